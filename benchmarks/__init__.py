@@ -1,0 +1,1 @@
+"""Benchmarks of trjax against its peers. Run one with `python -m benchmarks.<name>`."""

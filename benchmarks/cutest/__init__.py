@@ -1,0 +1,1 @@
+"""trjax beside its peers on the unconstrained CUTEst problems."""

@@ -1,0 +1,108 @@
+"""Run trjax and its peers on unconstrained CUTEst problems, and print a report in Markdown.
+
+Results are appended to a file as they come. A later run with the same time limit resumes from it.
+"""
+
+import argparse
+import math
+import sys
+from pathlib import Path
+
+from benchmarks import machine
+from benchmarks.cutest import records, report, runner
+from benchmarks.cutest.names import UNCONSTRAINED
+from benchmarks.cutest.records import Record
+from benchmarks.cutest.solvers import DEFAULT_SOLVERS, SOLVERS
+from benchmarks.markdown import duration
+
+_DEFAULT_OUT = Path(__file__).parent.parent / "results" / "cutest.jsonl"
+
+
+def main() -> None:
+    options = _parse_options()
+    if not options.report:
+        machine.use_one_core(options.cpu)
+        _forget_runs_to_redo(options)
+        _run_missing(options)
+    chosen = [record for record in records.read(options.out) if _is_chosen(record, options)]
+    if not chosen:
+        sys.exit(f"No results in {options.out} for these solvers, problems, sizes and time limit.")
+    print(report.summary(chosen, options.solvers, options.baseline))
+    if options.table:
+        print("\n" + report.per_problem(chosen))
+
+
+def _parse_options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.cutest", description=__doc__)
+    add = parser.add_argument
+    solver = {"choices": list(SOLVERS), "metavar": "SOLVER"}
+    add("--solvers", nargs="+", default=DEFAULT_SOLVERS, help="any of %(choices)s", **solver)
+    add("--problems", nargs="+", default=UNCONSTRAINED, type=str.upper, metavar="NAME")
+    add("--min-n", type=int, default=0, help="skip problems with fewer variables")
+    add("--max-n", type=int, default=math.inf, help="skip problems with more variables")
+    add("--limit", type=float, default=5.0, help="seconds of warm time for a solve (default: 5)")
+    add("--redo", nargs="+", action="extend", default=[], help="drop its results first", **solver)
+    add("--cpu", type=int, metavar="K", help="the core to run on (default: the last)")
+    add("--out", type=Path, default=_DEFAULT_OUT, help="default: benchmarks/results/cutest.jsonl")
+    add("--report", action="store_true", help="report stored results and run nothing")
+    add("--baseline", help="what the others are compared with (default: the first)", **solver)
+    add("--table", action="store_true", help="also print a row for every run")
+    options = parser.parse_args()
+
+    if unknown := sorted(set(options.problems) - set(UNCONSTRAINED)):
+        parser.error(f"not on the list of problems: {', '.join(unknown)}")
+    if not 0 < options.limit < math.inf:
+        parser.error("--limit must be a positive number of seconds")
+    options.baseline = options.baseline or options.solvers[0]
+    options.solvers = list(dict.fromkeys([options.baseline, *options.solvers, *options.redo]))
+    return options
+
+
+def _size_wanted(n: int, options: argparse.Namespace) -> bool:
+    return options.min_n <= n <= options.max_n
+
+
+def _is_chosen(record: Record, options: argparse.Namespace) -> bool:
+    return (
+        record.solver in options.solvers
+        and record.problem in options.problems
+        and record.time_limit == options.limit
+        and _size_wanted(record.n, options)
+    )
+
+
+def _forget_runs_to_redo(options: argparse.Namespace) -> None:
+    """Drop them up front, so that an interrupted redo resumes and never mixes old with new."""
+
+    def is_stale(record: Record) -> bool:
+        # An exception is a fault in the code or the installation, not a result.
+        redo = record.solver in options.redo or record.status == records.ERROR
+        return redo and _is_chosen(record, options)
+
+    stored = records.read(options.out)
+    if any(map(is_stale, stored)):
+        records.overwrite(options.out, (record for record in stored if not is_stale(record)))
+
+
+def _run_missing(options: argparse.Namespace) -> None:
+    stored = records.read(options.out)
+    done = {(r.problem, r.solver) for r in stored if r.time_limit == options.limit}
+    wrong_size = {r.problem for r in stored if not _size_wanted(r.n, options)}
+    pending = {
+        problem: solvers
+        for problem in options.problems
+        if problem not in wrong_size
+        and (solvers := [solver for solver in options.solvers if (problem, solver) not in done])
+    }
+    for record in runner.run(pending, options.limit, lambda n: _size_wanted(n, options)):
+        records.append(options.out, record)
+        verdict = "solved" if record.solved else f"unsolved ({record.status})"
+        print(
+            f"{record.problem:<12} n={record.n:<7} {record.solver:<15}"
+            f"{duration(record.time):>8}  {verdict}",
+            file=sys.stderr,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,33 @@
+"""`trjax.minimize`, compiled as a whole."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks.cutest.records import COUNTS
+from benchmarks.cutest.task import Outcome, Prepared, Task
+from benchmarks.timing import compile_ahead
+
+
+def prepare(task: Task, options: Callable[[ModuleType], dict[str, Any]] = lambda _: {}) -> Prepared:
+    """Solve to the task's `gtol`. `options(trjax)` gives further or overriding keywords."""
+    # Imported late, so that the peers and the report run whatever state trjax is in.
+    import trjax
+
+    keywords = {"gtol": task.gtol, **options(trjax)}
+
+    def minimize(x0: jax.Array) -> tuple[Any, ...]:
+        solution = trjax.minimize(task.problem.fun, x0, **keywords)
+        counts = {name: getattr(solution.stats, name) for name in COUNTS}
+        return solution.x, solution.success, solution.status, counts
+
+    def read(result: tuple[Any, ...]) -> Outcome:
+        x, success, status, counts = result
+        status_name = trjax.Status(int(status)).name
+        return Outcome(np.asarray(x), bool(success), status_name, jax.tree.map(int, counts))
+
+    compiled = compile_ahead(minimize, task.problem.x0)
+    return Prepared.from_compiled(compiled, task.problem.x0, read)

@@ -1,0 +1,67 @@
+"""The stages of a measurement, run in the worker and split so that each has its own time limit."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+
+from benchmarks.cutest import loader
+from benchmarks.cutest.solvers import SOLVERS
+from benchmarks.cutest.task import Prepared, Task
+from benchmarks.timing import timed
+
+# Short solves are noisy, so they are repeated until either of these is reached.
+REPEAT_SECONDS = 0.3
+MAX_RUNS = 10
+
+# Handing each call to a second thread on the same core only adds latency, and most of all for
+# the peers that call from a Python loop.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
+
+
+def size(problem: str) -> int:
+    return _problem(problem).n
+
+
+def prepare(problem: str, solver: str, time_limit: float) -> tuple[float, float]:
+    """Compile the solve. Returns the gradient tolerance and the compile time."""
+    # The tolerance comes first: it warms JAX's tracing caches, which would count against
+    # whichever solver ran first.
+    return _task(problem, time_limit).gtol, _prepared(problem, solver, time_limit).compile_time
+
+
+def solve(problem: str, solver: str, time_limit: float) -> dict[str, Any]:
+    """Solve once, and judge the point returned. Returns fields of a `Record`."""
+    prepared = _prepared(problem, solver, time_limit)
+    result, seconds = timed(prepared.solve)
+    outcome = prepared.read(result)
+    value, grad_norm = _task(problem, time_limit).judge(outcome.x)
+    return {
+        "status": outcome.status,
+        "claimed_success": outcome.success,
+        "counts": outcome.counts,
+        "time": seconds,
+        "value": value if math.isfinite(value) else None,
+        "grad_norm": grad_norm if math.isfinite(grad_norm) else None,
+    }
+
+
+def best_time(problem: str, solver: str, time_limit: float, first_time: float) -> float:
+    times = [first_time]
+    while sum(times) < REPEAT_SECONDS and len(times) < MAX_RUNS:
+        times.append(timed(_prepared(problem, solver, time_limit).solve)[1])
+    return min(times)
+
+
+_problem = functools.lru_cache(maxsize=1)(loader.load)
+
+
+@functools.lru_cache(maxsize=1)
+def _task(problem: str, time_limit: float) -> Task:
+    return Task(_problem(problem), time_limit)
+
+
+@functools.lru_cache(maxsize=1)
+def _prepared(problem: str, solver: str, time_limit: float) -> Prepared:
+    return SOLVERS[solver](_task(problem, time_limit))

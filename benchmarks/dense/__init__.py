@@ -1,0 +1,1 @@
+"""Accuracy and speed of `trjax.solve_subproblem` on dense Hessians."""

@@ -1,0 +1,38 @@
+"""GALAHAD's `trs`, run in a worker of its own because it can end the process."""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from benchmarks.subproblems import Subproblem
+from benchmarks.timing import timed
+
+# Its `dense_factorization` option. Diagonalising H first is far quicker for small n, and repeated
+# Cholesky factorisation for large n, so both are timed.
+MODES = {"Cholesky": 0, "eigenvalues": 1}
+
+_NAME_LENGTH = 30  # Its strings are Fortran's, of fixed length.
+
+
+def solve(problems: Sequence[Subproblem], mode: str) -> tuple[np.ndarray, float]:
+    """The steps and the seconds spent on solves alone, without set-up or packing."""
+    # It checks these as it loads.
+    os.environ.update(OMP_CANCELLATION="TRUE", OMP_PROC_BIND="TRUE")
+    from galahad import trs
+
+    n = problems[0].grad.size
+    lower = np.tril_indices(n)
+    entries = n * (n + 1) // 2
+    calls = [(n, p.radius, 0.0, p.grad, entries, p.hessian[lower]) for p in problems]
+
+    options = trs.initialize()
+    options["definite_linear_solver"] = "potr".ljust(_NAME_LENGTH)
+    options["symmetric_linear_solver"] = "sytr".ljust(_NAME_LENGTH)
+    options["dense_factorization"] = MODES[mode]
+    trs.load(n, "dense", entries, None, None, None, options)
+    try:
+        steps, seconds = timed(lambda: [trs.solve_problem(*call) for call in calls])
+        return np.array(steps), seconds
+    finally:
+        trs.terminate()

@@ -1,0 +1,61 @@
+"""Give every solver the same share of the machine, and say what that machine is."""
+
+import os
+import platform
+from collections.abc import Iterable
+from importlib import metadata
+from pathlib import Path
+
+_SETTINGS = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "VECLIB_MAXIMUM_THREADS": "1",
+    # The peers run on the CPU in double precision.
+    "JAX_PLATFORMS": "cpu",
+    "JAX_ENABLE_X64": "1",
+    # A cache on disk would hide compile time.
+    "JAX_ENABLE_COMPILATION_CACHE": "0",
+}
+
+
+def use_one_core(cpu: int | None = None) -> None:
+    """Confine processes started from now on to one core (by default the last) and one BLAS thread.
+
+    BLAS and JAX read these settings on import, so timed code belongs in a `Worker`.
+    """
+    os.environ.update(_SETTINGS)
+    # A forced core type keeps OpenBLAS from choosing its fastest kernels.
+    os.environ.pop("OPENBLAS_CORETYPE", None)
+    if not hasattr(os, "sched_setaffinity"):
+        return
+    allowed = os.sched_getaffinity(0)
+    if cpu is not None and cpu not in allowed:
+        raise SystemExit(f"--cpu must be one of {sorted(allowed)}, not {cpu}")
+    os.sched_setaffinity(0, {max(allowed) if cpu is None else cpu})
+
+
+def describe(packages: Iterable[str]) -> str:
+    """One line naming the processor and the installed versions of `packages`."""
+    cores = "one core" if hasattr(os, "sched_setaffinity") else "not pinned to a core"
+    versions = ", ".join(f"{package} {_version(package)}" for package in packages)
+    return (
+        f"{_processor()} ({platform.system()} {platform.machine()}), {cores}, float64; "
+        f"Python {platform.python_version()}, {versions}"
+    )
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _processor() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    if cpuinfo.exists():
+        for line in cpuinfo.read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or "unknown processor"

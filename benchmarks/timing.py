@@ -1,0 +1,28 @@
+"""Measure compile time and run time apart."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+class Compiled(NamedTuple):
+    call: Callable[..., Any]
+    seconds: float
+
+
+def compile_ahead(function: Callable[..., Any], *example_args: Any) -> Compiled:
+    """Trace, lower and compile `function` without running it, so that its first call is warm."""
+    start = time.perf_counter()
+    executable = jax.jit(function).lower(*example_args).compile()
+    return Compiled(executable, time.perf_counter() - start)
+
+
+def timed(run: Callable[[], T]) -> tuple[T, float]:
+    """The result of `run`, which must wait for its own work, and the seconds that it took."""
+    start = time.perf_counter()
+    result = run()
+    return result, time.perf_counter() - start
