@@ -1,0 +1,1 @@
+"""Entry points: they check input, pick defaults and compile."""

@@ -1,0 +1,100 @@
+"""Compiling and caching a call whose arguments mix arrays with other Python objects."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Traced:
+    """Marks a Python number as data, so that a new value doesn't recompile."""
+
+    value: int | float | complex
+
+
+@jax.tree_util.register_static
+class _Skeleton:
+    """A pytree without its arrays."""
+
+    def __init__(self, structure: Any, leaves: tuple[Any, ...]) -> None:
+        self.structure, self.leaves = structure, leaves
+        # Types tell 1 from True. An unhashable object may have changed, so it matches nothing.
+        self.key: object = (structure, leaves, tuple(map(type, leaves)))
+        try:
+            self.hash = hash(self.key)
+        except TypeError:
+            self.key = object()
+            self.hash = hash(self.key)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Skeleton) and self.key == other.key
+
+
+def split(value: Any) -> tuple[list[Any], _Skeleton]:
+    leaves, structure = jax.tree.flatten(value)
+    arrays, rest = [], []
+    for leaf in leaves:
+        is_data = isinstance(leaf, jax.Array | Traced) or _is_numeric_numpy(leaf)
+        if is_data:
+            arrays.append(leaf.value if isinstance(leaf, Traced) else leaf)
+        rest.append(None if is_data else leaf)
+    return arrays, _Skeleton(structure, tuple(rest))
+
+
+def join(arrays: list[Any], skeleton: _Skeleton) -> Any:
+    supply = iter(arrays)
+    return skeleton.structure.unflatten(next(supply) if x is None else x for x in skeleton.leaves)
+
+
+def _is_numeric_numpy(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUMm"
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """Like `eqx.filter_jit`, but it honours `Traced` and has a fraction of the overhead."""
+
+    @jax.jit
+    @functools.wraps(function)
+    def run(arrays: list[Any], skeleton: _Skeleton) -> tuple[list[Any], _Skeleton]:
+        args, kwargs = join(arrays, skeleton)
+        return split(function(*args, **kwargs))
+
+    return lambda *args, **kwargs: join(*run(*split((args, kwargs))))
+
+
+def as_data(value: Any) -> Any:
+    """The pytree with its Python numbers traced, and its lists of numbers as arrays.
+
+    Numbers inside an Equinox module are settings, and stay as they are. So do bools.
+    """
+
+    def convert(node: Any) -> Any:
+        if _is_number(node):
+            return Traced(node)
+        return np.asarray(node) if _is_number_list(node) else node
+
+    return jax.tree.map(
+        convert, value, is_leaf=lambda node: isinstance(node, eqx.Module) or _is_number_list(node)
+    )
+
+
+def _is_number(node: Any) -> bool:
+    return type(node) in (int, float, complex)
+
+
+def _is_number_list(node: Any) -> bool:
+    if type(node) is not list or not node:
+        return False
+    if all(_is_number(item) or isinstance(item, np.number) for item in node):
+        return True
+    return all(map(_is_number_list, node)) and len({np.shape(item) for item in node}) == 1

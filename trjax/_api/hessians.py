@@ -1,0 +1,75 @@
+"""A user's Hessian, in any of its forms, as an operator on packed vectors."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import dense, tree
+from .._linalg.tree import Vector
+from .._operators import AbstractOperator, Dense, Product
+from .layout import Layout
+
+
+def stored_arrays(hessian: Any) -> tuple[Array, ...]:
+    """The arrays whose dtype the step should share."""
+    if eqx.is_array(hessian):
+        return (hessian,)
+    return (hessian.data,) if _is_sparse(hessian) else ()
+
+
+def as_operator(hessian: Any, layout: Layout, grad: Vector) -> AbstractOperator:
+    if eqx.is_array(hessian):
+        return Dense(as_symmetric_matrix(hessian, layout, grad, "hessian"))
+    if _is_sparse(hessian):
+        _check_square(hessian.shape, layout, grad, "hessian")
+
+        def product(v: Vector) -> Vector:
+            if not layout.is_complex:
+                return tree.unflatten((hessian @ tree.flatten(v)).astype(layout.dtype), v)
+            image = hessian @ jax.lax.complex(tree.flatten(v[0::2]), tree.flatten(v[1::2]))
+            real, imaginary = (tree.unflatten(part, v[0::2]) for part in (image.real, image.imag))
+            return [part for pair in zip(real, imaginary, strict=True) for part in pair]
+
+    elif hasattr(hessian, "mv") or callable(hessian):
+        apply = hessian.mv if hasattr(hessian, "mv") else hessian
+
+        def product(v: Vector) -> Vector:
+            return layout.pack(apply(layout.unpack(v)), "The product with `hessian`")
+
+    else:
+        raise TypeError(
+            "`hessian` must be an array, a function v ↦ Hv, a JAX sparse matrix or an object with "
+            f"`.mv`, not a {type(hessian).__name__}. A SciPy sparse matrix converts with "
+            "`jax.experimental.sparse.BCOO.from_scipy_sparse`."
+        )
+    return Product(eqx.filter_closure_convert(product, grad))
+
+
+def as_symmetric_matrix(matrix: Array, layout: Layout, grad: Vector, name: str) -> Array:
+    """The symmetric part of a matrix on the flattened leaves, as it acts on the packed ones."""
+    matrix = jnp.atleast_2d(matrix) if matrix.size == 1 else matrix
+    _check_square(matrix.shape, layout, grad, name)
+    if not layout.is_complex:
+        return dense.symmetric_part(matrix.astype(layout.dtype))
+    real, imaginary = jnp.real(matrix), jnp.imag(matrix)
+    embedded = jnp.block([[real, -imaginary], [imaginary, real]]).astype(layout.dtype)
+    # Packing puts each leaf's imaginary part straight after its real part.
+    positions = tree.unflatten(jnp.arange(len(embedded)), grad)
+    order = jnp.argsort(tree.flatten([positions[0::2], positions[1::2]]))
+    return dense.symmetric_part(embedded[order[:, None], order[None, :]])
+
+
+def _check_square(shape: tuple[int, ...], layout: Layout, grad: Vector, name: str) -> None:
+    size = tree.size(grad) // (2 if layout.is_complex else 1)
+    if tuple(shape) != (size, size):
+        raise ValueError(
+            f"`{name}` has shape {shape}, but `grad` has {size} entries, so it must be "
+            f"({size}, {size}). For a batch, use `jax.vmap`."
+        )
+
+
+def _is_sparse(hessian: Any) -> bool:
+    return type(hessian).__module__.startswith("jax.experimental.sparse")

@@ -1,0 +1,111 @@
+"""The map between a user's pytree and the list of real arrays that the solvers see."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class Layout:
+    """Which leaves are variables, and their dtypes.
+
+    Floating and complex arrays are variables, and a complex one becomes two real ones. Integers
+    are promoted, except in an Equinox module, where they are buffers. All else is left as it is.
+    """
+
+    def __init__(self, example: Any, name: str, *, promote_with: tuple[Any, ...] = ()) -> None:
+        self.name = name
+        self.leaves, self.structure = jax.tree.flatten(example)
+        self.variables = [i for i, flag in enumerate(_variable_flags(example)) if flag]
+        arrays = [self.leaves[i] for i in self.variables]
+        if not sum(array.size for array in arrays):
+            raise ValueError(f"`{name}` holds no variables. Give an array, or a pytree of them.")
+        inexact = [a for a in (*arrays, *promote_with) if jnp.issubdtype(a.dtype, jnp.inexact)]
+        common = jnp.result_type(*inexact, float)
+        real = jnp.finfo(common).dtype
+        self.dtypes = [common if promote_with else _own_dtype(array, real) for array in arrays]
+        self.dtype: np.dtype = jnp.promote_types(real, jnp.float32)
+        self.value_dtype: np.dtype = real
+        self.eps = max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
+        self.is_complex = any(map(_is_complex, self.dtypes))
+
+    def pack(self, value: Any, name: str | None = None, *, conjugate: bool = False) -> list[Array]:
+        """The variables of a pytree like the example. JAX's gradients need `conjugate`."""
+        parts = []
+        for leaf, i, dtype in zip(
+            self._pick(value, name), self.variables, self.dtypes, strict=True
+        ):
+            if jnp.shape(leaf) != self.leaves[i].shape:
+                raise ValueError(
+                    f"{name} must have the shapes of `{self.name}`, but has {jnp.shape(leaf)} in "
+                    f"place of {self.leaves[i].shape}."
+                )
+            parts.append(jnp.real(leaf).astype(self.dtype))
+            if _is_complex(dtype):
+                imaginary = jnp.imag(leaf).astype(self.dtype)
+                parts.append(-imaginary if conjugate else imaginary)
+        return parts
+
+    def unpack(self, parts: list[Array], *, conjugate: bool = False, keep_rest: bool = True) -> Any:
+        leaves = list(self.leaves) if keep_rest else [None] * len(self.leaves)
+        supply = iter(parts)
+        for i, dtype in zip(self.variables, self.dtypes, strict=True):
+            leaf = next(supply)
+            if _is_complex(dtype):
+                imaginary = next(supply)
+                leaf = lax.complex(leaf, -imaginary if conjugate else imaginary)
+            leaves[i] = leaf.astype(dtype)
+        return self.structure.unflatten(leaves)
+
+    def broadcast(self, prefix: Any, name: str) -> list[Array]:
+        """One real number for each variable, from a scalar or a prefix of the example's tree."""
+        example = self.structure.unflatten(self.leaves)
+        try:
+            spread = jax.tree.map(
+                lambda value, part: jax.tree.map(lambda _: value, part),
+                prefix,
+                example,
+                is_leaf=lambda node: node is None,
+            )
+            values = self.structure.flatten_up_to(spread)
+            parts = []
+            for i, dtype in zip(self.variables, self.dtypes, strict=True):
+                part = jnp.broadcast_to(jnp.asarray(values[i], self.dtype), self.leaves[i].shape)
+                parts += [part, part] if _is_complex(dtype) else [part]
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"`{name}` must be a scalar, or a pytree like `{self.name}` whose leaves broadcast "
+                f"to its shapes. {error}"
+            ) from error
+        return parts
+
+    def _pick(self, value: Any, name: str | None) -> list[Any]:
+        try:
+            leaves = self.structure.flatten_up_to(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must have the structure of `{self.name}`. {error}") from error
+        return [jnp.asarray(leaves[i]) for i in self.variables]
+
+
+def _variable_flags(example: Any) -> list[bool]:
+    flags = []
+    for node in jax.tree.leaves(example, is_leaf=lambda node: isinstance(node, eqx.Module)):
+        if isinstance(node, eqx.Module):
+            flags += map(eqx.is_inexact_array, jax.tree.leaves(node))
+        else:
+            flags.append(eqx.is_array(node) and jnp.issubdtype(node.dtype, jnp.number))
+    return flags
+
+
+def _own_dtype(array: Array, real: np.dtype) -> np.dtype:
+    """Integers and Python numbers take their precision from the other leaves."""
+    if jnp.issubdtype(array.dtype, jnp.inexact) and not jax.typeof(array).weak_type:
+        return array.dtype
+    return jnp.promote_types(real, jnp.complex64) if _is_complex(array.dtype) else real
+
+
+def _is_complex(dtype: np.dtype) -> bool:
+    return jnp.issubdtype(dtype, jnp.complexfloating)

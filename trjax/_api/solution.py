@@ -1,0 +1,43 @@
+"""What a minimisation returns."""
+
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from .._loop.state import State, Stats
+from .._status import Status, describe
+
+
+class Solution(eqx.Module):
+    """The result of `minimize`.
+
+    Attributes:
+        x: The best point found, with the structure of `x0`.
+        value: The objective at `x`.
+        grad: Its gradient at `x`, as `jax.grad` would give it.
+        aux: With `has_aux`, the objective's second output at `x`.
+        multipliers: None for an unconstrained problem.
+        status: A `Status` code.
+        stats: The work done in this call.
+        state: Pass it back as `state=` to resume.
+    """
+
+    x: Any
+    value: Array
+    grad: Any
+    aux: Any
+    multipliers: Any
+    status: Array
+    stats: Stats
+    state: State
+
+    @property
+    def success(self) -> Array:
+        """Whether the optimality test holds at `x`."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """The status in words. It needs a concrete result, so read it outside `jit`."""
+        return describe(self.status)

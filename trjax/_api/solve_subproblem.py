@@ -1,0 +1,175 @@
+"""The entry point for a single trust-region subproblem."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+from jaxtyping import ArrayLike, PyTree
+
+from .._implicit.linear import frozen
+from .._implicit.step import Outputs, differentiable_step, undifferentiable_step
+from .._linalg import tree
+from .._linalg.control import when
+from .._linalg.tree import Vector
+from .._norms import AbstractWhitening, CholeskyWhitening, DiagonalWhitening
+from .._operators import AbstractOperator, Dense
+from .._status import Status, first_status
+from .._subproblem.base import (
+    AbstractSolver,
+    Candidate,
+    Step,
+    StepStats,
+    Subproblem,
+    cauchy_step,
+    check_solver,
+)
+from .._subproblem.gltr import GLTR
+from .._subproblem.more_sorensen import MoreSorensen
+from .checks import as_scalar, require
+from .compiled import as_data, compiled
+from .hessians import as_operator, as_symmetric_matrix, stored_arrays
+from .layout import Layout
+
+
+def solve_subproblem(
+    hessian: Any,
+    grad: PyTree,
+    radius: ArrayLike,
+    *,
+    solver: AbstractSolver | None = None,
+    norm: Any = None,
+) -> Step:
+    """Minimise g·p + ½pᵀHp subject to ‖p‖_M ≤ radius.
+
+    The call is compiled and cached, and works under `jit`, `vmap`, `grad` and `jvp`. A solver that
+    fails still returns a feasible step, no worse than the Cauchy point if H and g are finite.
+
+    Args:
+        hessian: H. An array stands for its symmetric part, and acts on the flattened `grad`, as a
+            JAX sparse matrix does. A function v ↦ Hv, or an object with `.mv` such as a Lineax
+            operator, acts on pytrees like `grad`. All but an array must be symmetric.
+        grad: g, an array or a pytree of them.
+        radius: At least 0. An infinite radius gives the Newton step, or `UNBOUNDED`.
+        solver: The default is `MoreSorensen()` for an array and `GLTR()` for the rest.
+        norm: The positive definite M in ‖p‖²_M = pᵀMp: a matrix, or its diagonal in the structure
+            of `grad`. The default is the identity.
+    """
+    check_solver(solver)
+    require(radius, lambda v: v >= 0, "radius", "at least 0")
+    if not callable(hessian) and not hasattr(hessian, "mv"):
+        hessian = as_data(hessian)
+    _check_norm(norm, grad)
+    return _solve_subproblem(hessian, solver, *as_data((grad, radius, norm)))
+
+
+def _check_norm(norm: Any, grad: Any) -> None:
+    if norm is None or isinstance(norm, Tracer):
+        return
+    norm, grad = as_data((norm, grad))
+    if not _is_matrix(norm, grad):
+        diagonal = [getattr(leaf, "value", leaf) for leaf in jax.tree.leaves(norm)]
+        require(diagonal, lambda v: (v > 0) & (v < np.inf), "norm", "positive and finite")
+    elif norm.shape[0] == norm.shape[1]:
+        matrix = np.asarray(norm, complex if np.iscomplexobj(norm) else float)
+        try:
+            np.linalg.cholesky(matrix + matrix.conj().T)
+        except np.linalg.LinAlgError:
+            raise ValueError("`norm` must be a positive definite matrix.") from None
+
+
+def _is_matrix(norm: Any, grad: Any) -> bool:
+    """A two-dimensional array is a diagonal only where `grad` has that very shape."""
+    return eqx.is_array(norm) and norm.ndim == 2 and norm.shape != getattr(grad, "shape", None)
+
+
+@compiled
+def _solve_subproblem(
+    hessian: Any, solver: AbstractSolver | None, grad: Any, radius: Array, norm: Any
+) -> Step:
+    layout = Layout(grad, "grad", promote_with=stored_arrays(hessian))
+    g = layout.pack(grad)
+    operator = as_operator(hessian, layout, g)
+    if solver is None:
+        solver = MoreSorensen() if isinstance(operator, Dense) else GLTR()
+    radius = as_scalar(radius, layout.dtype, "radius")
+    valid = radius >= 0
+    whitening = None if norm is None else _whitening(norm, grad, layout, g)
+    if whitening is not None:
+        operator, g, valid = whitening.hessian(operator), whitening.grad(g), valid & whitening.valid
+    formed = solver.needs_matrix and not isinstance(operator, Dense)
+    if formed:
+        operator = Dense(operator.as_matrix(g))
+
+    # Solvers need a positive, finite radius. `_solve` mends the answer for any other.
+    usable = jnp.where(radius > 0, jnp.minimum(radius, jnp.finfo(layout.dtype).max ** 0.5), 1)
+    found = _solve(*frozen((solver, operator, g, usable, radius)), valid)
+    outputs = Outputs(found.p, found.value, found.multiplier)
+    if solver.is_exact:
+        trusted = (found.status == int(Status.CONVERGED)) & (radius > 0)
+        outputs = differentiable_step((operator, g, usable), outputs, found.on_boundary, trusted)
+    else:
+        outputs = undifferentiable_step(
+            (operator, g, usable), outputs, solver_name=type(solver).__name__
+        )
+    p = outputs.p if whitening is None else whitening.step(outputs.p)
+    return Step(
+        p=layout.unpack(p, keep_rest=False),
+        value=outputs.value.astype(layout.value_dtype),
+        multiplier=outputs.multiplier.astype(layout.value_dtype),
+        on_boundary=found.on_boundary,
+        hard_case=found.hard_case,
+        status=found.status,
+        stats=StepStats(found.iterations, found.products + formed * tree.size(g)),
+    )
+
+
+def _whitening(norm: Any, grad: Any, layout: Layout, g: Vector) -> AbstractWhitening:
+    if _is_matrix(norm, grad):
+        return CholeskyWhitening(as_symmetric_matrix(norm, layout, g, "norm"))
+    if eqx.is_array(norm) and norm.shape == (tree.size(g),):
+        return DiagonalWhitening(tree.unflatten(norm.astype(layout.dtype), g))
+    return DiagonalWhitening(layout.broadcast(norm, "norm"))
+
+
+def _solve(
+    solver: AbstractSolver,
+    hessian: AbstractOperator,
+    grad: Vector,
+    usable_radius: Array,
+    radius: Array,
+    valid: Array,
+) -> Candidate:
+    problem = Subproblem(hessian, grad)
+    found, _ = solver.solve(solver.prepare(problem), usable_radius, solver.init(grad))
+
+    def at_least_cauchy(found: Candidate) -> Candidate:
+        cauchy = cauchy_step(problem, usable_radius)
+        return tree.where(found.value <= cauchy.value, found, cauchy)._replace(
+            status=first_status(
+                (~jnp.isfinite(cauchy.value), Status.NONFINITE), otherwise=found.status
+            ),
+            iterations=found.iterations,
+            products=found.products + 1,
+        )
+
+    found = when(found.status != int(Status.CONVERGED), at_least_cauchy, found)
+    status = first_status(
+        (~valid, Status.INVALID_INPUT),
+        (jnp.isinf(radius) & found.on_boundary, Status.UNBOUNDED),
+        otherwise=found.status,
+    )
+    no_room = radius == 0
+    keep = valid & ~no_room & jnp.isfinite(found.value)
+    multiplier = jnp.where(no_room & (tree.max_abs(grad) > 0), jnp.inf, found.multiplier)
+    return found._replace(
+        p=tree.where(keep, found.p, tree.zeros_like(grad)),
+        value=jnp.where(keep, found.value, 0),
+        multiplier=jnp.where(keep | no_room, multiplier, 0),
+        on_boundary=(keep & found.on_boundary) | no_room,
+        hard_case=keep & found.hard_case,
+        status=status,
+    )

@@ -1,0 +1,110 @@
+"""Tracing the user's objective and derivatives, once each, into an `Objective`."""
+
+import typing
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import tree
+from .._linalg.tree import Vector
+from .._models.objective import Autodiff, Objective
+from .._operators import check_dense_size
+from .layout import Layout
+
+
+class UserFunctions(NamedTuple):
+    fun: Callable[..., Any]
+    grad: Callable[..., Any] | None
+    hvp: Callable[..., Any] | None
+    hessian: Callable[..., Any] | None
+    has_aux: bool
+    autodiff: Autodiff
+
+    def check(self) -> None:
+        for name in ("fun", "grad", "hvp", "hessian"):
+            function = getattr(self, name)
+            if not callable(function) and (function is not None or name == "fun"):
+                raise TypeError(f"`{name}` must be a function, not {function!r}.")
+        if self.autodiff not in typing.get_args(Autodiff):
+            raise ValueError(
+                f"`autodiff` must be 'mixed', 'reverse' or 'forward', not {self.autodiff!r}."
+            )
+
+
+def build_objective(
+    user: UserFunctions, args: tuple[Any, ...], layout: Layout, x: Vector, scale: Vector | None
+) -> Objective:
+    fun, grad, hvp, hessian, has_aux, autodiff = user
+    precisions = [layout.eps]
+
+    def value_and_aux(x: Vector) -> tuple[Array, Any]:
+        value, aux = _split_output(fun(layout.unpack(x), *args), has_aux)
+        if jnp.issubdtype(value.dtype, jnp.floating):
+            precisions.append(float(jnp.finfo(value.dtype).eps))
+        return value.astype(layout.dtype), aux
+
+    def packed_grad(x: Vector) -> Vector:
+        assert grad is not None
+        return layout.pack(grad(layout.unpack(x), *args), "The result of `grad`", conjugate=True)
+
+    def packed_hvp(x: Vector, v: Vector) -> Vector:
+        assert hvp is not None
+        image = hvp(layout.unpack(x), layout.unpack(v), *args)
+        return layout.pack(image, "The result of `hvp`", conjugate=True)
+
+    def packed_hessian(x: Vector) -> Array:
+        assert hessian is not None
+        return _as_matrix(hessian(layout.unpack(x), *args), x, layout)
+
+    # Closure conversion turns `args` and all captured values into leaves that have derivatives.
+    traced_fun = eqx.filter_closure_convert(value_and_aux, x)
+    return Objective(
+        fun=traced_fun,
+        grad=None if grad is None else eqx.filter_closure_convert(packed_grad, x),
+        hvp=None if hvp is None else eqx.filter_closure_convert(packed_hvp, x, x),
+        hessian=None if hessian is None else eqx.filter_closure_convert(packed_hessian, x),
+        scale=scale,
+        autodiff=autodiff,
+        eps=max(precisions),
+    )
+
+
+def _split_output(output: Any, has_aux: bool) -> tuple[Array, Any]:
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    if has_aux and not is_pair:
+        raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
+    value, aux = output if has_aux else (output, None)
+    if not eqx.is_array_like(value):
+        hint = " If it returns `(value, aux)`, pass `has_aux=True`." if is_pair else ""
+        raise TypeError(f"`fun` must return a scalar, not a {type(value).__name__}.{hint}")
+    value = jnp.asarray(value)
+    if value.size != 1:
+        raise ValueError(
+            f"`fun` must return a scalar, but its result has shape {value.shape}. Sum it, or use "
+            "`jax.vmap` over `minimize` for a batch of problems."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError("`fun` must return a real number. Take `jnp.real` or `jnp.abs` of it.")
+    return value.reshape(()), aux
+
+
+def _as_matrix(hessian: Any, x: Vector, layout: Layout) -> Array:
+    """A matrix on the flattened variables, from one or from the blocks that `jax.hessian` gives."""
+    size = tree.size(x)
+    check_dense_size(size)
+    if layout.is_complex:
+        raise ValueError("`hessian` needs real variables. For complex ones, give `hvp`.")
+    blocks = [jnp.asarray(block, layout.dtype) for block in jax.tree.leaves(hessian)]
+    if len(blocks) == 1 and blocks[0].shape == (size, size):
+        return blocks[0]
+    if [block.shape for block in blocks] != [a.shape + b.shape for a in x for b in x]:
+        raise ValueError(
+            f"`hessian` must return a {size} × {size} matrix, or blocks as `jax.hessian` does, but "
+            f"its result has shapes {[block.shape for block in blocks]}."
+        )
+    supply = iter(blocks)
+    return jnp.block([[next(supply).reshape(a.size, b.size) for b in x] for a in x])

@@ -1,0 +1,49 @@
+"""Derivatives of an unconstrained minimiser x(θ), from ∇f(x, θ) = 0.
+
+Differentiating that condition gives H dx = −∂θ∇f dθ. The value needs no solve, since
+df = ∂θf dθ at a stationary point.
+"""
+
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from .._linalg import tree
+from .._linalg.tree import Vector
+from .._models.newton import SMALL_SIZE
+from .._models.objective import Objective, Point
+from .._operators import Dense
+from .linear import nan_unless, push_forward, solve_with_matrix, solve_with_products
+
+
+@eqx.filter_custom_jvp
+def differentiable_minimizer(objective: Objective, point: Point, success: Array) -> Point:
+    """`point`, which was found with derivatives stopped, as a function of the objective."""
+    return point
+
+
+@differentiable_minimizer.def_jvp
+def _(primals: tuple[Objective, Point, Array], tangents: Any) -> tuple[Point, Point]:
+    objective, point, success = primals
+    # Calling the rule again makes it differentiable to any order.
+    point = differentiable_minimizer(objective, point, success)
+    x = point.x
+
+    def value_and_grad(objective: Objective) -> tuple[Array, Vector]:
+        return objective.evaluate(x)[1:]
+
+    value_change, grad_change = push_forward(
+        value_and_grad, objective, tangents[0], reverse=objective.autodiff == "reverse"
+    )
+    hessian = objective.second_derivative(x, as_matrix=tree.size(x) <= SMALL_SIZE)
+    rhs = tree.scale(-1, grad_change)
+    if isinstance(hessian, Dense):
+        x_change = solve_with_matrix(hessian.matrix, rhs, success)
+    else:
+        scaled = hessian if objective.scale is None else hessian.scaled(objective.scale)
+        x_change = objective.rescale(
+            solve_with_products(scaled.mv, objective.rescale(rhs), success)
+        )
+    grad_change = nan_unless(success, tree.scale(0, grad_change))
+    return point, Point(x_change, nan_unless(success, value_change), grad_change)

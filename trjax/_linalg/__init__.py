@@ -1,0 +1,1 @@
+"""Linear algebra that knows nothing of objectives or methods."""

@@ -1,0 +1,129 @@
+"""Vector arithmetic on pytrees of real arrays that share one dtype."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Vector = Any
+Scalar = Array | float
+T = TypeVar("T")
+
+
+def size(a: Vector) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(a))
+
+
+def dtype(a: Vector) -> np.dtype:
+    return jax.tree.leaves(a)[0].dtype
+
+
+def eps(a: Vector) -> float:
+    return float(jnp.finfo(dtype(a)).eps)
+
+
+def zeros_like(a: Vector) -> Vector:
+    return jax.tree.map(jnp.zeros_like, a)
+
+
+def scale(factor: Scalar, a: Vector) -> Vector:
+    return jax.tree.map(lambda leaf: factor * leaf, a)
+
+
+def add(a: Vector, b: Vector) -> Vector:
+    return jax.tree.map(operator.add, a, b)
+
+
+def subtract(a: Vector, b: Vector) -> Vector:
+    return jax.tree.map(operator.sub, a, b)
+
+
+def multiply(a: Vector, b: Vector) -> Vector:
+    return jax.tree.map(operator.mul, a, b)
+
+
+def add_scaled(a: Vector, factor: Scalar, b: Vector) -> Vector:
+    """a + factor * b."""
+    return jax.tree.map(lambda x, y: x + factor * y, a, b)
+
+
+def where(condition: Array, a: T, b: T) -> T:
+    # Parts that both sides share pass through, so that they cost nothing.
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), a, b)
+
+
+def dot(a: Vector, b: Vector) -> Array:
+    # A sum of products keeps the sharding and ignores the device's matmul precision.
+    terms = jax.tree.map(lambda x, y: jnp.sum(x * y), a, b)
+    return functools.reduce(operator.add, jax.tree.leaves(terms))
+
+
+def max_abs(a: Vector) -> Array:
+    """The max norm, which is NaN if any entry is."""
+    peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(a)]
+    return functools.reduce(jnp.maximum, peaks)
+
+
+def all_of(test: Callable[..., Array], *vectors: Vector) -> Array:
+    """Whether an entrywise test holds everywhere."""
+    results = jax.tree.map(lambda *leaves: jnp.all(test(*leaves)), *vectors)
+    return functools.reduce(operator.and_, jax.tree.leaves(results))
+
+
+def nonzero(divisor: Array) -> Array:
+    """The divisor, with 1 in place of 0."""
+    return jnp.where(divisor == 0, 1, divisor)
+
+
+def norm(a: Vector) -> Array:
+    """The Euclidean norm, safe from overflow and underflow of the squares."""
+    peak = nonzero(max_abs(a))
+    shrunk = scale(1 / peak, a)
+    return peak * jnp.sqrt(dot(shrunk, shrunk))
+
+
+def normalize(a: Vector) -> tuple[Vector, Array]:
+    """The unit vector along `a` (zero if `a` is), and the norm of `a`."""
+    length = norm(a)
+    return scale(1 / nonzero(length), a), length
+
+
+def flatten(a: Vector) -> Array:
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(a)])
+
+
+def unflatten(flat: Array, like: Vector) -> Vector:
+    leaves, structure = jax.tree.flatten(like)
+    parts = lax.split(flat, [size(leaf) for leaf in leaves]) if len(leaves) > 1 else [flat]
+    shaped = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+    return structure.unflatten(shaped)
+
+
+def scrambled_like(a: Vector, seed: Array | int = 0) -> Vector:
+    """A fixed pseudo-random vector with entries of either sign and size between ½ and 1.
+
+    An integer hash of the index compiles to one kernel, several times faster than `jax.random`,
+    and shards without communication.
+    """
+    leaves, structure = jax.tree.flatten(a)
+    scrambled = []
+    for number, leaf in enumerate(leaves):
+        bits = jnp.asarray(seed, jnp.uint32) * np.uint32(len(leaves)) + np.uint32(number + 1)
+        for axis in range(leaf.ndim):
+            bits = _mix(bits) + lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
+        uniform = _mix(bits).astype(leaf.dtype) * 2.0**-32 - 0.5
+        scrambled.append(jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5))
+    return structure.unflatten(scrambled)
+
+
+def _mix(bits: Array) -> Array:
+    # The constants of MurmurHash3's finaliser.
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)

@@ -1,0 +1,1 @@
+"""The trust-region loop, and its rules as separate pure pieces."""

@@ -1,0 +1,45 @@
+"""The ratio of actual to predicted reduction, safe from rounding in the objective."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+NOISE = 20
+"""The rounding units that an objective's value is assumed to be wrong by."""
+
+
+class Change(NamedTuple):
+    """What a trial step p did to the objective."""
+
+    value: Array
+    new_value: Array
+    slope: Array
+    """g·p at the start of the step."""
+    new_slope: Array
+    """g·p at its end."""
+    predicted: Array
+    """The reduction that the model promised."""
+    relative_length: Array
+    """The size of p beside that of the iterates."""
+
+
+def reduction_ratio(change: Change, eps: float) -> Array:
+    """The ratio, which is NaN or negative for any step that must be rejected.
+
+    Near a minimiser the difference of two values is all rounding error, long before the gradient
+    is. The trapezoid rule gives the same reduction from gradients alone, and it is used wherever
+    rounding can explain the gap between the two.
+    """
+    measured = change.value - change.new_value
+    integrated = -0.5 * (change.slope + change.new_slope)
+    gap = jnp.abs(measured - integrated)
+    within_rounding = gap <= NOISE * eps * jnp.abs(change.value)
+    # A value near 0 may be a difference of terms as large as curvature × size². That is a guess,
+    # so the model has to agree as well.
+    within_cancellation = (
+        gap * change.relative_length**2 <= NOISE * eps * jnp.abs(change.new_slope - change.slope)
+    ) & (jnp.abs(integrated - change.predicted) <= 0.5 * change.predicted)
+    reduction = jnp.where(within_rounding | within_cancellation, integrated, measured)
+    usable = jnp.isfinite(gap) & (change.predicted > 0)
+    return jnp.where(usable, reduction / change.predicted, jnp.nan)

@@ -1,0 +1,148 @@
+"""When a solve ends, and whether it succeeded.
+
+With `gtol`, success is the gradient test alone. Without it, a solve runs until rounding ends its
+progress, and is then judged by `is_stationary`. Running out of progress is never success in itself.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg import tree
+from .._linalg.control import count
+from .._linalg.tree import Vector
+from .._models.objective import Objective, Point
+from .ratio import NOISE
+
+
+class Progress(NamedTuple):
+    """Records to beat, and the scales that the solve has revealed."""
+
+    value: Array
+    grad_norm: Array
+    radius: Array
+    idle: Array
+    """Steps since a record fell."""
+    age: Array
+    extent: Array
+    """The largest max norm of any iterate, in the model's units."""
+    first_value: Array
+    first_slope: Array
+    first_length: Array
+
+
+def start_progress(value: Array, grad_norm: Array, size: Array) -> Progress:
+    zero = jnp.zeros_like(value)
+    return Progress(value, grad_norm, zero, count(), count(), size, value, grad_norm, size)
+
+
+def is_negligible(p: Vector, x: Vector, floor: tree.Scalar, eps: float) -> Array:
+    """Whether no entry of x can feel the step, with entries below `floor` counting as that size."""
+    return tree.all_of(lambda p, x: jnp.abs(p) <= 2 * eps * (jnp.abs(x) + floor), p, x)
+
+
+def record_step(
+    progress: Progress,
+    *,
+    value: Array,
+    grad_norm: Array,
+    radius: Array,
+    size: Array,
+    accepted: Array,
+    negligible: Array,
+    patience: int,
+    eps: float,
+) -> Progress:
+    lower = ~negligible & (value < progress.value - NOISE * eps * jnp.abs(value))
+    flatter = ~negligible & (grad_norm < 0.5 * progress.grad_norm)
+    advanced = lower | flatter
+    # A region that is still opening up may soon allow a step that shows.
+    wider = radius > progress.radius
+    # One negligible step may come from a loosely solved subproblem, so it takes two.
+    wasted = jnp.where(negligible, (_allowance(progress, patience) + 2) // 2, accepted)
+    return progress._replace(
+        value=jnp.where(lower, value, progress.value),
+        grad_norm=jnp.where(advanced, grad_norm, progress.grad_norm),
+        radius=jnp.where(advanced | wider, radius, progress.radius),
+        idle=jnp.where(advanced | wider, 0, progress.idle + wasted),
+        age=progress.age + 1,
+        extent=jnp.maximum(progress.extent, size),
+    )
+
+
+def _allowance(progress: Progress, patience: int) -> Array:
+    # A solve that has been slow all along gets longer to show its next gain.
+    return patience + progress.age // 32
+
+
+def is_exhausted(progress: Progress, patience: int) -> Array:
+    return progress.idle >= _allowance(progress, patience)
+
+
+def is_unbounded(progress: Progress, value: Array, eps: float) -> Array:
+    """Whether the value lies so far below every scale of the start that the start is lost."""
+    first_drop = progress.first_slope * jnp.maximum(progress.first_length, 1)
+    reference = jnp.maximum(jnp.maximum(jnp.abs(progress.first_value), first_drop), 1)
+    overflowing = progress.extent > 0.01 * jnp.finfo(value.dtype).max
+    return (value * eps**2 < -reference) | (
+        overflowing & (value < progress.first_value - reference)
+    )
+
+
+def ran_away(progress: Progress, value: Array, grad_norm: Array, eps: float) -> Array:
+    """Whether progress ended only because x outgrew its precision, on a slope as steep as ever."""
+    far = progress.extent * eps**0.5 > progress.first_length
+    drop = progress.first_value - value
+    slope = jnp.minimum(grad_norm, progress.first_slope)
+    return (
+        far
+        & (drop > 0)
+        & (slope * progress.extent > 0.01 * drop)
+        & (grad_norm > 0.1 * progress.first_slope)
+    )
+
+
+def is_stationary(
+    objective: Objective, point: Point, progress: Progress, wanted: Array
+) -> tuple[Array, Array]:
+    """The default optimality test, and the number of gradients that it took.
+
+    Each entry of the gradient must be negligible beside the change that a relative perturbation of
+    x by ∛eps makes in it. This needs no model and no scale of the objective, and a kink, a wall
+    of NaNs or a wrong gradient all fail it. An entry of x that has converged to 0 has no size of
+    its own, so later rounds lend it that of the iterates.
+    """
+    eps = objective.eps
+    reach = eps ** (1 / 3)
+    x, grad = objective.in_model_units(point.x), objective.rescale(point.grad)
+    # Iterates that never changed the value have revealed no length at all.
+    is_flat = tree.max_abs(grad) * progress.extent <= NOISE * eps * jnp.abs(point.value)
+    last_resort = jnp.where(is_flat | (point.value == 0), 1, progress.extent)
+
+    def probe(carry: tuple[Array, Array, Vector]) -> tuple[Array, Array, Vector]:
+        turn, _, changes = carry
+        lent = reach * jnp.where(turn == 0, 0, jnp.where(turn < 4, progress.extent, last_resort))
+        shift = jax.tree.map(
+            lambda x, noise: noise * jnp.where(jnp.abs(x) <= lent, lent, reach * x),
+            x,
+            tree.scrambled_like(x, turn),
+        )
+        nearby = objective.rescale(objective.gradient(tree.add(point.x, objective.rescale(shift))))
+        changes = jax.tree.map(
+            lambda old, g, h: jnp.where(jnp.isfinite(h), jnp.maximum(old, jnp.abs(h - g)), old),
+            changes,
+            grad,
+            nearby,
+        )
+        rounding = 100 * eps / reach * tree.max_abs(changes)
+        passed = tree.all_of(lambda g, c: jnp.abs(g) <= eps**0.25 * c + rounding, grad, changes)
+        return turn + 1, passed, changes
+
+    turns, passed, _ = lax.while_loop(
+        lambda carry: wanted & ~carry[1] & (carry[0] < 6),
+        probe,
+        (count(), tree.max_abs(grad) == 0, tree.zeros_like(grad)),
+    )
+    return passed, turns

@@ -1,0 +1,1 @@
+"""Where the quadratic model comes from."""

@@ -1,0 +1,61 @@
+"""Models from the true Hessian."""
+
+from typing import ClassVar
+
+from jax import Array
+
+from .._linalg import tree
+from .._linalg.curvature import Curvature, search_matrix, search_products
+from .._linalg.tree import Vector
+from .._operators import Dense
+from .._subproblem.base import AbstractSolver, check_solver
+from .._subproblem.more_sorensen import MoreSorensen
+from .._subproblem.steihaug import Steihaug
+from .base import AbstractMethod, Model
+from .objective import Objective, Point
+
+SMALL_SIZE = 100
+"""Up to this many variables, a dense Hessian pays for itself."""
+
+
+class Newton(AbstractMethod):
+    """Newton's method in a trust region.
+
+    Before it reports convergence it looks for negative curvature, and follows any that it finds.
+
+    Attributes:
+        solver: The subproblem solver. The default is `MoreSorensen()` on a dense Hessian for up to
+            100 variables or if you supply `hessian`, and else `Steihaug()` on products.
+        curvature_steps: The limit on products in a matrix-free search for negative curvature. With
+            k of them it finds eigenvalues below about −(4/k)² times the largest.
+    """
+
+    solver: AbstractSolver | None = None
+    curvature_steps: int = 200
+
+    is_second_order: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_solver(self.solver)
+
+    def choose_solver(self, objective: Objective, x: Vector) -> AbstractSolver:
+        if self.solver is not None:
+            return self.solver
+        has_only_matrix = objective.hessian is not None and objective.hvp is None
+        return MoreSorensen() if tree.size(x) <= SMALL_SIZE or has_only_matrix else Steihaug()
+
+    def model(self, objective: Objective, point: Point, memory: None) -> Model:
+        as_matrix = self.choose_solver(objective, point.x).needs_matrix
+        hessian = objective.second_derivative(point.x, as_matrix=as_matrix)
+        is_dense = isinstance(hessian, Dense)
+        return Model(
+            hessian=hessian if objective.scale is None else hessian.scaled(objective.scale),
+            grad=objective.rescale(point.grad),
+            setup_products=tree.size(point.x) if is_dense else 0,
+            counts_products=not is_dense,
+        )
+
+    def negative_curvature(self, model: Model, wanted: Array) -> Curvature:
+        if isinstance(model.hessian, Dense):
+            return search_matrix(model.hessian.matrix, model.grad, wanted)
+        return search_products(model.hessian.mv, model.grad, wanted, self.curvature_steps)

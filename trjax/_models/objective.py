@@ -1,0 +1,87 @@
+"""The function being minimised, and its derivatives."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import dense, tree
+from .._linalg.tree import Vector
+from .._operators import AbstractOperator, Dense, Product, check_dense_size, matrix_of
+
+Autodiff = Literal["mixed", "reverse", "forward"]
+
+
+class Point(NamedTuple):
+    x: Vector
+    value: Array
+    grad: Vector
+
+
+class Objective(eqx.Module):
+    """A scalar function of a vector. Whatever its callables capture is a leaf of this pytree.
+
+    Attributes:
+        fun: x ↦ (value, aux).
+        grad: x ↦ gradient, if the user gave it.
+        hvp: (x, v) ↦ Hv, if the user gave it.
+        hessian: x ↦ matrix, if the user gave it.
+        scale: The unit of each variable. Models and the region work in these units.
+        eps: The rounding unit of the coarsest dtype among the variables and the value.
+    """
+
+    fun: Callable[[Vector], tuple[Array, Any]]
+    grad: Callable[[Vector], Vector] | None
+    hvp: Callable[[Vector, Vector], Vector] | None
+    hessian: Callable[[Vector], Array] | None
+    scale: Vector | None
+    autodiff: Autodiff = eqx.field(static=True)
+    eps: float = eqx.field(static=True)
+
+    def value(self, x: Vector) -> Array:
+        return self.fun(x)[0]
+
+    def evaluate(self, x: Vector) -> Point:
+        if self.grad is not None:
+            return Point(x, self.value(x), self.grad(x))
+        if self.autodiff == "forward":
+            units = jnp.eye(tree.size(x), dtype=tree.dtype(x))
+            value, slopes = jax.vmap(
+                lambda unit: jax.jvp(self.value, (x,), (tree.unflatten(unit, x),)),
+                out_axes=(None, 0),
+            )(units)
+            return Point(x, value, tree.unflatten(slopes, x))
+        return Point(x, *jax.value_and_grad(self.value)(x))
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.evaluate(x).grad if self.grad is None else self.grad(x)
+
+    def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
+        """The Hessian at x, in the form asked for if the user hasn't fixed it."""
+        if as_matrix:
+            check_dense_size(tree.size(x))
+        if self.hessian is not None and (as_matrix or self.hvp is None):
+            return Dense(dense.symmetric_part(self.hessian(x)))
+        product = self._hessian_product(x)
+        return Dense(matrix_of(product, x)) if as_matrix else Product(product)
+
+    def _hessian_product(self, x: Vector) -> Callable[[Vector], Vector]:
+        if self.hvp is not None:
+            return jax.tree_util.Partial(self.hvp, x)
+        if self.autodiff == "forward":
+            return lambda v: jax.jvp(self.gradient, (x,), (v,))[1]
+        # Both keep the intermediate values at x, so that a product repeats none of that work.
+        if self.autodiff == "reverse":
+            _, pull_back = jax.vjp(self.gradient, x)
+            return lambda v: pull_back(v)[0]
+        return jax.linearize(self.gradient, x)[1]
+
+    def rescale(self, v: Vector) -> Vector:
+        """A gradient in the model's units, or a model's step in those of x."""
+        return v if self.scale is None else tree.multiply(self.scale, v)
+
+    def in_model_units(self, x: Vector) -> Vector:
+        return x if self.scale is None else jax.tree.map(jnp.divide, x, self.scale)

@@ -1,0 +1,98 @@
+"""The forms that a model's Hessian can take."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._linalg import dense, tree
+from ._linalg.tree import Vector
+
+MAX_DENSE_SIZE = 5000
+
+
+class AbstractOperator(eqx.Module):
+    """A symmetric linear map on vectors."""
+
+    @abc.abstractmethod
+    def mv(self, v: Vector) -> Vector: ...
+
+    def as_matrix(self, like: Vector) -> Array:
+        return matrix_of(self.mv, like)
+
+    def scaled(self, factors: Vector) -> "AbstractOperator":
+        """SHS for the diagonal matrix S of these factors."""
+        return Scaled(self, factors)
+
+
+class Dense(AbstractOperator):
+    """A symmetric matrix, which acts on the flattened vector."""
+
+    matrix: Array
+
+    def mv(self, v: Vector) -> Vector:
+        return tree.unflatten(dense.matmul(self.matrix, tree.flatten(v)), v)
+
+    def as_matrix(self, like: Vector) -> Array:
+        return self.matrix
+
+    def scaled(self, factors: Vector) -> "Dense":
+        return Dense(dense.scale_both_sides(self.matrix, tree.flatten(factors)))
+
+
+class Product(AbstractOperator):
+    """A function v ↦ Hv."""
+
+    function: Callable[[Vector], Vector]
+
+    def mv(self, v: Vector) -> Vector:
+        return self.function(v)
+
+
+class Scaled(AbstractOperator):
+    inner: AbstractOperator
+    factors: Vector
+
+    def mv(self, v: Vector) -> Vector:
+        return tree.multiply(self.factors, self.inner.mv(tree.multiply(self.factors, v)))
+
+
+def check_dense_size(size: int) -> None:
+    if size > MAX_DENSE_SIZE:
+        raise ValueError(
+            f"This solver would form a dense {size} × {size} Hessian, and the limit is "
+            f"{MAX_DENSE_SIZE} variables. Use a matrix-free `solver`, such as `trjax.GLTR()` or "
+            "`trjax.Steihaug()`."
+        )
+
+
+def matrix_of(product: Callable[[Vector], Vector], like: Vector) -> Array:
+    """The symmetric matrix of a linear function, from one product for each column."""
+    size = tree.size(like)
+    check_dense_size(size)
+
+    def column(unit: Array) -> Array:
+        return tree.flatten(product(tree.unflatten(unit, like)))
+
+    units = jnp.eye(size, dtype=tree.dtype(like))
+    traced = jax.jit(column)
+    # All columns at once would multiply the memory of a data-heavy objective by n.
+    batch = max(1, 2**24 // _widest_value(traced, units[0]))
+    if batch >= size:
+        return dense.symmetric_part(jax.vmap(traced)(units))
+    return dense.symmetric_part(jax.lax.map(traced, units, batch_size=batch))
+
+
+def _widest_value(function: Callable[[Array], Array], argument: Array) -> int:
+    """The number of entries in the largest array that the function computes."""
+
+    def widest(jaxpr: Any) -> int:
+        sizes = [getattr(out.aval, "size", 1) for eqn in jaxpr.eqns for out in eqn.outvars]
+        inner = [value for eqn in jaxpr.eqns for value in eqn.params.values()]
+        return max([1, *sizes, *(widest(value) for value in inner if hasattr(value, "eqns"))])
+
+    return widest(jax.make_jaxpr(function)(argument))

@@ -1,0 +1,65 @@
+"""How a solve ended."""
+
+import enum
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The outcome of a solve. Results hold it as an integer array, so compare with `==`."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NONFINITE = 3
+    UNBOUNDED = 4
+    INFEASIBLE = 5
+    INVALID_INPUT = 6
+
+
+RUNNING = -1
+
+_MESSAGES = {
+    Status.CONVERGED: "The optimality test holds.",
+    Status.MAX_STEPS: (
+        "The step limit came first. Raise `max_steps`, or pass `state` back to continue."
+    ),
+    Status.STALLED: (
+        "Progress ended before the optimality test held. The tolerance may be beyond this "
+        "dtype, or the function may be noisy, not smooth, or at odds with its derivatives. "
+        "Try a looser `gtol`, float64, or `scale`."
+    ),
+    Status.NONFINITE: (
+        "The start, or the function or its derivatives there, held NaN or infinity. "
+        "Check the data, and start inside the function's domain."
+    ),
+    Status.UNBOUNDED: "The function seems to have no lower bound. Check its sign.",
+    Status.INFEASIBLE: (
+        "The constraints could not be met near this point. Check them, or try another start."
+    ),
+    Status.INVALID_INPUT: (
+        "A traced argument was out of range, such as a negative radius or tolerance, or a norm "
+        "that is not positive definite."
+    ),
+}
+
+
+def first_status(*cases: tuple[Array, Status], otherwise: Array | int) -> Array:
+    """The status of the first case whose condition holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, np.int32(code), status)
+    return status
+
+
+def describe(status: Array) -> str:
+    """A concrete status in words; for a batch, a line for each status that occurs."""
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    if np.ndim(status) == 0:
+        return _MESSAGES[Status(codes[0])]
+    return "\n".join(
+        f"{number} {Status(code).name}: {_MESSAGES[Status(code)]}"
+        for code, number in zip(codes, counts, strict=True)
+    )

@@ -1,0 +1,1 @@
+"""Solvers of the trust-region subproblem, one a file."""

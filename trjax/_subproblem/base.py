@@ -1,0 +1,164 @@
+"""The interface behind which every subproblem solver sits."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import tree
+from .._linalg.control import count
+from .._linalg.tree import Vector
+from .._operators import AbstractOperator
+from .._status import Status, describe, first_status
+
+
+class StepStats(eqx.Module):
+    """The work of one subproblem: the solver's iterations, and products with the Hessian."""
+
+    iterations: Array
+    hvp_evals: Array
+
+
+class Step(eqx.Module):
+    """The answer to a trust-region subproblem.
+
+    Attributes:
+        p: The step, with the structure of `grad`. It is always finite and inside the region.
+        value: The model g·p + ½pᵀHp at `p`.
+        multiplier: λ ≥ 0 in (H + λM)p = −g. `Steihaug` and `Dogleg` give a least-squares estimate.
+        on_boundary: Whether the radius limited the step.
+        hard_case: Whether H + λM is singular, so that `p` includes a leftmost eigenvector.
+        status: A `Status` code.
+        stats: `iterations` and `hvp_evals`.
+    """
+
+    p: Vector
+    value: Array
+    multiplier: Array
+    on_boundary: Array
+    hard_case: Array
+    status: Array
+    stats: StepStats
+
+    @property
+    def success(self) -> Array:
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        return describe(self.status)
+
+
+class Subproblem(NamedTuple):
+    """Minimise g·p + ½pᵀHp on a Euclidean ball. Other norms are changes of variable."""
+
+    hessian: AbstractOperator
+    grad: Vector
+    forcing: Array | None = None
+    """The relative residual that an outer iteration needs. None asks for the global solution."""
+
+
+class Candidate(NamedTuple):
+    """A solver's result. `length` is the norm of `p`, which the radius rule needs."""
+
+    p: Vector
+    value: Array
+    length: Array
+    multiplier: Array
+    on_boundary: Array
+    hard_case: Array
+    status: Array
+    iterations: Array
+    products: Array
+
+
+class AbstractSolver(eqx.Module):
+    """A solver splits its work in two, so that a rejected step repeats only the second part."""
+
+    is_exact: ClassVar[bool] = True
+    """Whether the step meets the optimality conditions, from which its derivatives come."""
+
+    needs_matrix: ClassVar[bool] = False
+
+    def init(self, grad: Vector) -> Any:
+        """The warm start that `solve` hands from one model to the next."""
+        return None
+
+    def prepare(self, problem: Subproblem) -> Any:
+        """The work that doesn't depend on the radius."""
+        return problem
+
+    @abc.abstractmethod
+    def solve(self, work: Any, radius: Array, warm: Any) -> tuple[Candidate, Any]:
+        """The step for a positive, finite radius, and the next warm start."""
+
+
+def outcome(value: Array, converged: Array) -> Array:
+    return first_status(
+        (~jnp.isfinite(value), Status.NONFINITE),
+        (converged, Status.CONVERGED),
+        otherwise=Status.MAX_STEPS,
+    )
+
+
+def choose_rtol(own: float | None, forcing: Array | None, standalone: float) -> tree.Scalar:
+    """A tolerance set on the solver overrides that of the outer iteration."""
+    if own is not None:
+        return own
+    return standalone if forcing is None else jnp.maximum(forcing, standalone)
+
+
+def check_solver(solver: object) -> None:
+    if solver is not None and not isinstance(solver, AbstractSolver):
+        raise TypeError(
+            f"`solver` must be a solver object, such as `trjax.GLTR()`, not {solver!r}."
+        )
+
+
+def check_options(solver: AbstractSolver, *, rtol: float | None, max_steps: int | None) -> None:
+    name = type(solver).__name__
+    if isinstance(rtol, int | float) and not 0 <= rtol < 1:
+        raise ValueError(f"`{name}(rtol={rtol})`: `rtol` must lie in [0, 1), or be None.")
+    if max_steps is not None and not (isinstance(max_steps, int) and max_steps >= 0):
+        raise ValueError(f"`{name}(max_steps={max_steps})`: give a Python int ≥ 0.")
+
+
+def along_line(direction: Vector, slope: Array, curvature: Array, radius: Array) -> Candidate:
+    """The best step along a unit direction d, where slope = g·d and curvature = dᵀHd."""
+    on_boundary = (jnp.abs(slope) > curvature * radius) | (curvature < 0)
+    length = jnp.where(on_boundary, radius, jnp.abs(slope) / tree.nonzero(curvature))
+    value = length * (0.5 * length * curvature - jnp.abs(slope))
+    return Candidate(
+        p=tree.scale(jnp.where(slope > 0, -length, length), direction),
+        value=value,
+        length=length,
+        multiplier=jnp.where(on_boundary, jnp.abs(slope) / radius - curvature, 0),
+        on_boundary=on_boundary,
+        hard_case=jnp.zeros_like(on_boundary),
+        status=outcome(value, jnp.ones_like(on_boundary)),
+        iterations=count(),
+        products=count(),
+    )
+
+
+def cauchy_step(problem: Subproblem, radius: Array) -> Candidate:
+    """The best step along the gradient."""
+    direction, slope = tree.normalize(problem.grad)
+    curvature = tree.dot(direction, problem.hessian.mv(direction))
+    return along_line(direction, slope, curvature, radius)._replace(products=count(1))
+
+
+def settle(
+    p: Vector, linear: Array, quadratic: Array, radius: Array, on_boundary: Array
+) -> tuple[Vector, Array, Array, Array]:
+    """Undo drift in ‖p‖, given linear = g·p and quadratic = pᵀHp.
+
+    Returns the step, its value, its length and the least-squares multiplier.
+    """
+    length = tree.norm(p)
+    stretch = jnp.where(on_boundary | (length > radius), radius / tree.nonzero(length), 1)
+    linear, quadratic = stretch * linear, stretch * (stretch * quadratic)
+    multiplier = jnp.where(on_boundary, jnp.maximum(-(linear + quadratic) / radius / radius, 0), 0)
+    return tree.scale(stretch, p), linear + 0.5 * quadratic, stretch * length, multiplier

@@ -1,0 +1,154 @@
+"""The generalised Lanczos trust-region method."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg import tree
+from .._linalg.control import count
+from .._linalg.lanczos import MAX_STORED_SIZE
+from .._linalg.tree import Vector
+from .._status import Status, first_status
+from .base import AbstractSolver, Candidate, Subproblem, check_options, choose_rtol, outcome, settle
+from .krylov import KrylovProblem, KrylovSolution, solve_on_krylov_space
+
+_SOLVE, _CERTIFY, _DEFLATE, _DONE = range(4)
+
+
+class _Rounds(NamedTuple):
+    phase: Array
+    step: KrylovSolution
+    eigenvector: Vector
+    eigenvalue: Array
+
+
+class GLTR(AbstractSolver):
+    """The Lanczos method of Gould, Lucidi, Roma and Toint (1999), from products alone.
+
+    It runs conjugate gradients while they stay inside the region, and then solves the subproblem
+    exactly on the growing Krylov space of g.
+
+    The paper leaves that space only after a breakdown, which rounding can hide. Here a second
+    Lanczos run from a pseudo-random vector always checks that H + λI is semidefinite. If it is
+    not, that run yields the leftmost eigenvector, and a third solves the problem with it deflated.
+    Inside `minimize` only the first run is made, since `Newton` has its own check.
+
+    Up to 256 variables the basis is stored and reorthogonalised. Beyond that a second pass
+    regenerates it, so that memory stays below 20 vectors whatever the number of steps. Since
+    orthogonality may then be lost, the final step's residual is measured before it is a success.
+
+    Attributes:
+        rtol: The relative residual of (H + λI)p = −g to reach. The default is about 2e-12 in
+            float64 and 6e-6 in float32, or inside `minimize` what the step needs.
+        max_steps: The limit on Lanczos steps in each run; by default 10n, and at most 10,000.
+    """
+
+    rtol: float | None = None
+    max_steps: int | None = None
+
+    def __check_init__(self) -> None:
+        check_options(self, rtol=self.rtol, max_steps=self.max_steps)
+
+    def solve(self, work: Subproblem, radius: Array, warm: None) -> tuple[Candidate, None]:
+        hessian, grad, forcing = work
+        size, eps = tree.size(grad), tree.eps(grad)
+        rtol = choose_rtol(self.rtol, forcing, eps**0.75)
+        max_steps = min(10 * size, 10_000) if self.max_steps is None else self.max_steps
+        if size <= MAX_STORED_SIZE:
+            max_steps = min(max_steps, size)
+
+        if forcing is None:
+            found, hard_case = _solve_globally(work, radius, rtol, max_steps)
+        else:
+            start, slope = tree.normalize(grad)
+            zero = jnp.zeros_like(slope)
+            problem = KrylovProblem(start, slope, zero, zero, rtol, rtol)
+            found = solve_on_krylov_space(hessian.mv, problem, radius, max_steps)
+            hard_case = jnp.zeros((), bool)
+
+        image = hessian.mv(found.p)
+        linear, quadratic = tree.dot(grad, found.p), tree.dot(found.p, image)
+        p, value, length, _ = settle(found.p, linear, quadratic, radius, found.on_boundary)
+        status = outcome(value + found.matrix_norm, found.converged)
+        if forcing is None:
+            image = tree.scale(length / tree.nonzero(tree.norm(found.p)), image)
+            residual = tree.norm(tree.add_scaled(tree.add(grad, image), found.multiplier, p))
+            terms = tree.norm(grad) + found.multiplier * length
+            allowed = (10 * rtol + eps**0.5) * terms + 1000 * eps * found.matrix_norm * length
+            drifted = found.converged & (residual > allowed)
+            status = first_status((drifted, Status.STALLED), otherwise=status)
+        return Candidate(
+            p=p,
+            value=value,
+            length=length,
+            multiplier=found.multiplier,
+            on_boundary=found.on_boundary,
+            hard_case=hard_case,
+            status=status,
+            iterations=found.iterations,
+            products=found.products + 1,
+        ), None
+
+
+def _solve_globally(
+    problem: Subproblem, radius: Array, rtol: tree.Scalar, max_steps: int
+) -> tuple[KrylovSolution, Array]:
+    """The three runs, as turns of one loop so that the product is compiled once for all."""
+    hessian, grad, _ = problem
+    eps = tree.eps(grad)
+    probe, _ = tree.normalize(tree.scrambled_like(grad))
+    # Unlike the Krylov space of g, a pseudo-random vector sees all of H.
+    probe_gain = tree.norm(hessian.mv(probe))
+    zero, no = jnp.zeros_like(radius), jnp.zeros((), bool)
+
+    def run(rounds: _Rounds) -> _Rounds:
+        phase, step, z, eigenvalue = rounds
+        certifying = phase == _CERTIFY
+        gain = jnp.maximum(step.matrix_norm, probe_gain)
+        # A nearly hard case is deflated too: the Krylov space resolves it badly.
+        shift = jnp.where(certifying, (1 - eps**0.25) * step.multiplier + 30 * eps * gain, 0)
+        overlap = tree.dot(z, grad)
+        start, slope = tree.normalize(_deflate(z, _deflate(z, grad)))
+        # With a vanishing gradient on the unit ball, the solution is interior if the shifted
+        # matrix is definite, and otherwise is its leftmost eigenvector.
+        certificate = KrylovProblem(
+            probe, eps**1.5 * gain, zero, zero, 1e-3 / tree.size(grad) ** 0.5, rtol
+        )
+        found = solve_on_krylov_space(
+            lambda v: _deflate(z, tree.add_scaled(hessian.mv(v), shift, v)),
+            tree.where(
+                certifying,
+                certificate,
+                KrylovProblem(start, slope, overlap, eigenvalue, rtol, rtol),
+            ),
+            jnp.where(certifying, 1, radius),
+            max_steps,
+        )
+        indefinite = certifying & found.on_boundary
+        solved = found._replace(p=tree.add_scaled(found.p, found.extra, z))
+        step = tree.where(certifying, step, solved)._replace(
+            converged=found.converged & (step.converged | (phase == _SOLVE))
+            | (indefinite & found.converged),
+            matrix_norm=jnp.maximum(gain, found.matrix_norm),
+            iterations=step.iterations + found.iterations,
+            products=step.products + found.products,
+        )
+        return _Rounds(
+            phase=jnp.where(certifying & ~indefinite, _DONE, phase + 1),
+            step=step,
+            eigenvector=tree.where(indefinite, tree.normalize(found.p)[0], z),
+            eigenvalue=jnp.where(indefinite, -found.multiplier - shift, eigenvalue),
+        )
+
+    nothing = tree.zeros_like(grad)
+    no_step = KrylovSolution(nothing, zero, zero, no, no, zero, count(), count(1))
+    last = lax.while_loop(
+        lambda rounds: rounds.phase < _DONE, run, _Rounds(count(_SOLVE), no_step, nothing, zero)
+    )
+    gap = last.step.multiplier + last.eigenvalue
+    return last.step, (last.eigenvalue < 0) & (gap <= eps**0.5 * last.step.multiplier)
+
+
+def _deflate(z: Vector, v: Vector) -> Vector:
+    return tree.add_scaled(v, -tree.dot(z, v), z)

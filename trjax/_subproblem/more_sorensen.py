@@ -1,0 +1,75 @@
+"""The exact solver for dense Hessians."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import dense, tree
+from .._linalg.control import count
+from .._linalg.householder import Reduction, tridiagonalize
+from .._linalg.secular import solve_secular
+from .._linalg.tridiagonal import Tridiagonal
+from .base import AbstractSolver, Candidate, Subproblem, check_options, choose_rtol, outcome
+
+
+class _Work(NamedTuple):
+    problem: Subproblem
+    order: Array
+    reduction: Reduction
+    grad: Array
+
+
+class MoreSorensen(AbstractSolver):
+    """The global solution for a dense Hessian, hard case included (Moré and Sorensen, 1983).
+
+    It departs from the paper in three ways. H is reduced to tridiagonal form once, so that each
+    multiplier and each new radius costs O(n) rather than a Cholesky factorisation. The leftmost
+    eigenvector comes from inverse iteration rather than LINPACK's estimate, which makes the hard
+    case converge quadratically. And each diagonal entry is raised by 2√n + 2 rounding units, so
+    that rounding doesn't turn a singular H into an indefinite one.
+
+    Attributes:
+        rtol: The relative error allowed in the model's value. The default is working precision,
+            or inside `minimize` what the step needs.
+        max_steps: The limit on multipliers tried.
+    """
+
+    rtol: float | None = None
+    max_steps: int = 100
+
+    needs_matrix: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_options(self, rtol=self.rtol, max_steps=self.max_steps)
+
+    def prepare(self, problem: Subproblem) -> _Work:
+        matrix = problem.hessian.as_matrix(problem.grad)
+        sizes = jnp.abs(jnp.diagonal(matrix))
+        matrix = dense.add_diagonal(matrix, (2 * len(matrix) ** 0.5 + 2) * tree.eps(sizes) * sizes)
+        # With the large entries first, the reduction keeps the small eigenvalues of a badly
+        # scaled matrix.
+        order = jnp.argsort(-sizes)
+        reduction = tridiagonalize(matrix[order[:, None], order[None, :]])
+        grad = reduction.rotate(tree.flatten(problem.grad)[order], transpose=True)
+        return _Work(problem, order, reduction, grad)
+
+    def solve(self, work: _Work, radius: Array, warm: None) -> tuple[Candidate, None]:
+        problem, order, reduction, grad = work
+        matrix = Tridiagonal(reduction.diagonal, jnp.pad(reduction.off_diagonal, (1, 0)))
+        forcing = None if problem.forcing is None else 0.01 * problem.forcing
+        rtol = choose_rtol(self.rtol, forcing, 0.0)
+        found = solve_secular(matrix, grad, radius, rtol=rtol, max_steps=self.max_steps)
+        value = tree.dot(grad, found.p) + 0.5 * matrix.quadratic_form(found.p)
+        p = jnp.zeros_like(grad).at[order].set(reduction.rotate(found.p), unique_indices=True)
+        return Candidate(
+            p=tree.unflatten(p, problem.grad),
+            value=value,
+            length=jnp.where(found.on_boundary, radius, tree.norm(found.p)),
+            multiplier=found.multiplier,
+            on_boundary=found.on_boundary,
+            hard_case=found.hard_case,
+            status=outcome(value, found.converged),
+            iterations=found.iterations,
+            products=count(),
+        ), None
