@@ -1,9 +1,12 @@
+import importlib.metadata
 import os
 
-# Must be set before JAX starts. Tests are dominated by compile time, not by run time.
-os.environ["XLA_FLAGS"] = " ".join(
-    ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
-)
+# Compile time dominates the tests, and these flags cut it threefold. Later versions of XLA lack
+# the second, so the run on the newest JAX checks the code that users get.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    )
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

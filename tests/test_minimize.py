@@ -251,3 +251,9 @@ def test_scale_is_a_change_of_units(method):
         )
         assert_allclose(scaled.x / units, expected, 1e-6)
     assert scaled.success
+
+
+def test_one_nan_in_a_long_gradient():
+    x0 = np.ones(5000)
+    x0[777] = 0
+    assert minimize(lambda x: jnp.sum(jnp.sqrt(x**2)), x0).status == Status.NONFINITE

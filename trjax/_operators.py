@@ -28,6 +28,10 @@ class AbstractOperator(eqx.Module):
         """SHS for the diagonal matrix S of these factors."""
         return Scaled(self, factors)
 
+    def finite_part(self) -> "AbstractOperator":
+        """A model with no curvature where H is NaN or infinite, so that a step still exists."""
+        return Product(lambda v: jax.tree.map(_zero_unless_finite, self.mv(v)))
+
 
 class Dense(AbstractOperator):
     """A symmetric matrix, which acts on the flattened vector."""
@@ -42,6 +46,9 @@ class Dense(AbstractOperator):
 
     def scaled(self, factors: Vector) -> "Dense":
         return Dense(dense.scale_both_sides(self.matrix, tree.flatten(factors)))
+
+    def finite_part(self) -> "Dense":
+        return Dense(_zero_unless_finite(self.matrix))
 
 
 class Product(AbstractOperator):
@@ -59,6 +66,10 @@ class Scaled(AbstractOperator):
 
     def mv(self, v: Vector) -> Vector:
         return tree.multiply(self.factors, self.inner.mv(tree.multiply(self.factors, v)))
+
+
+def _zero_unless_finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
 
 
 def check_dense_size(size: int) -> None:

@@ -134,7 +134,7 @@ def _minimize(
         aux=objective.fun(point.x)[1] if user.has_aux else None,
         multipliers=None,
         status=run.status,
-        stats=run.stats.add(value_evals=int(user.has_aux)),
+        stats=run.spend(value_evals=int(user.has_aux)).stats(),
         state=run.state(),
     )
 

@@ -40,7 +40,7 @@ def push_forward(
 
 def _or_nan(solution: Vector, rhs: Vector, trusted: Array) -> Vector:
     # A zero right-hand side gives zero, so that a failed lane can be masked out of a loss.
-    fallback = jnp.where(tree.max_abs(rhs) == 0, 0, jnp.nan).astype(tree.dtype(rhs))
+    fallback = jnp.where(tree.all_of(lambda b: b == 0, rhs), 0, jnp.nan).astype(tree.dtype(rhs))
     return jax.tree.map(lambda x: jnp.where(trusted, x, fallback), solution)
 
 

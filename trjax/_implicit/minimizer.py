@@ -11,10 +11,12 @@ from jax import Array
 
 from .._linalg import tree
 from .._linalg.tree import Vector
-from .._models.newton import SMALL_SIZE
 from .._models.objective import Objective, Point
 from .._operators import Dense
 from .linear import nan_unless, push_forward, solve_with_matrix, solve_with_products
+
+_DENSE_SIZE = 128
+"""A derivative takes one factorisation, so it pays up to a larger size than a solve does."""
 
 
 @eqx.filter_custom_jvp
@@ -36,7 +38,7 @@ def _(primals: tuple[Objective, Point, Array], tangents: Any) -> tuple[Point, Po
     value_change, grad_change = push_forward(
         value_and_grad, objective, tangents[0], reverse=objective.autodiff == "reverse"
     )
-    hessian = objective.second_derivative(x, as_matrix=tree.size(x) <= SMALL_SIZE)
+    hessian = objective.second_derivative(x, as_matrix=tree.size(x) <= _DENSE_SIZE)
     rhs = tree.scale(-1, grad_change)
     if isinstance(hessian, Dense):
         x_change = solve_with_matrix(hessian.matrix, rhs, success)

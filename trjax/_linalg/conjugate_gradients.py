@@ -27,7 +27,7 @@ def conjugate_gradients(
     rhs: Vector,
     *,
     atol: tree.Scalar,
-    max_steps: int,
+    max_steps: Array | int,
     relative_shift: float = 0.0,
 ) -> CGResult:
     """Solve (A + δI)x = b for a b of moderate size, with δ = `relative_shift` times |bᵀAb|/bᵀb."""

@@ -1,8 +1,9 @@
 """Control flow that stays cheap under `vmap`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,6 +22,31 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
         (condition, value),
     )
     return value
+
+
+def lanes_last(kernel: Callable[..., T]) -> Callable[..., T]:
+    """Make `vmap` hand its batch to the kernel as trailing axes of every array.
+
+    `vmap` itself puts the batch first, which leaves a CPU's vector units only the few entries of
+    one small problem to work on. The kernel must broadcast over trailing axes.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def call(*args: Any) -> T:
+        return kernel(*args)
+
+    @call.def_vmap
+    def _(lanes: int, batched: Any, *args: Any) -> tuple[T, Any]:
+        def to_last(x: Array, is_batched: bool) -> Array:
+            if is_batched:
+                return jnp.moveaxis(x, 0, -1)
+            return jnp.broadcast_to(x[..., None], (*x.shape, lanes))
+
+        result = call(*jax.tree.map(to_last, args, tuple(batched)))
+        result = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call
 
 
 def count(number: Array | int = 0) -> Array:

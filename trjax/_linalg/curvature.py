@@ -13,7 +13,7 @@ from .tree import Vector
 
 
 class Curvature(NamedTuple):
-    """A direction d of any length, and dᵀHd/dᵀd. The value is negative only if d was found."""
+    """A unit vector d and dᵀHd. The value is negative only if d was found."""
 
     direction: Vector
     value: Array
@@ -41,7 +41,7 @@ def search_matrix(matrix: Array, like: Vector, wanted: Array) -> Curvature:
 
 
 def search_products(
-    product: Callable[[Vector], Vector], like: Vector, wanted: Array, max_steps: int
+    product: Callable[[Vector], Vector], like: Vector, wanted: Array, max_steps: Array | int
 ) -> Curvature:
     """Conjugate gradients from a pseudo-random vector b.
 
@@ -58,7 +58,8 @@ def search_products(
             max_steps=max_steps,
             relative_shift=30 * tree.eps(like),
         )
-        value = cg.curvature / tree.dot(cg.direction, cg.direction) - cg.shift
-        return Curvature(cg.direction, jnp.where(cg.curvature <= 0, value, 0), cg.iterations)
+        length = jnp.sqrt(tree.dot(cg.direction, cg.direction))
+        value = jnp.where(cg.curvature <= 0, cg.curvature / length**2 - cg.shift, 0)
+        return Curvature(tree.divide(cg.direction, length), value, cg.iterations)
 
     return when(wanted, search, no_curvature(like))

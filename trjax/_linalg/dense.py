@@ -32,6 +32,31 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
     return scale_both_sides(matrix, factors), factors
 
 
+def graded(matrix: Array) -> tuple[Array, Array, Array]:
+    """A symmetric matrix made ready for an orthogonal reduction, its row order, and the inverse.
+
+    With the large entries first, a reduction keeps the small eigenvalues of a badly scaled matrix.
+    Each diagonal entry rises by a few rounding units, so that the reduction's own error doesn't
+    turn a singular matrix into an indefinite one.
+    """
+    index = jnp.arange(len(matrix), dtype=jnp.int32)
+    rows, columns = index[:, None], index[None, :]
+    sizes = jnp.abs(jnp.diagonal(matrix))
+    # Counting is as cheap as the permutation itself, and batches far better than a sort.
+    ahead = jnp.where(
+        columns < rows, sizes[None, :] >= sizes[:, None], sizes[None, :] > sizes[:, None]
+    )
+    ranks = jnp.sum(ahead, axis=1, dtype=jnp.int32)
+    order = jnp.max(jnp.where(ranks[None, :] == rows, columns, 0), axis=1)
+    permuted = take(take(matrix, order).T, order)
+    lift = (2 * len(matrix) ** 0.5 + 2) * float(jnp.finfo(matrix.dtype).eps)
+    return jnp.where(rows == columns, permuted + lift * jnp.abs(permuted), permuted), order, ranks
+
+
+def take(values: Array, rows: Array) -> Array:
+    return values.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor, which holds NaNs unless the matrix is positive definite."""
     return lax.linalg.cholesky(matrix, symmetrize_input=False)

@@ -11,13 +11,15 @@ Both have a computable residual, and the iteration ends when either is small. Th
 Newton iterate for 1/‖p(λ)‖ = 1, unless that may lie beyond the pole that z has located.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from . import tree
-from .control import count
+from .control import count, lanes_last
 from .sphere import nearest_crossing
 from .tridiagonal import Tridiagonal
 
@@ -49,31 +51,63 @@ def solve_secular(
     max_steps: int = 100,
 ) -> SecularSolution:
     """Minimise g·p + ½pᵀTp on a ball, to `rtol` in value or else to working precision."""
+    rtol, guess = jnp.asarray(rtol, grad.dtype), jnp.asarray(guess, grad.dtype)
+    solve = functools.partial(_solve, max_steps=max_steps)
+    if matrix.size is None:
+        solve = lanes_last(solve)
+    return solve(matrix, grad, matrix.mask(tree.scrambled_like(grad)), radius, rtol, guess)
+
+
+@jax.numpy_rank_promotion("allow")
+def _solve(
+    matrix: Tridiagonal,
+    grad: Array,
+    eigenvector: Array,
+    radius: Array,
+    rtol: Array,
+    guess: Array,
+    *,
+    max_steps: int,
+) -> SecularSolution:
     eps = tree.eps(grad)
-    direction, grad_norm = tree.normalize(grad)
+    peak = tree.nonzero(jnp.max(jnp.abs(grad), axis=0))
+    grad_norm = peak * _norm(grad / peak)
+    direction = grad / tree.nonzero(grad_norm)
     discs = matrix.disc_radii()
-    matrix_norm = jnp.max(jnp.abs(matrix.diagonal) + discs)
+    matrix_norm = jnp.max(jnp.abs(matrix.diagonal) + discs, axis=0)
     unit = tree.nonzero(jnp.maximum(matrix_norm, grad_norm / radius))
     pull = grad_norm / radius / unit
     scaled = Tridiagonal(matrix.diagonal / unit, matrix.coupling / unit, matrix.size)
 
-    lower = -jnp.min(matrix.mask(scaled.diagonal, jnp.inf))
-    leftmost_bound = jnp.maximum(jnp.max(discs - matrix.diagonal), 0) / unit
+    lower = -jnp.min(matrix.mask(scaled.diagonal, jnp.inf), axis=0)
+    leftmost_bound = jnp.max(discs - matrix.diagonal, axis=0, initial=0) / unit
     upper = (pull + leftmost_bound) * 1.01 + eps
     shift = jnp.maximum(jnp.maximum(guess / unit, pull - matrix_norm / unit), _zero_shift(eps))
     shift = jnp.where((lower < shift) & (shift < upper), shift, _bisect(lower, upper, eps))
 
-    no = jnp.zeros((), bool)
-    nothing = SecularSolution(jnp.zeros_like(grad), jnp.zeros_like(unit), no, no, no, count())
-    best = lax.while_loop(
-        lambda s: ~s.best.converged & (s.best.iterations < max_steps) & jnp.isfinite(s.shift),
-        lambda s: _iterate(s, scaled, direction, pull, rtol),
-        _Search(shift, lower, upper, matrix.mask(tree.scrambled_like(grad)), nothing),
-    ).best
+    def is_open(search: _Search) -> Array:
+        best = search.best
+        return ~best.converged & (best.iterations < max_steps) & jnp.isfinite(search.shift)
+
+    def advance(search: _Search) -> _Search:
+        after = _iterate(search, scaled, direction, pull, rtol)
+        return after._replace(best=tree.where(is_open(search), after.best, search.best))
+
+    zero, no = jnp.zeros_like(unit), jnp.zeros(unit.shape, bool)
+    nothing = SecularSolution(jnp.zeros_like(grad), zero, no, no, no, count(no))
+    start = _Search(shift, lower, upper, eigenvector, nothing)
+    best = lax.while_loop(lambda search: jnp.any(is_open(search)), advance, start).best
     # An interior step is kept in units of its own, since it may be tiny beside the radius.
-    to_sphere = radius * lax.rsqrt(jnp.sum(best.p * best.p))
-    p = best.p * jnp.where(best.on_boundary, to_sphere, grad_norm / unit)
+    p = best.p * jnp.where(best.on_boundary, radius / _norm(best.p), grad_norm / unit)
     return best._replace(p=p, multiplier=best.multiplier * unit)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b, axis=0)
+
+
+def _norm(a: Array) -> Array:
+    return jnp.sqrt(_dot(a, a))
 
 
 def _zero_shift(eps: float) -> float:
@@ -94,30 +128,30 @@ def _iterate(
 
     factors = matrix.factor(shift)
     u = factors.solve(-direction)
-    u_norm = jnp.sqrt(jnp.sum(u * u))
+    u_norm = _norm(u)
     along = u / tree.nonzero(u_norm)
     length = pull * u_norm
 
     # Column 0 is the tangent of the path, and column 1 the eigenvector estimate.
     sources = jnp.stack([along, z_old], axis=1)
     images = factors.solve(sources)
-    image_norms = jnp.sqrt(jnp.sum(images * images, axis=0))
-    ways = images / image_norms[None, :]
-    overlaps = jnp.sum(along[:, None] * ways, axis=0)
+    image_norms = _norm(images)
+    ways = images / image_norms
+    overlaps = _dot(along[:, None], ways)
     # How far rounding in T + λI blurs the eigenvalue that each direction sees.
-    blur = 4 * eps * (shift + jnp.sum(jnp.abs(matrix.diagonal)[:, None] * ways**2, axis=0))
+    blur = 4 * eps * (shift + _dot(jnp.abs(matrix.diagonal)[:, None], ways**2))
     definite = factors.is_definite() & jnp.isfinite(u_norm + image_norms[1])
 
     moves = nearest_crossing((1 - length) * (1 + length), length * overlaps)
     correction = -moves[0] / (length * image_norms[0])
     # Lowering λ might cross a pole that g doesn't see, so there the whole correction counts.
     tangent_error = jnp.abs(correction) * jnp.where(correction > 0, jnp.abs(moves[0]), 1)
-    z_norm = jnp.sqrt(jnp.sum(z_old * z_old))
+    z_norm = _norm(z_old)
     z_residual = z_norm / image_norms[1]
     z_error = jnp.abs(moves[1]) * z_residual
     use_z = (z_error < tangent_error) | jnp.isnan(tangent_error)
     error = jnp.where(use_z, z_error - blur[1], tangent_error - blur[0])
-    decrease = shift - pull * pull * jnp.sum(direction * u)
+    decrease = shift - pull * pull * _dot(direction, u)
 
     interior = (shift <= _zero_shift(eps)) & (length <= 1)
     p = length * along + jnp.where(use_z, moves[1] * ways[:, 1], moves[0] * ways[:, 0])
@@ -137,7 +171,7 @@ def _iterate(
 
     # Newton's iterate never exceeds the root, since 1/‖p(λ)‖ is concave.
     newton = shift + (length - 1) / (overlaps[0] * image_norms[0])
-    rayleigh = jnp.sum(z_old * ways[:, 1]) / image_norms[1]
+    rayleigh = _dot(z_old, ways[:, 1]) / image_norms[1]
     # The pole lies above λ − rayleigh, and within the eigenvector's residual if z has found it.
     margin = jnp.sqrt(jnp.maximum((z_residual - rayleigh) * (z_residual + rayleigh), 0))
     margin = jnp.maximum(margin, 0.75 * blur[1])

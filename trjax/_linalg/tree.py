@@ -59,13 +59,20 @@ def where(condition: Array, a: T, b: T) -> T:
 
 
 def dot(a: Vector, b: Vector) -> Array:
-    # A sum of products keeps the sharding and ignores the device's matmul precision.
-    terms = jax.tree.map(lambda x, y: jnp.sum(x * y), a, b)
-    return functools.reduce(operator.add, jax.tree.leaves(terms))
+    return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(_leaf_dot, a, b)))
+
+
+def _leaf_dot(x: Array, y: Array) -> Array:
+    # XLA fuses a short sum with its neighbours. A long one would compile to three kernels, where
+    # a contraction needs none. Contracting the axes as they are keeps the sharding.
+    if x.size <= 32:
+        return jnp.sum(x * y)
+    axes = tuple(range(x.ndim))
+    return lax.dot_general(x, y, ((axes, axes), ((), ())), precision=lax.Precision.HIGHEST)
 
 
 def max_abs(a: Vector) -> Array:
-    """The max norm, which is NaN if any entry is."""
+    """The max norm. On a CPU, XLA's maximum of a long array skips NaNs."""
     peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(a)]
     return functools.reduce(jnp.maximum, peaks)
 
@@ -81,17 +88,21 @@ def nonzero(divisor: Array) -> Array:
     return jnp.where(divisor == 0, 1, divisor)
 
 
+def divide(a: Vector, divisor: Scalar) -> Vector:
+    return jax.tree.map(lambda leaf: leaf / divisor, a)
+
+
 def norm(a: Vector) -> Array:
     """The Euclidean norm, safe from overflow and underflow of the squares."""
     peak = nonzero(max_abs(a))
-    shrunk = scale(1 / peak, a)
+    shrunk = divide(a, peak)
     return peak * jnp.sqrt(dot(shrunk, shrunk))
 
 
 def normalize(a: Vector) -> tuple[Vector, Array]:
     """The unit vector along `a` (zero if `a` is), and the norm of `a`."""
     length = norm(a)
-    return scale(1 / nonzero(length), a), length
+    return divide(a, nonzero(length)), length
 
 
 def flatten(a: Vector) -> Array:

@@ -11,7 +11,7 @@ class Tridiagonal(NamedTuple):
     """`coupling[i]` joins rows i − 1 and i, so `coupling[0]` is 0.
 
     If `size` is given, only the leading block counts and only it costs sequential work. The
-    entries beyond it must be zero.
+    entries beyond it must be zero. Without `size`, trailing axes may hold a batch.
     """
 
     diagonal: Array
@@ -47,9 +47,11 @@ class Factors(NamedTuple):
     size: Array | None
 
     def is_definite(self) -> Array:
-        return jnp.all(self.pivots > 0)
+        return jnp.all(self.pivots > 0, axis=0)
 
     def solve(self, rhs: Array) -> Array:
+        """Several right-hand sides go along axis 1."""
+
         def substitute(values: Array, multipliers: Array, reverse: bool) -> Array:
             return _sweep(
                 lambda last, value, multiplier: value - multiplier * last,
@@ -59,17 +61,21 @@ class Factors(NamedTuple):
                 reverse,
             )
 
-        pivots = self.pivots.reshape(-1, *(1,) * (rhs.ndim - 1))
+        pivots = self.pivots if rhs.ndim == self.pivots.ndim else self.pivots[:, None]
         scaled = substitute(rhs, self.multipliers, reverse=False) / pivots
         return substitute(scaled, _shift_up(self.multipliers), reverse=True)
 
 
 def _shift_down(values: Array, fill: float = 0) -> Array:
-    return lax.pad(values, jnp.asarray(fill, values.dtype), [(1, -1, 0)])
+    return lax.pad(values, jnp.asarray(fill, values.dtype), [(1, -1, 0), *_whole(values)])
 
 
 def _shift_up(values: Array) -> Array:
-    return lax.pad(values, jnp.zeros((), values.dtype), [(-1, 1, 0)])
+    return lax.pad(values, jnp.zeros((), values.dtype), [(-1, 1, 0), *_whole(values)])
+
+
+def _whole(values: Array) -> list[tuple[int, int, int]]:
+    return [(0, 0, 0)] * (values.ndim - 1)
 
 
 def _sweep(

@@ -20,8 +20,10 @@ class Change(NamedTuple):
     """g·p at its end."""
     predicted: Array
     """The reduction that the model promised."""
-    relative_length: Array
-    """The size of p beside that of the iterates."""
+    length: Array
+    """The max norm of p."""
+    extent: Array
+    """The largest max norm of any iterate."""
 
 
 def reduction_ratio(change: Change, eps: float) -> Array:
@@ -38,7 +40,8 @@ def reduction_ratio(change: Change, eps: float) -> Array:
     # A value near 0 may be a difference of terms as large as curvature × size². That is a guess,
     # so the model has to agree as well.
     within_cancellation = (
-        gap * change.relative_length**2 <= NOISE * eps * jnp.abs(change.new_slope - change.slope)
+        gap * (change.length / change.extent) ** 2
+        <= NOISE * eps * jnp.abs(change.new_slope - change.slope)
     ) & (jnp.abs(integrated - change.predicted) <= 0.5 * change.predicted)
     reduction = jnp.where(within_rounding | within_cancellation, integrated, measured)
     usable = jnp.isfinite(gap) & (change.predicted > 0)

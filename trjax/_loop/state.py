@@ -1,8 +1,12 @@
 """What a solve counts, and what it keeps in order to resume."""
 
+import dataclasses
+import functools
+import operator
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
 from .._linalg.control import count
@@ -23,14 +27,20 @@ class Stats(eqx.Module):
         subproblem_iters: Iterations of the subproblem solver.
     """
 
-    steps: Array = eqx.field(default_factory=count)
-    value_evals: Array = eqx.field(default_factory=count)
-    grad_evals: Array = eqx.field(default_factory=count)
-    hvp_evals: Array = eqx.field(default_factory=count)
-    subproblem_iters: Array = eqx.field(default_factory=count)
+    steps: Array
+    value_evals: Array
+    grad_evals: Array
+    hvp_evals: Array
+    subproblem_iters: Array
 
-    def add(self, **work: Array | int) -> "Stats":
-        return Stats(**{name: total + work.get(name, 0) for name, total in vars(self).items()})
+
+def tally(**work: Array | int) -> Array:
+    """Counts in the order of `Stats`. As one array, they cost the loop one kernel and not five."""
+    names = [field.name for field in dataclasses.fields(Stats)]
+    slots = np.eye(len(names), dtype=np.int32)
+    return functools.reduce(
+        operator.add, [count(n) * slots[names.index(k)] for k, n in work.items()]
+    )
 
 
 class State(eqx.Module):

@@ -81,27 +81,25 @@ def is_exhausted(progress: Progress, patience: int) -> Array:
     return progress.idle >= _allowance(progress, patience)
 
 
-def is_unbounded(progress: Progress, value: Array, eps: float) -> Array:
-    """Whether the value lies so far below every scale of the start that the start is lost."""
-    first_drop = progress.first_slope * jnp.maximum(progress.first_length, 1)
-    reference = jnp.maximum(jnp.maximum(jnp.abs(progress.first_value), first_drop), 1)
-    overflowing = progress.extent > 0.01 * jnp.finfo(value.dtype).max
-    return (value * eps**2 < -reference) | (
-        overflowing & (value < progress.first_value - reference)
-    )
+def is_unbounded(progress: Progress, value: Array, slope: Array, eps: float) -> Array:
+    """Whether the solve has gone so far, in value or distance, that its start is lost to rounding."""
+    length = jnp.maximum(progress.first_length, 1)
+    reference = jnp.maximum(jnp.abs(progress.first_value), progress.first_slope * length)
+    too_low = value * eps**2 < -jnp.maximum(reference, 1)
+    return too_low | ((progress.extent * eps > 10 * length) & _is_as_steep(progress, value, slope))
 
 
-def ran_away(progress: Progress, value: Array, grad_norm: Array, eps: float) -> Array:
-    """Whether progress ended only because x outgrew its precision, on a slope as steep as ever."""
+def ran_away(progress: Progress, value: Array, slope: Array, eps: float) -> Array:
+    """Whether progress ended only because x outgrew its precision."""
     far = progress.extent * eps**0.5 > progress.first_length
+    return far & _is_as_steep(progress, value, slope)
+
+
+def _is_as_steep(progress: Progress, value: Array, slope: Array) -> Array:
+    """Whether the first slope has held all the way here."""
     drop = progress.first_value - value
-    slope = jnp.minimum(grad_norm, progress.first_slope)
-    return (
-        far
-        & (drop > 0)
-        & (slope * progress.extent > 0.01 * drop)
-        & (grad_norm > 0.1 * progress.first_slope)
-    )
+    steady = progress.first_slope * progress.extent > 0.01 * drop
+    return (drop > 0) & steady & (slope > 0.1 * progress.first_slope)
 
 
 def is_stationary(

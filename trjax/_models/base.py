@@ -40,8 +40,8 @@ class AbstractMethod(eqx.Module):
         """The memory that the method keeps from one model to the next."""
         return None
 
-    def negative_curvature(self, model: Model, wanted: Array) -> Curvature:
-        """A way off a saddle. Only second-order methods are asked."""
+    def negative_curvature(self, model: Model, wanted: Array, effort: Array) -> Curvature:
+        """A way off a saddle. `effort` counts the subproblem iterations that led here."""
         raise NotImplementedError
 
     def patience(self) -> int:

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import tree
@@ -9,12 +10,12 @@ from .._linalg.curvature import Curvature, search_matrix, search_products
 from .._linalg.tree import Vector
 from .._operators import Dense
 from .._subproblem.base import AbstractSolver, check_solver
-from .._subproblem.more_sorensen import MoreSorensen
+from .._subproblem.spectral import exact_dense_solver
 from .._subproblem.steihaug import Steihaug
 from .base import AbstractMethod, Model
 from .objective import Objective, Point
 
-SMALL_SIZE = 100
+SMALL_SIZE = 64
 """Up to this many variables, a dense Hessian pays for itself."""
 
 
@@ -24,14 +25,15 @@ class Newton(AbstractMethod):
     Before it reports convergence it looks for negative curvature, and follows any that it finds.
 
     Attributes:
-        solver: The subproblem solver. The default is `MoreSorensen()` on a dense Hessian for up to
-            100 variables or if you supply `hessian`, and else `Steihaug()` on products.
+        solver: The subproblem solver. The default is the exact step on a dense Hessian for up to
+            64 variables or if you supply `hessian`, and else `Steihaug()` on products.
         curvature_steps: The limit on products in a matrix-free search for negative curvature. With
-            k of them it finds eigenvalues below about −(4/k)² times the largest.
+            k of them it finds eigenvalues below about −(4/k)² times the largest. By default k is a
+            third of the products spent so far, from 40 to 1000, and 300 at a stationary start.
     """
 
     solver: AbstractSolver | None = None
-    curvature_steps: int = 200
+    curvature_steps: int | None = None
 
     is_second_order: ClassVar[bool] = True
 
@@ -42,11 +44,13 @@ class Newton(AbstractMethod):
         if self.solver is not None:
             return self.solver
         has_only_matrix = objective.hessian is not None and objective.hvp is None
-        return MoreSorensen() if tree.size(x) <= SMALL_SIZE or has_only_matrix else Steihaug()
+        if tree.size(x) <= SMALL_SIZE or has_only_matrix:
+            return exact_dense_solver(tree.size(x))
+        return Steihaug()
 
     def model(self, objective: Objective, point: Point, memory: None) -> Model:
         as_matrix = self.choose_solver(objective, point.x).needs_matrix
-        hessian = objective.second_derivative(point.x, as_matrix=as_matrix)
+        hessian = objective.second_derivative(point.x, as_matrix=as_matrix).finite_part()
         is_dense = isinstance(hessian, Dense)
         return Model(
             hessian=hessian if objective.scale is None else hessian.scaled(objective.scale),
@@ -55,7 +59,11 @@ class Newton(AbstractMethod):
             counts_products=not is_dense,
         )
 
-    def negative_curvature(self, model: Model, wanted: Array) -> Curvature:
+    def negative_curvature(self, model: Model, wanted: Array, effort: Array) -> Curvature:
         if isinstance(model.hessian, Dense):
             return search_matrix(model.hessian.matrix, model.grad, wanted)
-        return search_products(model.hessian.mv, model.grad, wanted, self.curvature_steps)
+        steps = self.curvature_steps
+        if steps is None:
+            # The solve's own work shows how ill-conditioned H is, unless there has been none.
+            steps = jnp.where(effort == 0, 300, jnp.clip(effort // 3, 40, 1000))
+        return search_products(model.hessian.mv, model.grad, wanted, steps)

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._linalg import tree
 from .._linalg.control import count
+from .._linalg.curvature import Curvature
 from .._linalg.tree import Vector
 from .._operators import AbstractOperator
 from .._status import Status, describe, first_status
@@ -89,6 +90,10 @@ class AbstractSolver(eqx.Module):
     def prepare(self, problem: Subproblem) -> Any:
         """The work that doesn't depend on the radius."""
         return problem
+
+    def known_curvature(self, work: Any) -> Curvature | None:
+        """The model's most negative curvature, if `prepare` has found it anyway."""
+        return None
 
     @abc.abstractmethod
     def solve(self, work: Any, radius: Array, warm: Any) -> tuple[Candidate, Any]:

@@ -15,7 +15,7 @@ from .base import AbstractSolver, Candidate, Subproblem, check_options, choose_r
 
 class _Work(NamedTuple):
     problem: Subproblem
-    order: Array
+    ranks: Array
     reduction: Reduction
     grad: Array
 
@@ -44,24 +44,19 @@ class MoreSorensen(AbstractSolver):
         check_options(self, rtol=self.rtol, max_steps=self.max_steps)
 
     def prepare(self, problem: Subproblem) -> _Work:
-        matrix = problem.hessian.as_matrix(problem.grad)
-        sizes = jnp.abs(jnp.diagonal(matrix))
-        matrix = dense.add_diagonal(matrix, (2 * len(matrix) ** 0.5 + 2) * tree.eps(sizes) * sizes)
-        # With the large entries first, the reduction keeps the small eigenvalues of a badly
-        # scaled matrix.
-        order = jnp.argsort(-sizes)
-        reduction = tridiagonalize(matrix[order[:, None], order[None, :]])
-        grad = reduction.rotate(tree.flatten(problem.grad)[order], transpose=True)
-        return _Work(problem, order, reduction, grad)
+        matrix, order, ranks = dense.graded(problem.hessian.as_matrix(problem.grad))
+        reduction = tridiagonalize(matrix)
+        grad = reduction.rotate(dense.take(tree.flatten(problem.grad), order), transpose=True)
+        return _Work(problem, ranks, reduction, grad)
 
     def solve(self, work: _Work, radius: Array, warm: None) -> tuple[Candidate, None]:
-        problem, order, reduction, grad = work
+        problem, ranks, reduction, grad = work
         matrix = Tridiagonal(reduction.diagonal, jnp.pad(reduction.off_diagonal, (1, 0)))
         forcing = None if problem.forcing is None else 0.01 * problem.forcing
         rtol = choose_rtol(self.rtol, forcing, 0.0)
         found = solve_secular(matrix, grad, radius, rtol=rtol, max_steps=self.max_steps)
         value = tree.dot(grad, found.p) + 0.5 * matrix.quadratic_form(found.p)
-        p = jnp.zeros_like(grad).at[order].set(reduction.rotate(found.p), unique_indices=True)
+        p = dense.take(reduction.rotate(found.p), ranks)
         return Candidate(
             p=tree.unflatten(p, problem.grad),
             value=value,

@@ -1,0 +1,63 @@
+"""The exact solver for the very small models of an outer iteration."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import dense, tree
+from .._linalg.control import count
+from .._linalg.curvature import Curvature
+from .._linalg.spectral import SPECTRAL_SIZE, decompose, solve_diagonal
+from .._linalg.tree import Vector
+from .base import AbstractSolver, Candidate, Subproblem, outcome
+from .more_sorensen import MoreSorensen
+
+
+class _Work(NamedTuple):
+    like: Vector
+    values: Array
+    vectors: Array
+    grad: Array
+
+
+class Spectral(AbstractSolver):
+    """The step of `MoreSorensen` from an eigendecomposition.
+
+    It compiles to a quarter of the kernels, which for a few variables matters more than the
+    arithmetic.
+    """
+
+    needs_matrix: ClassVar[bool] = True
+
+    def prepare(self, problem: Subproblem) -> _Work:
+        values, vectors = decompose(problem.hessian.as_matrix(problem.grad))
+        return _Work(
+            problem.grad, values, vectors, dense.matmul(tree.flatten(problem.grad), vectors)
+        )
+
+    def known_curvature(self, work: _Work) -> Curvature:
+        like, values, vectors, _ = work
+        significant = values[0] < -(tree.eps(values) ** 2) * values[-1]
+        direction = tree.unflatten(vectors[:, 0], like)
+        return Curvature(direction, jnp.where(significant, values[0], 0), count())
+
+    def solve(self, work: _Work, radius: Array, warm: None) -> tuple[Candidate, None]:
+        like, values, vectors, grad = work
+        found = solve_diagonal(values, grad, radius, rtol=1e-4)
+        value = jnp.sum(found.p * (grad + 0.5 * values * found.p))
+        return Candidate(
+            p=tree.unflatten(dense.matmul(vectors, found.p), like),
+            value=value,
+            length=tree.norm(found.p),
+            multiplier=found.multiplier,
+            on_boundary=found.on_boundary,
+            hard_case=found.hard_case,
+            status=outcome(value, found.converged),
+            iterations=found.iterations,
+            products=count(),
+        ), None
+
+
+def exact_dense_solver(size: int) -> AbstractSolver:
+    return Spectral() if size <= SPECTRAL_SIZE else MoreSorensen()
