@@ -3,17 +3,27 @@
 from ._api.minimize import minimize
 from ._api.solution import Solution
 from ._api.solve_subproblem import solve_subproblem
+from ._low_rank import LowRank
+from ._models.bfgs import BFGS
+from ._models.limited_memory import LBFGS, LMBFGS, LSR1
 from ._models.newton import Newton
 from ._status import Status
 from ._subproblem.base import Step
 from ._subproblem.dogleg import Dogleg
 from ._subproblem.gltr import GLTR
+from ._subproblem.low_rank import LowRankExact
 from ._subproblem.more_sorensen import MoreSorensen
 from ._subproblem.steihaug import Steihaug
 
 __all__ = [
+    "BFGS",
     "GLTR",
+    "LBFGS",
+    "LMBFGS",
+    "LSR1",
     "Dogleg",
+    "LowRank",
+    "LowRankExact",
     "MoreSorensen",
     "Newton",
     "Solution",

@@ -6,9 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import block_diag
 
-from ._linalg import dense, tree
+from ._linalg import dense, rows, tree
 from ._linalg.tree import Vector
+from ._low_rank import Compact
 from ._operators import AbstractOperator, Dense
 
 
@@ -77,3 +79,42 @@ class CholeskyWhitening(AbstractWhitening):
             return super().hessian(hessian)
         half = dense.solve_lower(self.factor, hessian.matrix)
         return Dense(dense.symmetric_part(dense.solve_lower(self.factor, half.T)))
+
+
+class LowRankWhitening(AbstractWhitening):
+    """W = S(I + UᵀCU) for M = D + VᵀEV, where S = D^(−½) and U = VS.
+
+    The second factor is (I + UᵀEU)^(−½). It comes from eigenvectors, whose derivatives may not
+    exist, so it is built from a frozen M and the derivative rule deals with M itself.
+    """
+
+    diagonal: DiagonalWhitening
+    root: Compact
+    valid: Array
+
+    def __init__(self, norm: Compact, like: Vector) -> None:
+        self.diagonal = DiagonalWhitening(norm.diagonal_like(like))
+        scaled = rows.scale_rows(norm.rows, self.diagonal.factors)
+        values, coefficients = rows.spectrum_from_gram(rows.gram(scaled, scaled), norm.weights)
+        self.valid = self.diagonal.valid & jnp.all(values > -1)
+        gains = jnp.expm1(-0.5 * jnp.log1p(values))
+        weights = dense.matmul(coefficients * gains[None, :], coefficients.T)
+        parts = tree.where(self.valid, (scaled, weights), tree.zeros_like((scaled, weights)))
+        self.root = Compact(jnp.ones((), values.dtype), *parts)
+
+    def step(self, q: Vector) -> Vector:
+        return self.diagonal.step(self.root.mv(q))
+
+    def grad(self, g: Vector) -> Vector:
+        return self.root.mv(self.diagonal.grad(g))
+
+    def hessian(self, hessian: AbstractOperator) -> AbstractOperator:
+        if not isinstance(hessian, Compact):
+            return super().hessian(hessian)
+        # (I + UᵀCU) D (I + UᵀCU) is D plus a matrix in the span of U and UD.
+        inner, u, c = hessian.scaled(self.diagonal.factors), self.root.rows, self.root.weights
+        stretched = rows.scale_rows(u, inner.diagonal)
+        corner = dense.matmul(c, dense.matmul(rows.gram(u, stretched), c))
+        cross = jnp.block([[corner, c], [c, jnp.zeros_like(c)]])
+        factors = rows.concatenate(u, stretched, jax.vmap(self.root.mv)(inner.rows))
+        return Compact(inner.diagonal, factors, block_diag(cross, inner.weights))

@@ -28,6 +28,10 @@ class AbstractOperator(eqx.Module):
         """SHS for the diagonal matrix S of these factors."""
         return Scaled(self, factors)
 
+    def natural_units(self, shift: Array, like: Vector) -> Vector | None:
+        """Factors that make H + shift·I well conditioned when `scaled`, if any are known."""
+        return None
+
     def finite_part(self) -> "AbstractOperator":
         """A model with no curvature where H is NaN or infinite, so that a step still exists."""
         return Product(lambda v: jax.tree.map(_zero_unless_finite, self.mv(v)))

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import dense, tree
+from .._linalg.rows import rows_of
 from .._linalg.tree import Vector
+from .._low_rank import Compact, LowRank
 from .._operators import AbstractOperator, Dense, Product
 from .layout import Layout
 
@@ -17,12 +19,16 @@ def stored_arrays(hessian: Any) -> tuple[Array, ...]:
     """The arrays whose dtype the step should share."""
     if eqx.is_array(hessian):
         return (hessian,)
+    if isinstance(hessian, LowRank):
+        return tuple(jax.tree.leaves(hessian))
     return (hessian.data,) if _is_sparse(hessian) else ()
 
 
 def as_operator(hessian: Any, layout: Layout, grad: Vector) -> AbstractOperator:
     if eqx.is_array(hessian):
         return Dense(as_symmetric_matrix(hessian, layout, grad, "hessian"))
+    if isinstance(hessian, LowRank):
+        return as_compact(hessian, layout, grad, "hessian")
     if _is_sparse(hessian):
         _check_square(hessian.shape, layout, grad, "hessian")
 
@@ -41,11 +47,36 @@ def as_operator(hessian: Any, layout: Layout, grad: Vector) -> AbstractOperator:
 
     else:
         raise TypeError(
-            "`hessian` must be an array, a function v ↦ Hv, a JAX sparse matrix or an object with "
+            "`hessian` must be an array, a `LowRank`, a function v ↦ Hv, a JAX sparse matrix or an object with "
             f"`.mv`, not a {type(hessian).__name__}. A SciPy sparse matrix converts with "
             "`jax.experimental.sparse.BCOO.from_scipy_sparse`."
         )
     return Product(eqx.filter_closure_convert(product, grad))
+
+
+def as_compact(matrix: LowRank, layout: Layout, grad: Vector, name: str) -> Compact:
+    parts = [jnp.asarray(part) for part in (matrix.diagonal, matrix.factors, matrix.weights)]
+    if layout.is_complex or any(map(jnp.iscomplexobj, parts)):
+        raise TypeError(f"A `LowRank` `{name}` must be real. Give a complex one as a function.")
+    diagonal, factors, weights = (part.astype(layout.dtype) for part in parts)
+    size, rank = tree.size(grad), factors.shape[-1] if factors.ndim else 0
+    if (
+        diagonal.shape not in ((), (size,))
+        or factors.shape != (size, rank)
+        or weights.shape not in ((rank,), (rank, rank))
+    ):
+        raise ValueError(
+            f"`grad` has n = {size} entries, so the `LowRank` `{name}` needs a `diagonal` of shape "
+            "() or (n,), `factors` of shape (n, k) and `weights` of shape (k,) or (k, k). They have "
+            f"{diagonal.shape}, {factors.shape} and {weights.shape}."
+        )
+    if rank == 0:
+        factors, weights = jnp.zeros((size, 1), layout.dtype), jnp.zeros(1, layout.dtype)
+    return Compact(
+        diagonal=tree.unflatten(diagonal, grad) if diagonal.ndim else diagonal,
+        rows=rows_of(factors, grad),
+        weights=jnp.diag(weights) if weights.ndim == 1 else dense.symmetric_part(weights),
+    )
 
 
 def as_symmetric_matrix(matrix: Array, layout: Layout, grad: Vector, name: str) -> Array:

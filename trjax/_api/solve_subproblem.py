@@ -15,8 +15,9 @@ from .._implicit.step import Outputs, differentiable_step, undifferentiable_step
 from .._linalg import tree
 from .._linalg.control import when
 from .._linalg.tree import Vector
-from .._norms import AbstractWhitening, CholeskyWhitening, DiagonalWhitening
-from .._operators import AbstractOperator, Dense
+from .._low_rank import Compact, LowRank
+from .._norms import AbstractWhitening, CholeskyWhitening, DiagonalWhitening, LowRankWhitening
+from .._operators import AbstractOperator, Dense, Product
 from .._status import Status, first_status
 from .._subproblem.base import (
     AbstractSolver,
@@ -28,10 +29,11 @@ from .._subproblem.base import (
     check_solver,
 )
 from .._subproblem.gltr import GLTR
+from .._subproblem.low_rank import LowRankExact
 from .._subproblem.more_sorensen import MoreSorensen
 from .checks import as_scalar, require
 from .compiled import as_data, compiled
-from .hessians import as_operator, as_symmetric_matrix, stored_arrays
+from .hessians import as_compact, as_operator, as_symmetric_matrix, stored_arrays
 from .layout import Layout
 
 
@@ -50,23 +52,33 @@ def solve_subproblem(
 
     Args:
         hessian: H. An array stands for its symmetric part, and acts on the flattened `grad`, as a
-            JAX sparse matrix does. A function v ↦ Hv, or an object with `.mv` such as a Lineax
+            `LowRank` or a JAX sparse matrix does.
+            A function v ↦ Hv, or an object with `.mv` such as a Lineax
             operator, acts on pytrees like `grad`. All but an array must be symmetric.
         grad: g, an array or a pytree of them.
         radius: At least 0. An infinite radius gives the Newton step, or `UNBOUNDED`.
-        solver: The default is `MoreSorensen()` for an array and `GLTR()` for the rest.
-        norm: The positive definite M in ‖p‖²_M = pᵀMp: a matrix, or its diagonal in the structure
-            of `grad`. The default is the identity.
+        solver: The default is `MoreSorensen()` for an array, `LowRankExact()` for a `LowRank`,
+            and `GLTR()` for the rest.
+        norm: The positive definite M in ‖p‖²_M = pᵀMp: a matrix, a `LowRank`, or a diagonal in the
+            structure of `grad`. The default is the identity.
     """
     check_solver(solver)
     require(radius, lambda v: v >= 0, "radius", "at least 0")
     if not callable(hessian) and not hasattr(hessian, "mv"):
-        hessian = as_data(hessian)
+        hessian = _matrix_data(hessian)
     _check_norm(norm, grad)
-    return _solve_subproblem(hessian, solver, *as_data((grad, radius, norm)))
+    return _solve_subproblem(hessian, solver, *as_data((grad, radius)), _matrix_data(norm))
+
+
+def _matrix_data(matrix: Any) -> Any:
+    if isinstance(matrix, LowRank):
+        return LowRank(*as_data((matrix.diagonal, matrix.factors, matrix.weights)))
+    return as_data(matrix)
 
 
 def _check_norm(norm: Any, grad: Any) -> None:
+    if isinstance(norm, LowRank):
+        norm, grad = norm.diagonal, None
     if norm is None or isinstance(norm, Tracer):
         return
     norm, grad = as_data((norm, grad))
@@ -94,12 +106,19 @@ def _solve_subproblem(
     g = layout.pack(grad)
     operator = as_operator(hessian, layout, g)
     if solver is None:
-        solver = MoreSorensen() if isinstance(operator, Dense) else GLTR()
+        solver = _default_solver(operator, _is_matrix(norm, grad))
     radius = as_scalar(radius, layout.dtype, "radius")
     valid = radius >= 0
-    whitening = None if norm is None else _whitening(norm, grad, layout, g)
-    if whitening is not None:
+    metric = as_compact(norm, layout, g, "norm") if isinstance(norm, LowRank) else None
+    whitening = None
+    if norm is not None:
+        whitening = (
+            _whitening(norm, grad, layout, g)
+            if metric is None
+            else LowRankWhitening(frozen(metric), g)
+        )
         operator, g, valid = whitening.hessian(operator), whitening.grad(g), valid & whitening.valid
+        metric = None if metric is None else whitening.hessian(Product(metric.mv))
     formed = solver.needs_matrix and not isinstance(operator, Dense)
     if formed:
         operator = Dense(operator.as_matrix(g))
@@ -110,10 +129,12 @@ def _solve_subproblem(
     outputs = Outputs(found.p, found.value, found.multiplier)
     if solver.is_exact:
         trusted = (found.status == int(Status.CONVERGED)) & (radius > 0)
-        outputs = differentiable_step((operator, g, usable), outputs, found.on_boundary, trusted)
+        outputs = differentiable_step(
+            (operator, g, usable, metric), outputs, found.on_boundary, trusted
+        )
     else:
         outputs = undifferentiable_step(
-            (operator, g, usable), outputs, solver_name=type(solver).__name__
+            (operator, g, usable, metric), outputs, solver_name=type(solver).__name__
         )
     p = outputs.p if whitening is None else whitening.step(outputs.p)
     return Step(
@@ -125,6 +146,12 @@ def _solve_subproblem(
         status=found.status,
         stats=StepStats(found.iterations, found.products + formed * tree.size(g)),
     )
+
+
+def _default_solver(hessian: AbstractOperator, has_dense_norm: bool) -> AbstractSolver:
+    if isinstance(hessian, Compact):
+        return MoreSorensen() if has_dense_norm else LowRankExact()
+    return MoreSorensen() if isinstance(hessian, Dense) else GLTR()
 
 
 def _whitening(norm: Any, grad: Any, layout: Layout, g: Vector) -> AbstractWhitening:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._linalg import dense, tree
 from .._linalg.conjugate_gradients import conjugate_gradients
 from .._linalg.tree import Vector
+from .._operators import Product
 
 
 def frozen(value: Any) -> Any:
@@ -66,8 +67,15 @@ def solve_with_matrix(matrix: Array, rhs: Vector, trusted: Array) -> Vector:
     return tree.unflatten(solution, rhs)
 
 
-def solve_with_products(product: Callable[[Vector], Vector], rhs: Vector, trusted: Array) -> Vector:
-    """A⁻¹b by conjugate gradients, for an operator that should be positive definite."""
+def solve_with_products(
+    product: Callable[[Vector], Vector], rhs: Vector, trusted: Array, units: Vector | None = None
+) -> Vector:
+    """A⁻¹b by conjugate gradients in the given units, for an A that should be positive definite."""
+    if units is not None:
+        scaled = Product(product).scaled(units)
+        return tree.multiply(
+            units, solve_with_products(scaled.mv, tree.multiply(units, rhs), trusted)
+        )
     eps = tree.eps(rhs)
 
     def solve(product: Callable[[Vector], Vector], b: Vector) -> Vector:

@@ -43,9 +43,6 @@ def _(primals: tuple[Objective, Point, Array], tangents: Any) -> tuple[Point, Po
     if isinstance(hessian, Dense):
         x_change = solve_with_matrix(hessian.matrix, rhs, success)
     else:
-        scaled = hessian if objective.scale is None else hessian.scaled(objective.scale)
-        x_change = objective.rescale(
-            solve_with_products(scaled.mv, objective.rescale(rhs), success)
-        )
+        x_change = solve_with_products(hessian.mv, rhs, success, objective.scale)
     grad_change = nan_unless(success, tree.scale(0, grad_change))
     return point, Point(x_change, nan_unless(success, value_change), grad_change)

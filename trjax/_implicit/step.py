@@ -1,8 +1,9 @@
-"""Derivatives of a subproblem's solution, from (H + λI)p = −g and λ(‖p‖ − Δ) = 0.
+"""Derivatives of a subproblem's solution, from (H + λM)p = −g and λ(‖p‖_M − Δ) = 0.
 
-With A = H + λI and r = dg + dH p, the first condition gives A dp + dλ p = −r. Inside the region
-dλ = 0. On its boundary dp = u dΔ + t, where u = p/Δ and t is orthogonal to u. A is definite on
-that tangent space even in the hard case, unless the leftmost eigenvalue is repeated.
+With A = H + λM and r = dg + dH p + λ dM p, the first condition gives A dp + dλ Mp = −r. Inside the
+region dλ = 0. On its boundary dp = eu + t, where u = p/Δ, e = dΔ − ½ uᵀdM p, and t is M-orthogonal
+to u. A is definite on that tangent space even in the hard case, unless the leftmost eigenvalue is
+repeated.
 """
 
 from typing import Any, NamedTuple, NoReturn
@@ -16,7 +17,8 @@ from .._linalg.tree import Vector
 from .._operators import AbstractOperator, Dense, matrix_of
 from .linear import frozen, nan_unless, push_forward, solve_with_matrix, solve_with_products
 
-Inputs = tuple[AbstractOperator, Vector, Array]
+Inputs = tuple[AbstractOperator, Vector, Array, AbstractOperator | None]
+"""H, g, Δ and M. M equals the identity, and is given only if it has a derivative."""
 
 
 class Outputs(NamedTuple):
@@ -35,43 +37,51 @@ def differentiable_step(
 
 @differentiable_step.def_jvp
 def _(primals: tuple[Inputs, Outputs, Array, Array], tangents: Any) -> tuple[Outputs, Outputs]:
-    (hessian, grad, radius), _, on_boundary, success = primals
+    (hessian, grad, radius, metric), _, on_boundary, success = primals
     # Calling the rule again makes it differentiable to any order.
     p, _, multiplier = found = differentiable_step(*primals)
+    u = tree.scale(jnp.where(on_boundary, 1 / radius, 0), p)
 
     def moving_parts(inputs: Inputs) -> tuple[Vector, Array, Array]:
-        hessian, grad, radius = inputs
-        image = hessian.mv(p)
-        return tree.add(grad, image), tree.dot(grad, p) + 0.5 * tree.dot(p, image), radius
+        hessian, grad, radius, metric = inputs
+        image, weighted = hessian.mv(p), _weigh(metric, p)
+        residual = tree.add_scaled(tree.add(grad, image), multiplier, weighted)
+        model = tree.dot(grad, p) + 0.5 * tree.dot(p, image)
+        return residual, model, radius - 0.5 * tree.dot(u, weighted)
 
-    r, model_change, radius_change = push_forward(
-        moving_parts, primals[0], tangents[0], reverse=False
-    )
-    u = tree.scale(jnp.where(on_boundary, 1 / radius, 0), p)
-    # Any positive curvature along u makes the projected matrix regular. This one has its scale.
-    stiffness = multiplier + tree.norm(frozen(grad)) / radius
+    r, model_change, e = push_forward(moving_parts, primals[0], tangents[0], reverse=False)
+    normal = _weigh(metric, u)
+    # Any positive curvature along the normal makes the projected matrix regular. This has its scale.
+    stiffness = frozen(multiplier + tree.norm(frozen(grad)) / radius)
 
     def shifted(v: Vector) -> Vector:
-        return tree.add_scaled(hessian.mv(v), multiplier, v)
+        return tree.add_scaled(hessian.mv(v), multiplier, _weigh(metric, v))
 
-    def tangential(v: Vector) -> Vector:
-        return tree.add_scaled(v, -tree.dot(u, v), u)
+    def tangential(force: Vector) -> Vector:
+        return tree.add_scaled(force, -tree.dot(u, force), normal)
 
     def projected(v: Vector) -> Vector:
-        return tree.add_scaled(tangential(shifted(tangential(v))), stiffness * tree.dot(u, v), u)
+        outward = tree.dot(normal, v)
+        image = tangential(shifted(tree.add_scaled(v, -outward, u)))
+        return tree.add_scaled(image, stiffness * outward, normal)
 
-    rhs = tangential(tree.scale(-1, tree.add_scaled(r, radius_change, shifted(u))))
+    rhs = tangential(tree.scale(-1, tree.add_scaled(r, e, shifted(u))))
     if isinstance(hessian, Dense):
         sideways = solve_with_matrix(matrix_of(projected, p), rhs, success)
     else:
-        sideways = solve_with_products(projected, rhs, success)
-    p_change = tree.add_scaled(sideways, radius_change, u)
+        units = frozen(hessian).natural_units(frozen(multiplier), p)
+        sideways = solve_with_products(projected, rhs, success, units)
+    p_change = tree.add_scaled(sideways, e, u)
     # By symmetry uᵀA dp = (Au)·dp, and Au = −g/Δ.
     multiplier_change = jnp.where(
         on_boundary, (tree.dot(grad, p_change) / radius - tree.dot(u, r)) / radius, 0
     )
-    value_change = model_change - multiplier * radius * radius_change
+    value_change = model_change - multiplier * radius * e
     return found, Outputs(p_change, nan_unless(success, value_change), multiplier_change)
+
+
+def _weigh(metric: AbstractOperator | None, v: Vector) -> Vector:
+    return v if metric is None else metric.mv(v)
 
 
 @eqx.filter_custom_jvp

@@ -8,6 +8,11 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def matvec(matrix: Array, v: Array) -> Array:
+    # A small product fuses with its neighbours, and batches well, if it is written as a sum.
+    return jnp.sum(matrix * v[None, :], axis=1) if len(v) <= 32 else matmul(matrix, v)
+
+
 def symmetric_part(matrix: Array) -> Array:
     return 0.5 * matrix + 0.5 * matrix.T
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from . import dense, tree
 from .control import count
-from .secular import SecularSolution
+from .secular import SecularSolution, Tolerances
 
 SPECTRAL_SIZE = 24
 """Up to this size, LAPACK finds eigenvectors by the QR iteration, which respects grading."""
@@ -28,16 +28,16 @@ class _Newton(NamedTuple):
 
 
 def solve_diagonal(
-    values: Array, grad: Array, radius: Array, *, rtol: tree.Scalar = 0.0, max_steps: int = 100
+    values: Array, grad: Array, radius: Array, tolerances: Tolerances
 ) -> SecularSolution:
-    """Minimise g·p + ½ Σ values·p² on a ball, until ‖p‖ is within `rtol` of the radius.
+    """Minimise g·p + ½ Σ values·p² on a ball.
 
     The unknown is the distance t of λ from the pole, so a nearly hard case loses no digits. Newton's
     method for 1/‖p‖ = 1/radius rises monotonically from a t at which no entry of p is too long.
     """
     floor = jnp.minimum(jnp.min(values), 0)
     gaps, pull = values - floor, grad / radius
-    limit = 1 + rtol + 4 * tree.eps(grad)
+    limit = 1 + tolerances.easy + 4 * tree.eps(grad)
 
     def denominators(shift: Array) -> Array:
         return jnp.where(pull == 0, tree.nonzero(gaps + shift), gaps + shift)
@@ -51,7 +51,7 @@ def solve_diagonal(
 
     start = jnp.max(jnp.abs(pull) - gaps, initial=0)
     shift, _, length, iterations = lax.while_loop(
-        lambda last: (last.length > limit) & (last.iterations < max_steps),
+        lambda last: (last.length > limit) & (last.iterations < tolerances.max_steps),
         iterate,
         _Newton(start, start, jnp.full_like(start, jnp.inf), count()),
     )

@@ -13,7 +13,7 @@ from .._linalg import tree
 from .._linalg.control import count, when
 from .._linalg.curvature import Curvature
 from .._linalg.tree import Vector
-from .._models.base import AbstractMethod, Model
+from .._models.base import AbstractMethod, Model, Trial
 from .._models.objective import Objective, Point
 from .._status import RUNNING, Status, first_status
 from .._subproblem.base import AbstractSolver, Candidate, Subproblem, along_line
@@ -93,24 +93,29 @@ class Loop(NamedTuple):
             radius=jnp.where(spent, 0, state.radius) if radius is None else radius,
             forcing=jnp.where(same, state.forcing, fresh.forcing),
             progress=tree.where(same, state.progress, fresh.progress),
-            memory=state.memory,
+            memory=self.method.resume(self.objective, fresh.point, state.memory),
             warm=state.warm,
         )
 
     def finish(self, run: Run) -> Run:
         def goes_on(run: Run) -> Array:
             # A settled run gets its look for negative curvature even with no steps left.
-            has_steps = run.stats().steps < self.limits.max_steps
-            return (run.status == RUNNING) & (has_steps | self._is_settled(run))
+            has_work = jnp.where(
+                self._is_settled(run), self.method.is_second_order, self._has_steps(run)
+            )
+            return (run.status == RUNNING) & has_work & ~self._is_unbounded(run)
 
         run = lax.while_loop(goes_on, self.advance, run)
         return self._judge(run)
 
     def advance(self, run: Run) -> Run:
         """Build the model at the current point, and try steps on it until one is accepted."""
-        model = self.method.model(self.objective, run.point, run.memory)
+        model = self.method.model(self.objective, run.point, run.memory, run.slope)
         run = self._ensure_radius(run.spend(hvp_evals=model.setup_products), model)
         work = self.solver.prepare(Subproblem(model.hessian, model.grad, self._forcing(run)))
+        if not self.method.is_second_order:
+            return self._try(*self._propose(run, model, work, None))[0]
+
         settled = self._is_settled(run)
         escape = self.solver.known_curvature(work) or self.method.negative_curvature(
             model, settled, run.stats().subproblem_iters
@@ -126,15 +131,18 @@ class Loop(NamedTuple):
             return run, accepted | futile | (~settled & self._is_settled(run))
 
         def may_try(carry: tuple[Run, Array]) -> Array:
-            return ~carry[1] & (carry[0].stats().steps < self.limits.max_steps)
+            return ~carry[1] & self._has_steps(carry[0])
 
         return lax.while_loop(may_try, attempt, (run, run.status != RUNNING))[0]
 
     def _ensure_radius(self, run: Run, model: Model) -> Run:
         unset, progress = run.radius == 0, run.progress
-        radius = when(
-            unset, lambda _: rules.first_radius(model, run.slope, progress.extent), run.radius
-        )
+        if self.method.is_second_order:
+            radius = when(
+                unset, lambda _: rules.first_radius(model, run.slope, progress.extent), run.radius
+            )
+        else:
+            radius = jnp.where(unset, tree.nonzero(progress.extent), run.radius)
         first_length = jnp.maximum(progress.first_length, jnp.where(progress.age == 0, radius, 0))
         run = run._replace(radius=radius, progress=progress._replace(first_length=first_length))
         return run.spend(hvp_evals=unset & model.counts_products)
@@ -142,14 +150,9 @@ class Loop(NamedTuple):
     def _end_or_escape(self, run: Run, settled: Array, escape: Curvature) -> Run:
         """End a settled run, unless there is a direction in which to leave."""
         leaving = settled & (escape.value < 0)
-        eps = self.objective.eps
         status = first_status(
-            (
-                stopping.is_unbounded(run.progress, run.point.value, run.slope, eps),
-                Status.UNBOUNDED,
-            ),
             (settled & ~leaving, Status.STALLED),
-            (run.stats().steps >= self.limits.max_steps, Status.MAX_STEPS),
+            (~self._has_steps(run), Status.MAX_STEPS),
             otherwise=RUNNING,
         )
         # The radius may have collapsed on the way here, and too large a one costs little.
@@ -158,13 +161,13 @@ class Loop(NamedTuple):
         return run.spend(hvp_evals=escape.products)
 
     def _propose(
-        self, run: Run, model: Model, work: Any, escape: Curvature
+        self, run: Run, model: Model, work: Any, escape: Curvature | None
     ) -> tuple[Run, Candidate]:
         step, warm = self.solver.solve(work, run.radius, run.warm)
         run = run._replace(warm=warm).spend(
             subproblem_iters=step.iterations, hvp_evals=step.products * model.counts_products
         )
-        if self.solver.is_exact and self.solver.needs_matrix:
+        if escape is None or (self.solver.is_exact and self.solver.needs_matrix):
             return run, step  # The global solution leaves a saddle by itself.
         slope = tree.dot(model.grad, escape.direction)
         way_out = along_line(escape.direction, slope, escape.value, run.radius)
@@ -184,7 +187,7 @@ class Loop(NamedTuple):
             length=tree.max_abs(step.p),
             extent=run.progress.extent,
         )
-        ratio = reduction_ratio(change, eps)
+        ratio, cubic_term = reduction_ratio(change, eps)
         accepted = ratio > rules.ACCEPTABLE
         moved = run._replace(point=trial, grad_norm=grad_norm, slope=slope)
         moved = tree.where(accepted, moved, run)
@@ -204,12 +207,23 @@ class Loop(NamedTuple):
             eps=eps,
         )
         forcing = rules.next_forcing(run.forcing, run.slope, slope, progress.idle)
+        grads = objective.rescale(point.grad), objective.rescale(trial.grad)
+        lesson = Trial(step, *grads, run.slope, cubic_term, ratio, accepted)
         return moved._replace(
-            radius=radius, forcing=jnp.where(accepted, forcing, run.forcing), progress=progress
+            memory=self.method.learn(run.memory, lesson),
+            radius=radius,
+            forcing=jnp.where(accepted, forcing, run.forcing),
+            progress=progress,
         ).spend(steps=1, value_evals=1, grad_evals=1), accepted
 
     def _judge(self, run: Run) -> Run:
         """Every run that ends by itself is stalled, until it passes the optimality test."""
+        status = first_status(
+            (self._is_unbounded(run), Status.UNBOUNDED),
+            (self._is_settled(run), Status.STALLED),
+            otherwise=Status.MAX_STEPS,
+        )
+        run = run._replace(status=jnp.where(run.status == RUNNING, status, run.status))
         ended = run.status == int(Status.STALLED)
         ran_away = stopping.ran_away(run.progress, run.point.value, run.slope, self.objective.eps)
         if self.limits.gtol is None:
@@ -220,10 +234,15 @@ class Loop(NamedTuple):
         status = first_status(
             (ended & passed, Status.CONVERGED),
             (ended & ran_away, Status.UNBOUNDED),
-            (run.status == RUNNING, Status.MAX_STEPS),
             otherwise=run.status,
         )
         return run._replace(status=status)
+
+    def _has_steps(self, run: Run) -> Array:
+        return run.stats().steps < self.limits.max_steps
+
+    def _is_unbounded(self, run: Run) -> Array:
+        return stopping.is_unbounded(run.progress, run.point.value, run.slope, self.objective.eps)
 
     def _is_settled(self, run: Run) -> Array:
         gtol = 0 if self.limits.gtol is None else self.limits.gtol

@@ -26,8 +26,8 @@ class Change(NamedTuple):
     """The largest max norm of any iterate."""
 
 
-def reduction_ratio(change: Change, eps: float) -> Array:
-    """The ratio, which is NaN or negative for any step that must be rejected.
+def reduction_ratio(change: Change, eps: float) -> tuple[Array, Array]:
+    """The ratio, NaN or negative for a step that must be rejected, and the trapezoid rule's error.
 
     Near a minimiser the difference of two values is all rounding error, long before the gradient
     is. The trapezoid rule gives the same reduction from gradients alone, and it is used wherever
@@ -45,4 +45,4 @@ def reduction_ratio(change: Change, eps: float) -> Array:
     ) & (jnp.abs(integrated - change.predicted) <= 0.5 * change.predicted)
     reduction = jnp.where(within_rounding | within_cancellation, integrated, measured)
     usable = jnp.isfinite(gap) & (change.predicted > 0)
-    return jnp.where(usable, reduction / change.predicted, jnp.nan)
+    return jnp.where(usable, reduction / change.predicted, jnp.nan), reduction - integrated

@@ -4,12 +4,14 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
+from .._linalg import tree
 from .._linalg.curvature import Curvature
 from .._linalg.tree import Vector
 from .._operators import AbstractOperator
-from .._subproblem.base import AbstractSolver
+from .._subproblem.base import AbstractSolver, Candidate
 from .objective import Objective, Point
 
 
@@ -24,21 +26,43 @@ class Model(NamedTuple):
     """Whether each product with the model is one with the true Hessian."""
 
 
+class Trial(NamedTuple):
+    """What a step has shown, accepted or not, in the objective's scaled units."""
+
+    step: Candidate
+    grad: Vector
+    new_grad: Vector
+    grad_size: Array
+    """The max norm of `grad`."""
+    cubic_term: Array
+    """The true reduction less the trapezoid rule's, or 0 where rounding could explain that."""
+    ratio: Array
+    accepted: Array
+
+
 class AbstractMethod(eqx.Module):
     """A source of quadratic models, with the solver that minimises them."""
 
     is_second_order: ClassVar[bool] = False
-    """Whether the model knows the true curvature, and so can tell a saddle from a minimiser."""
+    """Whether the model is the true Hessian, which stays after a rejected step and shows saddles."""
 
     @abc.abstractmethod
     def choose_solver(self, objective: Objective, x: Vector) -> AbstractSolver: ...
 
     @abc.abstractmethod
-    def model(self, objective: Objective, point: Point, memory: Any) -> Model: ...
+    def model(self, objective: Objective, point: Point, memory: Any, slope: Array) -> Model:
+        """`slope` is the max norm of the scaled gradient."""
 
     def init(self, objective: Objective, point: Point) -> Any:
         """The memory that the method keeps from one model to the next."""
         return None
+
+    def resume(self, objective: Objective, point: Point, memory: Any) -> Any:
+        """A stored memory, made fit for an objective that may have changed."""
+        return memory
+
+    def learn(self, memory: Any, trial: Trial) -> Any:
+        return memory
 
     def negative_curvature(self, model: Model, wanted: Array, effort: Array) -> Curvature:
         """A way off a saddle. `effort` counts the subproblem iterations that led here."""
@@ -47,3 +71,10 @@ class AbstractMethod(eqx.Module):
     def patience(self) -> int:
         """How many steps without progress show that rounding has ended the solve."""
         return 4
+
+
+def flat_curvature(objective: Objective, point: Point) -> Array:
+    """A positive curvature for a model that knows none, so small that the radius sets the step."""
+    slope = tree.nonzero(tree.max_abs(objective.rescale(point.grad)))
+    size = jnp.maximum(tree.max_abs(objective.in_model_units(point.x)), 1)
+    return jnp.maximum(objective.eps**0.5 * slope / size, jnp.finfo(slope.dtype).tiny ** 0.8)

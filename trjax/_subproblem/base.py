@@ -73,6 +73,8 @@ class Candidate(NamedTuple):
     status: Array
     iterations: Array
     products: Array
+    projections: Array | None = None
+    """Vp for a low-rank Hessian's rows V, if the solver knows it without a pass over them."""
 
 
 class AbstractSolver(eqx.Module):
@@ -122,10 +124,11 @@ def check_solver(solver: object) -> None:
         )
 
 
-def check_options(solver: AbstractSolver, *, rtol: float | None, max_steps: int | None) -> None:
+def check_options(solver: AbstractSolver, max_steps: int | None, **tolerances: Any) -> None:
     name = type(solver).__name__
-    if isinstance(rtol, int | float) and not 0 <= rtol < 1:
-        raise ValueError(f"`{name}(rtol={rtol})`: `rtol` must lie in [0, 1), or be None.")
+    for option, value in tolerances.items():
+        if isinstance(value, int | float) and not 0 <= value < 1:
+            raise ValueError(f"`{name}({option}={value})`: give a number in [0, 1), or None.")
     if max_steps is not None and not (isinstance(max_steps, int) and max_steps >= 0):
         raise ValueError(f"`{name}(max_steps={max_steps})`: give a Python int ≥ 0.")
 
@@ -167,3 +170,31 @@ def settle(
     linear, quadratic = stretch * linear, stretch * (stretch * quadratic)
     multiplier = jnp.where(on_boundary, jnp.maximum(-(linear + quadratic) / radius / radius, 0), 0)
     return tree.scale(stretch, p), linear + 0.5 * quadratic, stretch * length, multiplier
+
+
+def no_step(like: Vector) -> Candidate:
+    zero, no = jnp.zeros((), tree.dtype(like)), jnp.zeros((), bool)
+    return Candidate(
+        tree.zeros_like(like), zero, zero, zero, no, no, outcome(zero, no), count(), count()
+    )
+
+
+def verified(
+    step: Candidate, problem: Subproblem, radius: Array, rtol: tree.Scalar, matrix_norm: Array
+) -> Candidate:
+    """The step with its true value, and `STALLED` if its true residual belies its success."""
+    hessian, grad, _ = problem
+    eps = tree.eps(grad)
+    image = hessian.mv(step.p)
+    linear, quadratic = tree.dot(grad, step.p), tree.dot(step.p, image)
+    p, value, length, _ = settle(step.p, linear, quadratic, radius, step.on_boundary)
+    image = tree.scale(length / tree.nonzero(tree.norm(step.p)), image)
+    residual = tree.norm(tree.add_scaled(tree.add(grad, image), step.multiplier, p))
+    terms = tree.norm(grad) + step.multiplier * length
+    allowed = (10 * rtol + 10 * eps**0.5) * terms + 1000 * eps * matrix_norm * length
+    status = first_status(
+        (~jnp.isfinite(value), Status.NONFINITE),
+        ((step.status == int(Status.CONVERGED)) & (residual > allowed), Status.STALLED),
+        otherwise=step.status,
+    )
+    return step._replace(p=p, value=value, length=length, status=status, products=step.products + 1)

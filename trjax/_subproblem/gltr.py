@@ -9,8 +9,15 @@ from .._linalg import tree
 from .._linalg.control import count
 from .._linalg.lanczos import MAX_STORED_SIZE
 from .._linalg.tree import Vector
-from .._status import Status, first_status
-from .base import AbstractSolver, Candidate, Subproblem, check_options, choose_rtol, outcome, settle
+from .base import (
+    AbstractSolver,
+    Candidate,
+    Subproblem,
+    check_options,
+    choose_rtol,
+    outcome,
+    verified,
+)
 from .krylov import KrylovProblem, KrylovSolution, solve_on_krylov_space
 
 _SOLVE, _CERTIFY, _DEFLATE, _DONE = range(4)
@@ -48,7 +55,7 @@ class GLTR(AbstractSolver):
     max_steps: int | None = None
 
     def __check_init__(self) -> None:
-        check_options(self, rtol=self.rtol, max_steps=self.max_steps)
+        check_options(self, self.max_steps, rtol=self.rtol)
 
     def solve(self, work: Subproblem, radius: Array, warm: None) -> tuple[Candidate, None]:
         hessian, grad, forcing = work
@@ -67,28 +74,18 @@ class GLTR(AbstractSolver):
             found = solve_on_krylov_space(hessian.mv, problem, radius, max_steps)
             hard_case = jnp.zeros((), bool)
 
-        image = hessian.mv(found.p)
-        linear, quadratic = tree.dot(grad, found.p), tree.dot(found.p, image)
-        p, value, length, _ = settle(found.p, linear, quadratic, radius, found.on_boundary)
-        status = outcome(value + found.matrix_norm, found.converged)
-        if forcing is None:
-            image = tree.scale(length / tree.nonzero(tree.norm(found.p)), image)
-            residual = tree.norm(tree.add_scaled(tree.add(grad, image), found.multiplier, p))
-            terms = tree.norm(grad) + found.multiplier * length
-            allowed = (10 * rtol + eps**0.5) * terms + 1000 * eps * found.matrix_norm * length
-            drifted = found.converged & (residual > allowed)
-            status = first_status((drifted, Status.STALLED), otherwise=status)
-        return Candidate(
-            p=p,
-            value=value,
-            length=length,
+        step = Candidate(
+            p=found.p,
+            value=jnp.zeros_like(radius),
+            length=radius,
             multiplier=found.multiplier,
             on_boundary=found.on_boundary,
             hard_case=hard_case,
-            status=status,
+            status=outcome(found.matrix_norm, found.converged),
             iterations=found.iterations,
-            products=found.products + 1,
-        ), None
+            products=found.products,
+        )
+        return verified(step, work, radius, rtol, found.matrix_norm), None
 
 
 def _solve_globally(

@@ -9,9 +9,10 @@ from jax import Array, lax
 from .._linalg import tree
 from .._linalg.control import count, when
 from .._linalg.lanczos import Lanczos, combine_basis, lanczos_step, start_lanczos
-from .._linalg.secular import SecularSolution, solve_secular
+from .._linalg.secular import SecularSolution
 from .._linalg.tree import Vector
 from .._linalg.tridiagonal import Tridiagonal
+from .._linalg.tridiagonal_secular import solve_tridiagonal
 
 
 class KrylovProblem(NamedTuple):
@@ -73,7 +74,7 @@ def solve_on_krylov_space(
     def solve_reduced(growth: _Growth) -> _Growth:
         steps = growth.lanczos.steps
         matrix = Tridiagonal(growth.diagonal, growth.coupling, steps + 1)
-        reduced = solve_secular(matrix, reduced_grad, radius, guess=growth.reduced.multiplier)
+        reduced = solve_tridiagonal(matrix, reduced_grad, radius, guess=growth.reduced.multiplier)
         residual = growth.lanczos.coupling * jnp.abs(reduced.p[steps])
         allowed = jnp.where(
             reduced.on_boundary,

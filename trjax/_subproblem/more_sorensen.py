@@ -8,8 +8,8 @@ from jax import Array
 from .._linalg import dense, tree
 from .._linalg.control import count
 from .._linalg.householder import Reduction, tridiagonalize
-from .._linalg.secular import solve_secular
 from .._linalg.tridiagonal import Tridiagonal
+from .._linalg.tridiagonal_secular import solve_tridiagonal
 from .base import AbstractSolver, Candidate, Subproblem, check_options, choose_rtol, outcome
 
 
@@ -41,7 +41,7 @@ class MoreSorensen(AbstractSolver):
     needs_matrix: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        check_options(self, rtol=self.rtol, max_steps=self.max_steps)
+        check_options(self, self.max_steps, rtol=self.rtol)
 
     def prepare(self, problem: Subproblem) -> _Work:
         matrix, order, ranks = dense.graded(problem.hessian.as_matrix(problem.grad))
@@ -54,7 +54,7 @@ class MoreSorensen(AbstractSolver):
         matrix = Tridiagonal(reduction.diagonal, jnp.pad(reduction.off_diagonal, (1, 0)))
         forcing = None if problem.forcing is None else 0.01 * problem.forcing
         rtol = choose_rtol(self.rtol, forcing, 0.0)
-        found = solve_secular(matrix, grad, radius, rtol=rtol, max_steps=self.max_steps)
+        found = solve_tridiagonal(matrix, grad, radius, rtol=rtol, max_steps=self.max_steps)
         value = tree.dot(grad, found.p) + 0.5 * matrix.quadratic_form(found.p)
         p = dense.take(reduction.rotate(found.p), ranks)
         return Candidate(

@@ -8,6 +8,7 @@ from jax import Array
 from .._linalg import dense, tree
 from .._linalg.control import count
 from .._linalg.curvature import Curvature
+from .._linalg.secular import Tolerances
 from .._linalg.spectral import SPECTRAL_SIZE, decompose, solve_diagonal
 from .._linalg.tree import Vector
 from .base import AbstractSolver, Candidate, Subproblem, outcome
@@ -44,7 +45,7 @@ class Spectral(AbstractSolver):
 
     def solve(self, work: _Work, radius: Array, warm: None) -> tuple[Candidate, None]:
         like, values, vectors, grad = work
-        found = solve_diagonal(values, grad, radius, rtol=1e-4)
+        found = solve_diagonal(values, grad, radius, Tolerances(easy=1e-4))
         value = jnp.sum(found.p * (grad + 0.5 * values * found.p))
         return Candidate(
             p=tree.unflatten(dense.matmul(vectors, found.p), like),

@@ -45,7 +45,7 @@ class Steihaug(AbstractSolver):
     is_exact: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
-        check_options(self, rtol=self.rtol, max_steps=self.max_steps)
+        check_options(self, self.max_steps, rtol=self.rtol)
 
     def solve(self, work: Subproblem, radius: Array, warm: None) -> tuple[Candidate, None]:
         hessian, grad, forcing = work

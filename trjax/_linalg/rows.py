@@ -1,0 +1,84 @@
+"""A few long vectors, held as a pytree whose leaves have one more leading axis: V in formulas."""
+
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import dense, tree
+from .tree import Vector
+
+Rows = Any
+_HIGHEST = lax.Precision.HIGHEST
+
+
+def zero_rows(number: int, like: Vector) -> Rows:
+    return jax.tree.map(lambda x: jnp.broadcast_to(jnp.zeros_like(x), (number, *x.shape)), like)
+
+
+def rows_of(columns: Array, like: Vector) -> Rows:
+    """The columns of an (n, k) matrix that acts on the flattened vector."""
+    return jax.vmap(lambda column: tree.unflatten(column, like), in_axes=1)(columns)
+
+
+def set_row(rows: Rows, index: Array, v: Vector) -> Rows:
+    return jax.tree.map(lambda r, x: lax.dynamic_update_index_in_dim(r, x, index, 0), rows, v)
+
+
+def get_row(rows: Rows, index: Array) -> Vector:
+    return jax.tree.map(lambda r: lax.dynamic_index_in_dim(r, index, 0, keepdims=False), rows)
+
+
+def concatenate(*parts: Rows) -> Rows:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+
+
+def scale_rows(rows: Rows, factors: Vector) -> Rows:
+    """Each row times the same vector, entry by entry."""
+    return jax.tree.map(lambda r, f: r * f[None], rows, factors)
+
+
+def project(rows: Rows, v: Vector) -> Array:
+    """Vv: the inner product of each row with v."""
+    return _total(
+        jax.tree.map(lambda r, x: jnp.tensordot(r, x, x.ndim, precision=_HIGHEST), rows, v)
+    )
+
+
+def combine(weights: Array, rows: Rows) -> Any:
+    """Vᵀc: the weighted sum of the rows. A matrix of weights gives a row for each of its own."""
+    return jax.tree.map(lambda r: jnp.tensordot(weights, r, 1, precision=_HIGHEST), rows)
+
+
+def gram(left: Rows, right: Rows) -> Array:
+    def leaf_gram(a: Array, b: Array) -> Array:
+        axes = tuple(range(1, a.ndim))
+        return jnp.tensordot(a, b, (axes, axes), precision=_HIGHEST)
+
+    return _total(jax.tree.map(leaf_gram, left, right))
+
+
+def _total(terms: Any) -> Array:
+    return functools.reduce(operator.add, jax.tree.leaves(terms))
+
+
+class Spectrum(NamedTuple):
+    """VᵀEV = Σ values[i] qᵢqᵢᵀ, with orthonormal qᵢ = Vᵀ coefficients[:, i]. Some qᵢ may be 0."""
+
+    values: Array
+    coefficients: Array
+
+
+def spectrum_from_gram(gram: Array, weights: Array) -> Spectrum:
+    """The eigenpairs of VᵀEV from G = VVᵀ. Rows that are dependent to √eps count as dependent."""
+    lengths = tree.nonzero(jnp.sqrt(jnp.diagonal(gram)))
+    directions, squares = lax.linalg.eigh(dense.scale_both_sides(gram, 1 / lengths))
+    independent = squares > 4 * tree.eps(gram) * (len(gram) + squares[-1])
+    singular = jnp.sqrt(jnp.where(independent, squares, 1))[None, :]
+    directions = jnp.where(independent[None, :], directions, 0)
+    root = lengths[:, None] * directions * singular
+    rotation, values = lax.linalg.eigh(dense.matmul(root.T, dense.matmul(weights, root)))
+    return Spectrum(values, dense.matmul(directions / lengths[:, None] / singular, rotation))

@@ -1,0 +1,64 @@
+"""Matrices of the form diagonal plus low rank."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._linalg import dense, rows, tree
+from ._linalg.rows import Rows
+from ._linalg.tree import Vector
+from ._operators import AbstractOperator
+
+
+class LowRank(eqx.Module):
+    """The matrix D + V E Vᵀ, as a Hessian or a norm. It acts on the flattened gradient.
+
+    Attributes:
+        diagonal: D, a scalar or of shape (n,).
+        factors: V, of shape (n, k). Its columns may be dependent or zero.
+        weights: E, of shape (k,) or (k, k), and of any sign. A matrix stands for its symmetric part.
+    """
+
+    diagonal: Any
+    factors: Any
+    weights: Any
+
+
+class Compact(AbstractOperator):
+    """D + VᵀEV on pytrees, with the factors as rows.
+
+    Attributes:
+        diagonal: A scalar if `is_uniform`, else a vector.
+        gram: VVᵀ, if it is known already.
+    """
+
+    diagonal: Any
+    rows: Rows
+    weights: Array
+    gram: Array | None = None
+
+    @property
+    def is_uniform(self) -> bool:
+        return isinstance(self.diagonal, jax.Array) and self.diagonal.ndim == 0
+
+    def diagonal_like(self, like: Vector) -> Vector:
+        if self.is_uniform:
+            return jax.tree.map(lambda x: jnp.full_like(x, self.diagonal), like)
+        return self.diagonal
+
+    def mv(self, v: Vector) -> Vector:
+        weighted = dense.matmul(self.weights, rows.project(self.rows, v))
+        return tree.add(tree.multiply(self.diagonal_like(v), v), rows.combine(weighted, self.rows))
+
+    def scaled(self, factors: Vector) -> "Compact":
+        diagonal = tree.multiply(factors, tree.multiply(self.diagonal_like(factors), factors))
+        return Compact(diagonal, rows.scale_rows(self.rows, factors), self.weights)
+
+    def natural_units(self, shift: Array, like: Vector) -> Vector:
+        # They leave the identity plus a low rank, on which conjugate gradients need k + 1 steps.
+        return jax.tree.map(
+            lambda d: jax.lax.rsqrt(tree.nonzero(jnp.abs(d) + shift)), self.diagonal_like(like)
+        )
