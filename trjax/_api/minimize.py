@@ -39,6 +39,7 @@ def minimize(
     scale: PyTree | None = None,
     has_aux: bool = False,
     state: State | None = None,
+    line_search: bool = False,
     grad: Callable[..., Any] | None = None,
     hvp: Callable[..., Any] | None = None,
     hessian: Callable[..., Any] | None = None,
@@ -63,6 +64,9 @@ def minimize(
         has_aux: Whether `fun` returns `(value, aux)`.
         state: The `state` of an earlier solution, to resume from its point. `x0` then gives only
             the structure.
+        line_search: Whether to search along each step for a point that meets the Wolfe conditions,
+            and let the radius follow it (Erway and Gill, section 4.4). It solves fewer subproblems,
+            at up to 12 evaluations each.
         grad: `grad(x, *args)`, to use in place of automatic differentiation.
         hvp: `hvp(x, v, *args)`, the product of the Hessian with `v`.
         hessian: `hessian(x, *args)`, a matrix on the flattened variables or a result like
@@ -85,7 +89,9 @@ def minimize(
         max_steps = min(max_steps, _MOST_STEPS)
     args = args if type(args) is tuple else (args,)
     with explain_autodiff_errors():
-        return _minimize(user, method, state, *as_data((x0, args, gtol, max_steps, radius, scale)))
+        return _minimize(
+            user, method, line_search, state, *as_data((x0, args, gtol, max_steps, radius, scale))
+        )
 
 
 _MOST_STEPS = 2**30
@@ -95,6 +101,7 @@ _MOST_STEPS = 2**30
 def _minimize(
     user: UserFunctions,
     method: AbstractMethod | None,
+    line_search: bool,
     state: State | None,
     x0: Any,
     args: tuple[Any, ...],
@@ -121,7 +128,13 @@ def _minimize(
     objective = build_objective(user, args, layout, x, frozen(scale))
     method = Newton() if method is None else method
     loop = frozen(
-        Loop(objective, method, method.choose_solver(objective, x), Limits(gtol, max_steps))
+        Loop(
+            objective,
+            method,
+            method.choose_solver(objective, x),
+            Limits(gtol, max_steps),
+            line_search,
+        )
     )
     run = loop.finish(_begin(loop, *frozen((x, state, radius)), valid))
 

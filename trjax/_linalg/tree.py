@@ -94,9 +94,13 @@ def divide(a: Vector, divisor: Scalar) -> Vector:
 
 def norm(a: Vector) -> Array:
     """The Euclidean norm, safe from overflow and underflow of the squares."""
-    peak = nonzero(max_abs(a))
-    shrunk = divide(a, peak)
-    return peak * jnp.sqrt(dot(shrunk, shrunk))
+    return norm_near(a, nonzero(max_abs(a)))
+
+
+def norm_near(a: Vector, unit: Array) -> Array:
+    """The same in one pass, given a positive number of about its size."""
+    shrunk = divide(a, unit)
+    return unit * jnp.sqrt(dot(shrunk, shrunk))
 
 
 def normalize(a: Vector) -> tuple[Vector, Array]:

@@ -4,6 +4,7 @@ Each turn of the outer loop builds a model. The inner loop tries radii on that m
 is accepted, so a rejected step repeats neither the Hessian nor the solver's preparation.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,8 +20,9 @@ from .._status import RUNNING, Status, first_status
 from .._subproblem.base import AbstractSolver, Candidate, Subproblem, along_line
 from . import radius as rules
 from . import stopping
-from .ratio import Change, reduction_ratio
+from .line_search import LineSearchRule
 from .state import FORMAT_VERSION, State, Stats, tally
+from .trial import test_step
 
 
 class Limits(NamedTuple):
@@ -61,10 +63,12 @@ class Loop(NamedTuple):
     method: AbstractMethod
     solver: AbstractSolver
     limits: Limits
+    line_search: bool
 
     def start(self, x: Vector, radius: Array | None, valid: Array) -> Run:
         point = self.objective.evaluate(x)
-        grad_norm, slope, size = self._norms(point)
+        grad_norm, slope = self._grad_norms(point)
+        size = tree.max_abs(self.objective.in_model_units(x))
         # The product is NaN unless x and the gradient are finite throughout.
         finite = jnp.isfinite(point.value + tree.dot(tree.scale(0, x), point.grad))
         return Run(
@@ -110,7 +114,7 @@ class Loop(NamedTuple):
 
     def advance(self, run: Run) -> Run:
         """Build the model at the current point, and try steps on it until one is accepted."""
-        model = self.method.model(self.objective, run.point, run.memory, run.slope)
+        model = self.method.model(self.objective, run.point, run.memory)
         run = self._ensure_radius(run.spend(hvp_evals=model.setup_products), model)
         work = self.solver.prepare(Subproblem(model.hessian, model.grad, self._forcing(run)))
         if not self.method.is_second_order:
@@ -174,47 +178,52 @@ class Loop(NamedTuple):
         return run, tree.where(escape.value < 0, way_out, step)
 
     def _try(self, run: Run, step: Candidate) -> tuple[Run, Array]:
-        objective, point, eps = self.objective, run.point, self.objective.eps
-        p = objective.rescale(step.p)
-        trial = objective.evaluate(tree.add(point.x, p))
-        grad_norm, slope, size = self._norms(trial)
-        change = Change(
-            value=point.value,
-            new_value=jnp.where(jnp.isfinite(size), trial.value, jnp.nan),
-            slope=tree.dot(point.grad, p),
-            new_slope=tree.dot(trial.grad, p),
-            predicted=-step.value,
-            length=tree.max_abs(step.p),
-            extent=run.progress.extent,
+        objective, grad = self.objective, self.objective.rescale(run.point.grad)
+        test = functools.partial(test_step, objective, run.point, run.progress)
+        step, outcome, accepted, radius, evaluations = self._rule(grad).attempt(
+            test, step, run.radius
         )
-        ratio, cubic_term = reduction_ratio(change, eps)
-        accepted = ratio > rules.ACCEPTABLE
-        moved = run._replace(point=trial, grad_norm=grad_norm, slope=slope)
-        moved = tree.where(accepted, moved, run)
-        radius = rules.next_radius(run.radius, step.length, ratio, change)
-        # With no tolerance to meet, entries that tend to 0 would be chased until they underflow.
-        floor = eps**0.5 * run.progress.extent if self.limits.gtol is None else 0
-        negligible = stopping.is_negligible(step.p, objective.in_model_units(point.x), floor, eps)
-        progress = stopping.record_step(
-            run.progress,
-            value=moved.point.value,
-            grad_norm=moved.slope,
-            radius=radius,
-            size=jnp.where(accepted, size, 0),
+        grad_norm, slope = self._grad_norms(outcome.point)
+        lesson = Trial(
+            step=step,
+            grad=grad,
+            new_grad=objective.rescale(outcome.point.grad),
+            grad_size=run.slope,
+            new_grad_size=slope,
+            slope_change=outcome.change.new_slope - outcome.change.slope,
+            cubic_term=outcome.reduction - outcome.change.integrated(),
+            ratio=jnp.where(accepted, 1, outcome.ratio),
             accepted=accepted,
-            negligible=negligible,
+        )
+        moved = run._replace(point=outcome.point, grad_norm=grad_norm, slope=slope)
+        moved = tree.where(accepted, moved, run)._replace(
+            memory=self.method.learn(run.memory, lesson), radius=rules.in_range(radius)
+        )
+        progress = self._record(moved, step, jnp.where(accepted, outcome.size, 0), accepted)
+        forcing = rules.next_forcing(run.forcing, run.slope, slope, progress.idle)
+        moved = moved._replace(progress=progress, forcing=jnp.where(accepted, forcing, run.forcing))
+        return moved.spend(steps=1, value_evals=evaluations, grad_evals=evaluations), accepted
+
+    def _rule(self, grad: Vector) -> rules.RatioRule | LineSearchRule:
+        if self.line_search:
+            return LineSearchRule(grad)
+        return rules.FOR_TRUE_HESSIANS if self.method.is_second_order else rules.FOR_SECANT_MODELS
+
+    def _record(self, run: Run, step: Candidate, size: Array, accepted: Array) -> stopping.Progress:
+        eps, x = self.objective.eps, self.objective.in_model_units(run.point.x)
+        # With no tolerance to meet, entries that tend to 0 would be chased until they underflow.
+        floor = eps**0.5 if self.limits.gtol is None else 0
+        return stopping.record_step(
+            run.progress,
+            value=run.point.value,
+            grad_norm=run.slope,
+            radius=run.radius,
+            size=size,
+            accepted=accepted,
+            negligible=stopping.is_negligible(run.progress, step.p, step.length, x, floor, eps),
             patience=self.method.patience(),
             eps=eps,
         )
-        forcing = rules.next_forcing(run.forcing, run.slope, slope, progress.idle)
-        grads = objective.rescale(point.grad), objective.rescale(trial.grad)
-        lesson = Trial(step, *grads, run.slope, cubic_term, ratio, accepted)
-        return moved._replace(
-            memory=self.method.learn(run.memory, lesson),
-            radius=radius,
-            forcing=jnp.where(accepted, forcing, run.forcing),
-            progress=progress,
-        ).spend(steps=1, value_evals=1, grad_evals=1), accepted
 
     def _judge(self, run: Run) -> Run:
         """Every run that ends by itself is stalled, until it passes the optimality test."""
@@ -256,8 +265,6 @@ class Loop(NamedTuple):
             return run.forcing
         return rules.sufficient_forcing(run.forcing, self.limits.gtol / run.grad_norm)
 
-    def _norms(self, point: Point) -> tuple[Array, Array, Array]:
-        """The max norms of the gradient, and of the gradient and x in the model's units."""
-        scaled_grad = self.objective.rescale(point.grad)
-        scaled_x = self.objective.in_model_units(point.x)
-        return tree.max_abs(point.grad), tree.max_abs(scaled_grad), tree.max_abs(scaled_x)
+    def _grad_norms(self, point: Point) -> tuple[Array, Array]:
+        """The gradient's max norm, in the user's units and in the model's."""
+        return tree.max_abs(point.grad), tree.max_abs(self.objective.rescale(point.grad))

@@ -1,4 +1,4 @@
-"""The ratio of actual to predicted reduction, safe from rounding in the objective."""
+"""The reduction that a step achieved, safe from rounding in the objective."""
 
 from typing import NamedTuple
 
@@ -20,29 +20,28 @@ class Change(NamedTuple):
     """g·p at its end."""
     predicted: Array
     """The reduction that the model promised."""
-    length: Array
-    """The max norm of p."""
-    extent: Array
-    """The largest max norm of any iterate."""
+    relative_length: Array
+    """‖p‖ beside the size of the iterates."""
+
+    def integrated(self) -> Array:
+        """The reduction by the trapezoid rule."""
+        return -0.5 * (self.slope + self.new_slope)
 
 
-def reduction_ratio(change: Change, eps: float) -> tuple[Array, Array]:
-    """The ratio, NaN or negative for a step that must be rejected, and the trapezoid rule's error.
+def safe_reduction(change: Change, eps: float) -> Array:
+    """The fall in the objective, or NaN if the trial point's value or gradient isn't finite.
 
     Near a minimiser the difference of two values is all rounding error, long before the gradient
     is. The trapezoid rule gives the same reduction from gradients alone, and it is used wherever
     rounding can explain the gap between the two.
     """
-    measured = change.value - change.new_value
-    integrated = -0.5 * (change.slope + change.new_slope)
+    measured, integrated = change.value - change.new_value, change.integrated()
     gap = jnp.abs(measured - integrated)
     within_rounding = gap <= NOISE * eps * jnp.abs(change.value)
     # A value near 0 may be a difference of terms as large as curvature × size². That is a guess,
     # so the model has to agree as well.
     within_cancellation = (
-        gap * (change.length / change.extent) ** 2
-        <= NOISE * eps * jnp.abs(change.new_slope - change.slope)
+        gap * change.relative_length**2 <= NOISE * eps * jnp.abs(change.new_slope - change.slope)
     ) & (jnp.abs(integrated - change.predicted) <= 0.5 * change.predicted)
     reduction = jnp.where(within_rounding | within_cancellation, integrated, measured)
-    usable = jnp.isfinite(gap) & (change.predicted > 0)
-    return jnp.where(usable, reduction / change.predicted, jnp.nan), reduction - integrated
+    return jnp.where(jnp.isfinite(gap), reduction, jnp.nan)

@@ -4,6 +4,7 @@ With `gtol`, success is the gradient test alone. Without it, a solve runs until 
 progress, and is then judged by `is_stationary`. Running out of progress is never success in itself.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg import tree
-from .._linalg.control import count
+from .._linalg.control import count, when
 from .._linalg.tree import Vector
 from .._models.objective import Objective, Point
 from .ratio import NOISE
@@ -38,9 +39,28 @@ def start_progress(value: Array, grad_norm: Array, size: Array) -> Progress:
     return Progress(value, grad_norm, zero, count(), count(), size, value, grad_norm, size)
 
 
-def is_negligible(p: Vector, x: Vector, floor: tree.Scalar, eps: float) -> Array:
-    """Whether no entry of x can feel the step, with entries below `floor` counting as that size."""
-    return tree.all_of(lambda p, x: jnp.abs(p) <= 2 * eps * (jnp.abs(x) + floor), p, x)
+def is_negligible(
+    progress: Progress, p: Vector, length: Array, x: Vector, floor: float, eps: float
+) -> Array:
+    """Whether no entry of x can feel the step. Entries count as at least `floor` times the extent."""
+
+    def test() -> Array:
+        least = floor * progress.extent
+        return tree.all_of(lambda p, x: jnp.abs(p) <= 2 * eps * (jnp.abs(x) + least), p, x)
+
+    is_short = length <= 4 * eps * tree.size(x) ** 0.5 * progress.extent
+    return _spare_a_pass(x, is_short, test, jnp.zeros((), bool))
+
+
+def size_after(progress: Progress, x: Vector, length: Array) -> Array:
+    """The max norm of x, which after short steps is brought up to date only now and then."""
+    may_matter = (length > 0.1 * tree.size(x) ** 0.5 * progress.extent) | (progress.age % 16 == 0)
+    return _spare_a_pass(x, may_matter, lambda: tree.max_abs(x), progress.extent)
+
+
+def _spare_a_pass(x: Vector, needed: Array, measure: Callable[[], Array], default: Array) -> Array:
+    """On a long vector a pass costs more than a branch, and on a short one less."""
+    return measure() if tree.size(x) < 1000 else when(needed, lambda _: measure(), default)
 
 
 def record_step(

@@ -34,6 +34,9 @@ class Trial(NamedTuple):
     new_grad: Vector
     grad_size: Array
     """The max norm of `grad`."""
+    new_grad_size: Array
+    slope_change: Array
+    """sᵀy."""
     cubic_term: Array
     """The true reduction less the trapezoid rule's, or 0 where rounding could explain that."""
     ratio: Array
@@ -50,8 +53,7 @@ class AbstractMethod(eqx.Module):
     def choose_solver(self, objective: Objective, x: Vector) -> AbstractSolver: ...
 
     @abc.abstractmethod
-    def model(self, objective: Objective, point: Point, memory: Any, slope: Array) -> Model:
-        """`slope` is the max norm of the scaled gradient."""
+    def model(self, objective: Objective, point: Point, memory: Any) -> Model: ...
 
     def init(self, objective: Objective, point: Point) -> Any:
         """The memory that the method keeps from one model to the next."""

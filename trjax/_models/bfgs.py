@@ -14,7 +14,6 @@ from .._subproblem.spectral import exact_dense_solver
 from .._subproblem.steihaug import Steihaug
 from . import secant
 from .base import AbstractMethod, Model, Trial, flat_curvature
-from .history import pair_of
 from .objective import Objective, Point
 
 
@@ -56,19 +55,20 @@ class BFGS(AbstractMethod):
         identity = jnp.eye(tree.size(point.x), dtype=gamma.dtype)
         return _Memory(gamma * identity, jnp.zeros((), bool), jnp.ones_like(gamma))
 
-    def model(self, objective: Objective, point: Point, memory: _Memory, slope: Array) -> Model:
+    def model(self, objective: Objective, point: Point, memory: _Memory) -> Model:
         hessian = Dense(memory.softening * memory.matrix)
         return Model(hessian, objective.rescale(point.grad), 0, counts_products=False)
 
     def learn(self, memory: _Memory, trial: Trial) -> _Memory:
-        pair = pair_of(trial)
-        keep = secant.is_informative(trial, pair) & secant.is_convex(pair)
-        s, y = tree.flatten(pair.s), pair.gain * tree.flatten(pair.y)
-        first = pair.gain * (pair.yy / pair.sy) * jnp.eye(len(s), dtype=s.dtype)
+        s, y = map(tree.flatten, secant.secant_vectors(trial))
+        gain = trial.grad_size / trial.step.length
+        pair = secant.Pair(gain, tree.dot(s, s), tree.dot(s, y), tree.dot(y, y))
+        keep = secant.is_informative(trial) & pair.is_convex()
+        first = pair.stiffness() * jnp.eye(len(s), dtype=s.dtype)
         # If rounding has cost the matrix its definiteness, it starts afresh.
         is_sound = memory.has_pairs & (tree.dot(s, dense.matvec(memory.matrix, s)) > 0)
         matrix = jnp.where(is_sound, memory.matrix, first)
-        matrix = matrix + secant.bfgs_change(s, y, dense.matvec(matrix, s), tree.dot)
+        matrix = matrix + secant.bfgs_change(s, gain * y, dense.matvec(matrix, s), tree.dot)
         return _Memory(
             matrix=jnp.where(keep, matrix, memory.matrix),
             has_pairs=memory.has_pairs | keep,

@@ -16,8 +16,9 @@ from .._subproblem.low_rank import LowRankExact
 from .._subproblem.low_rank_bfgs import BFGSMatrix
 from . import secant
 from .base import AbstractMethod, Model, Trial, flat_curvature
-from .history import History, Pair, empty_history, pair_of, remember, with_gradient
+from .history import History, commit, draft_pair, empty_history, unrolled_weights, with_gradient
 from .objective import Objective, Point
+from .secant import Pair
 
 
 class _Memory(NamedTuple):
@@ -45,44 +46,45 @@ class _AbstractLimitedMemory(AbstractMethod):
 
     def init(self, objective: Objective, point: Point) -> _Memory:
         gamma = flat_curvature(objective, point)
-        return _Memory(empty_history(self.memory, point.x), gamma, jnp.ones_like(gamma))
+        return _Memory(
+            empty_history(self.memory, objective.rescale(point.grad)), gamma, jnp.ones_like(gamma)
+        )
 
     def resume(self, objective: Objective, point: Point, memory: _Memory) -> _Memory:
         return memory._replace(history=with_gradient(memory.history, objective.rescale(point.grad)))
 
-    def model(self, objective: Objective, point: Point, memory: _Memory, slope: Array) -> Model:
+    def model(self, objective: Objective, point: Point, memory: _Memory) -> Model:
         grad = objective.rescale(point.grad)
-        return Model(self._matrix(memory, grad, slope), grad, 0, counts_products=False)
+        return Model(self._matrix(memory), grad, 0, counts_products=False)
 
     @abc.abstractmethod
-    def _matrix(self, memory: _Memory, grad: Vector, slope: Array) -> Compact: ...
+    def _matrix(self, memory: _Memory) -> Compact: ...
 
 
 class _AbstractLBFGS(_AbstractLimitedMemory):
-    def _matrix(self, memory: _Memory, grad: Vector, slope: Array) -> BFGSMatrix:
+    def _matrix(self, memory: _Memory) -> BFGSMatrix:
         history = memory.history._replace(gains=memory.softening * memory.history.gains)
         gamma = memory.softening * memory.gamma
-        relative = tree.divide(grad, slope)
-        grad_norm = slope * jnp.sqrt(tree.dot(relative, relative))
         return BFGSMatrix(
             diagonal=gamma,
             rows=history.rows,
             # The default solver never reads the weights, and the compiler then drops them.
-            weights=secant.unrolled_weights(history, gamma, secant.bfgs_change),
+            weights=unrolled_weights(history, gamma, secant.bfgs_change),
             gram=history.gram,
             inverse=InverseBFGS(
                 gamma, history.gains, history.ages(), history.gram, history.inverse_r
             ),
-            projections=history.projections / grad_norm,
-            grad_norm=grad_norm,
+            projections=history.projections / history.grad_norm,
+            grad_norm=history.grad_norm,
         )
 
     def learn(self, memory: _Memory, trial: Trial) -> _Memory:
-        pair = self._adjust(pair_of(trial), trial)
-        keep = secant.is_informative(trial, pair) & secant.is_convex(pair)
+        draft = draft_pair(memory.history, trial)
+        pair = self._adjust(draft.pair, trial)
+        keep = secant.is_informative(trial) & pair.is_convex()
         return _Memory(
-            history=remember(memory.history, trial, pair, keep),
-            gamma=jnp.where(keep, pair.gain * (pair.yy / pair.sy), memory.gamma),
+            history=commit(draft._replace(pair=pair), trial, keep),
+            gamma=jnp.where(keep, pair.stiffness(), memory.gamma),
             softening=secant.next_softening(memory.softening, trial, keep),
         )
 
@@ -111,8 +113,8 @@ class LMBFGS(_AbstractLBFGS):
     Each y is scaled by 1 + θ/sᵀy, where θ = 6(f − f₊) + 3(g + g₊)ᵀs. That gives the curvature at
     the end of the step to one order more than plain BFGS.
 
-    It departs from the paper in four ways. The scale may be negative, so it is kept between ½ and
-    2. It is 1 where θ is within the rounding error of f. The matrix is the true BFGS matrix of the
+    It departs from the paper in four ways. The scale may be negative, so it is kept between 0.1
+    and 10. It is 1 where θ is within the rounding error of f. The matrix is the true BFGS matrix of the
     stored pairs, because the paper's vectors aᵢ can make it indefinite once a pair is dropped. And
     it starts from the usual yᵀy/sᵀy times I, so that it doesn't depend on the scale of f.
 
@@ -126,8 +128,8 @@ class LMBFGS(_AbstractLBFGS):
 
     def _adjust(self, pair: Pair, trial: Trial) -> Pair:
         # θ is six times the gap between the true reduction and the trapezoid rule's.
-        sy = pair.sy * pair.y_unit * trial.step.length
-        return pair._replace(gain=pair.gain * jnp.clip(1 + 6 * trial.cubic_term / sy, 0.5, 2))
+        scale = 1 + 6 * trial.cubic_term / trial.slope_change
+        return pair._replace(gain=pair.gain * jnp.clip(scale, 0.1, 10))
 
 
 class LSR1(_AbstractLimitedMemory):
@@ -144,14 +146,13 @@ class LSR1(_AbstractLimitedMemory):
     memory: int = 10
     solver: AbstractSolver | None = None
 
-    def _matrix(self, memory: _Memory, grad: Vector, slope: Array) -> Compact:
+    def _matrix(self, memory: _Memory) -> Compact:
         history, gamma, _ = memory
-        weights = secant.unrolled_weights(history, gamma, secant.sr1_change)
+        weights = unrolled_weights(history, gamma, secant.sr1_change)
         return Compact(gamma, history.rows, weights, history.gram)
 
     def learn(self, memory: _Memory, trial: Trial) -> _Memory:
-        pair = pair_of(trial)
-        history = remember(memory.history, trial, pair, secant.is_informative(trial, pair))
+        history = commit(draft_pair(memory.history, trial), trial, secant.is_informative(trial))
         # A γ within the spectrum would give the model negative curvature that f doesn't have.
         squares = jnp.diagonal(history.gram)
         ss, yy = squares[: self.memory], squares[self.memory :]

@@ -48,7 +48,7 @@ class Newton(AbstractMethod):
             return exact_dense_solver(tree.size(x))
         return Steihaug()
 
-    def model(self, objective: Objective, point: Point, memory: None, slope: Array) -> Model:
+    def model(self, objective: Objective, point: Point, memory: None) -> Model:
         as_matrix = self.choose_solver(objective, point.x).needs_matrix
         hessian = objective.second_derivative(point.x, as_matrix=as_matrix).finite_part()
         is_dense = isinstance(hessian, Dense)

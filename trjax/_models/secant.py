@@ -1,25 +1,44 @@
 """The secant updates, and the tests of which pairs to learn from."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg import dense, tree
+from .._linalg import tree
+from .._linalg.tree import Vector
 from .base import Trial
-from .history import History, Pair
-
-
-def is_informative(trial: Trial, pair: Pair) -> Array:
-    """Whether the pair is finite, and a rejected step stayed near enough to say something."""
-    return jnp.isfinite(pair.ss + pair.yy) & (trial.accepted | (trial.ratio > REJECTED_RATIO))
-
 
 REJECTED_RATIO = -100.0
 
 
-def is_convex(pair: Pair) -> Array:
-    return pair.sy > 10 * tree.eps(pair.s) * jnp.sqrt(pair.ss * pair.yy)
+class Pair(NamedTuple):
+    """The products of `secant_vectors`. The true pair is in proportion to (s, `gain`·y)."""
+
+    gain: Array
+    ss: Array
+    sy: Array
+    yy: Array
+
+    def is_convex(self) -> Array:
+        return self.sy > 10 * tree.eps(self.sy) * jnp.sqrt(self.ss * self.yy)
+
+    def stiffness(self) -> Array:
+        """yᵀy/sᵀy, which lies among the larger eigenvalues of the Hessian."""
+        return self.gain * (self.yy / self.sy)
+
+
+def secant_vectors(trial: Trial) -> tuple[Vector, Vector]:
+    """s and y, in units near their own sizes, so that even float32 can hold their squares."""
+    change = tree.subtract(trial.new_grad, trial.grad)
+    return tree.divide(trial.step.p, trial.step.length), tree.divide(change, trial.grad_size)
+
+
+def is_informative(trial: Trial) -> Array:
+    """Whether the pair is finite, and a rejected step stayed near enough to say something."""
+    moderate = trial.new_grad_size * tree.eps(trial.grad) ** 2 < trial.grad_size
+    return moderate & (trial.ratio > REJECTED_RATIO)
 
 
 def next_softening(softening: Array, trial: Trial, learned: Array) -> Array:
@@ -48,24 +67,3 @@ def sr1_change(s: Array, y: Array, image: Array, dot: Callable[[Array, Array], A
     margin = tree.eps(s) ** 0.25
     is_safe = (denominator**2 > margin**2 * squared * dot(s, s)) & (squared > margin**3 * dot(y, y))
     return jnp.where(is_safe, jnp.outer(residual, residual) / denominator, 0)
-
-
-def unrolled_weights(history: History, gamma: Array, change: Callable[..., Array]) -> Array:
-    """E in B = γI + VᵀEV, from the updates applied oldest first to coefficients in V.
-
-    Unlike the closed forms this inverts nothing, so dependent pairs do no harm.
-    """
-    size = len(history.gains)
-    index = jnp.arange(2 * size)
-
-    def dot(a: Array, b: Array) -> Array:
-        return jnp.sum(a * dense.matvec(history.gram, b))
-
-    def apply_pair(weights: Array, turn: Array) -> tuple[Array, None]:
-        slot = (history.head + turn) % size
-        s = (index == slot).astype(weights.dtype)
-        y = jnp.where(index == size + slot, history.gains[slot] / gamma, 0)
-        image = s + dense.matvec(weights, history.gram[slot])
-        return weights + change(s, y, image, dot), None
-
-    return gamma * lax.scan(apply_pair, jnp.zeros_like(history.gram), jnp.arange(size))[0]

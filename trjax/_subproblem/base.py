@@ -62,7 +62,7 @@ class Subproblem(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """A solver's result. `length` is the norm of `p`, which the radius rule needs."""
+    """A solver's result. `length` is the Euclidean norm of `p`."""
 
     p: Vector
     value: Array
@@ -73,8 +73,17 @@ class Candidate(NamedTuple):
     status: Array
     iterations: Array
     products: Array
+    slope: Array | None = None
+    """g·p, if the solver knows it anyway."""
     projections: Array | None = None
     """Vp for a low-rank Hessian's rows V, if the solver knows it without a pass over them."""
+    region_length: Array | None = None
+    """‖p‖_M, if a preconditioner M shapes the region."""
+
+    @property
+    def extent(self) -> Array:
+        """The length to compare with the radius."""
+        return self.length if self.region_length is None else self.region_length
 
 
 class AbstractSolver(eqx.Module):

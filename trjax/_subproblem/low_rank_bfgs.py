@@ -91,5 +91,6 @@ def solve_bfgs(
         status=outcome(value, length <= limit),
         iterations=iterations,
         products=count(),
+        slope=slope,
         projections=factor * trial.projections,
     )
