@@ -14,7 +14,7 @@ from tests.problems import CASES, cauchy_value, known_subproblem, model_value
 from trjax import Status, solve_subproblem
 from trjax._linalg.householder import portable_reduction
 
-EXACT = [trjax.MoreSorensen(), trjax.GLTR()]
+EXACT = [trjax.MoreSorensen(), trjax.GLTR(), trjax.IPSSM()]
 INEXACT = [trjax.Steihaug(), trjax.Dogleg()]
 each_exact = pytest.mark.parametrize("solver", EXACT, ids=lambda s: type(s).__name__)
 each_inexact = pytest.mark.parametrize("solver", INEXACT, ids=lambda s: type(s).__name__)

@@ -9,19 +9,26 @@ from ._models.limited_memory import LBFGS, LMBFGS, LSR1
 from ._models.newton import Newton
 from ._status import Status
 from ._subproblem.base import Step
+from ._subproblem.cgpc import CGPC
 from ._subproblem.dogleg import Dogleg
 from ._subproblem.gltr import GLTR
+from ._subproblem.ipssm import IPSSM
 from ._subproblem.low_rank import LowRankExact
 from ._subproblem.more_sorensen import MoreSorensen
+from ._subproblem.preconditioners import DiagonalPreconditioner, IncompleteCholesky
 from ._subproblem.steihaug import Steihaug
 
 __all__ = [
     "BFGS",
+    "CGPC",
     "GLTR",
+    "IPSSM",
     "LBFGS",
     "LMBFGS",
     "LSR1",
+    "DiagonalPreconditioner",
     "Dogleg",
+    "IncompleteCholesky",
     "LowRank",
     "LowRankExact",
     "MoreSorensen",

@@ -53,6 +53,11 @@ class Compact(AbstractOperator):
         weighted = dense.matmul(self.weights, rows.project(self.rows, v))
         return tree.add(tree.multiply(self.diagonal_like(v), v), rows.combine(weighted, self.rows))
 
+    def main_diagonal(self, like: Vector) -> tuple[Vector, int]:
+        weighted = rows.combine(self.weights, self.rows)
+        low_rank = jax.tree.map(lambda a, b: jnp.sum(a * b, axis=0), weighted, self.rows)
+        return tree.add(self.diagonal_like(like), low_rank), 0
+
     def scaled(self, factors: Vector) -> "Compact":
         diagonal = tree.multiply(factors, tree.multiply(self.diagonal_like(factors), factors))
         return Compact(diagonal, rows.scale_rows(self.rows, factors), self.weights)

@@ -1,6 +1,7 @@
 """The forms that a model's Hessian can take."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,11 @@ class AbstractOperator(eqx.Module):
         """SHS for the diagonal matrix S of these factors."""
         return Scaled(self, factors)
 
+    def main_diagonal(self, like: Vector) -> tuple[Vector, int]:
+        """The diagonal, and the number of products that it took."""
+        entries = map_columns(lambda i: _column(self.mv, like, i)[i], tree.size(like))
+        return tree.unflatten(entries, like), tree.size(like)
+
     def natural_units(self, shift: Array, like: Vector) -> Vector | None:
         """Factors that make H + shift·I well conditioned when `scaled`, if any are known."""
         return None
@@ -48,6 +54,9 @@ class Dense(AbstractOperator):
     def as_matrix(self, like: Vector) -> Array:
         return self.matrix
 
+    def main_diagonal(self, like: Vector) -> tuple[Vector, int]:
+        return tree.unflatten(jnp.diagonal(self.matrix), like), 0
+
     def scaled(self, factors: Vector) -> "Dense":
         return Dense(dense.scale_both_sides(self.matrix, tree.flatten(factors)))
 
@@ -56,9 +65,13 @@ class Dense(AbstractOperator):
 
 
 class Product(AbstractOperator):
-    """A function v ↦ Hv."""
+    """A function v ↦ Hv, and its diagonal if that is known."""
 
     function: Callable[[Vector], Vector]
+    diagonal: Vector | None = None
+
+    def main_diagonal(self, like: Vector) -> tuple[Vector, int]:
+        return super().main_diagonal(like) if self.diagonal is None else (self.diagonal, 0)
 
     def mv(self, v: Vector) -> Vector:
         return self.function(v)
@@ -67,6 +80,10 @@ class Product(AbstractOperator):
 class Scaled(AbstractOperator):
     inner: AbstractOperator
     factors: Vector
+
+    def main_diagonal(self, like: Vector) -> tuple[Vector, int]:
+        diagonal, products = self.inner.main_diagonal(like)
+        return tree.multiply(self.factors, tree.multiply(diagonal, self.factors)), products
 
     def mv(self, v: Vector) -> Vector:
         return tree.multiply(self.factors, self.inner.mv(tree.multiply(self.factors, v)))
@@ -90,16 +107,23 @@ def matrix_of(product: Callable[[Vector], Vector], like: Vector) -> Array:
     size = tree.size(like)
     check_dense_size(size)
 
-    def column(unit: Array) -> Array:
-        return tree.flatten(product(tree.unflatten(unit, like)))
+    return dense.symmetric_part(map_columns(functools.partial(_column, product, like), size))
 
-    units = jnp.eye(size, dtype=tree.dtype(like))
-    traced = jax.jit(column)
-    # All columns at once would multiply the memory of a data-heavy objective by n.
-    batch = max(1, 2**24 // _widest_value(traced, units[0]))
-    if batch >= size:
-        return dense.symmetric_part(jax.vmap(traced)(units))
-    return dense.symmetric_part(jax.lax.map(traced, units, batch_size=batch))
+
+def _column(product: Callable[[Vector], Vector], like: Vector, index: Array) -> Array:
+    unit = (jnp.arange(tree.size(like)) == index).astype(tree.dtype(like))
+    return tree.flatten(product(tree.unflatten(unit, like)))
+
+
+def map_columns(function: Callable[[Array], Array], number: int) -> Array:
+    """The function of each index, in batches that keep a data-heavy objective within memory."""
+    indices, traced = jnp.arange(number), jax.jit(function)
+    batch = 2**20 // _widest_value(traced, indices[0])
+    if batch >= number:
+        return jax.vmap(traced)(indices)
+    # A remainder would compile the function a second time.
+    divisor = max(size for size in range(1, max(batch, 1) + 1) if number % size == 0)
+    return jax.lax.map(traced, indices, batch_size=divisor if divisor > 1 else None)
 
 
 def _widest_value(function: Callable[[Array], Array], argument: Array) -> int:

@@ -40,8 +40,9 @@ _MESSAGES = {
         "The constraints could not be met near this point. Check them, or try another start."
     ),
     Status.INVALID_INPUT: (
-        "A traced argument was out of range, such as a negative radius or tolerance, a norm "
-        "that is not positive definite, or a `LowRank` diagonal that is not positive."
+        "An argument was out of range, such as a negative radius or tolerance, a norm that is not "
+        "positive definite, a `LowRank` diagonal that is not positive, or an indefinite Hessian "
+        "for `CGPC`."
     ),
 }
 

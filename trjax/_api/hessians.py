@@ -1,17 +1,20 @@
 """A user's Hessian, in any of its forms, as an operator on packed vectors."""
 
+import sys
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Tracer
 
 from .._linalg import dense, tree
 from .._linalg.rows import rows_of
 from .._linalg.tree import Vector
 from .._low_rank import Compact, LowRank
 from .._operators import AbstractOperator, Dense, Product
+from .._sparse.pattern import Band, Pattern, pattern_of, positions_in
 from .layout import Layout
 
 
@@ -51,7 +54,27 @@ def as_operator(hessian: Any, layout: Layout, grad: Vector) -> AbstractOperator:
             f"`.mv`, not a {type(hessian).__name__}. A SciPy sparse matrix converts with "
             "`jax.experimental.sparse.BCOO.from_scipy_sparse`."
         )
-    return Product(eqx.filter_closure_convert(product, grad))
+    is_coordinate_list = (
+        _is_sparse(hessian) and getattr(hessian, "n_sparse", 0) == 2 and hessian.indices.ndim == 2
+    )
+    has_diagonal = is_coordinate_list and not layout.is_complex
+    diagonal = tree.unflatten(_sparse_diagonal(hessian, layout), grad) if has_diagonal else None
+    return Product(eqx.filter_closure_convert(product, grad), diagonal)
+
+
+def own_pattern(hessian: Any) -> Pattern | None:
+    """The pattern of a matrix, unless it is sparse with traced indices."""
+    if _is_sparse(hessian):
+        if any(isinstance(index, Tracer) for index in jax.tree.leaves(hessian)[1:]):
+            return None
+        return pattern_of(*positions_in(hessian), hessian.shape[0])
+    return Band(sys.maxsize) if eqx.is_array(hessian) else None
+
+
+def _sparse_diagonal(hessian: Any, layout: Layout) -> Array:
+    rows, columns = hessian.indices.T
+    entries = jnp.where(rows == columns, hessian.data, 0).astype(layout.dtype)
+    return jnp.zeros(hessian.shape[0], layout.dtype).at[rows].add(entries, mode="drop")
 
 
 def as_compact(matrix: LowRank, layout: Layout, grad: Vector, name: str) -> Compact:

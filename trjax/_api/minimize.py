@@ -23,6 +23,7 @@ from .autodiff_errors import explain_autodiff_errors
 from .checks import as_scalar, require
 from .compiled import as_data, compiled
 from .layout import Layout
+from .preconditioning import bind_preconditioner
 from .solution import Solution
 from .user_functions import UserFunctions, build_objective
 
@@ -127,15 +128,9 @@ def _minimize(
 
     objective = build_objective(user, args, layout, x, frozen(scale))
     method = Newton() if method is None else method
-    loop = frozen(
-        Loop(
-            objective,
-            method,
-            method.choose_solver(objective, x),
-            Limits(gtol, max_steps),
-            line_search,
-        )
-    )
+    solver = method.choose_solver(objective, x)
+    solver = bind_preconditioner(solver, layout, x, objective.scale, method.hessian_pattern())
+    loop = frozen(Loop(objective, method, solver, Limits(gtol, max_steps), line_search))
     run = loop.finish(_begin(loop, *frozen((x, state, radius)), valid))
 
     success = run.status == int(Status.CONVERGED)

@@ -18,6 +18,7 @@ from .._linalg.tree import Vector
 from .._low_rank import Compact, LowRank
 from .._norms import AbstractWhitening, CholeskyWhitening, DiagonalWhitening, LowRankWhitening
 from .._operators import AbstractOperator, Dense, Product
+from .._sparse.pattern import Pattern
 from .._status import Status, first_status
 from .._subproblem.base import (
     AbstractSolver,
@@ -25,16 +26,19 @@ from .._subproblem.base import (
     Step,
     StepStats,
     Subproblem,
-    cauchy_step,
+    at_least_cauchy,
     check_solver,
 )
 from .._subproblem.gltr import GLTR
 from .._subproblem.low_rank import LowRankExact
 from .._subproblem.more_sorensen import MoreSorensen
+from .._subproblem.preconditioned import AbstractKrylovSolver
+from .._subproblem.preconditioners import IncompleteCholesky
 from .checks import as_scalar, require
 from .compiled import as_data, compiled
-from .hessians import as_compact, as_operator, as_symmetric_matrix, stored_arrays
+from .hessians import as_compact, as_operator, as_symmetric_matrix, own_pattern, stored_arrays
 from .layout import Layout
+from .preconditioning import bind_preconditioner, preconditioner_of
 
 
 def solve_subproblem(
@@ -67,7 +71,9 @@ def solve_subproblem(
     if not callable(hessian) and not hasattr(hessian, "mv"):
         hessian = _matrix_data(hessian)
     _check_norm(norm, grad)
-    return _solve_subproblem(hessian, solver, *as_data((grad, radius)), _matrix_data(norm))
+    needs_pattern = isinstance(preconditioner_of(solver), IncompleteCholesky)
+    pattern = own_pattern(hessian) if needs_pattern else None
+    return _solve_subproblem(hessian, solver, pattern, *as_data((grad, radius)), _matrix_data(norm))
 
 
 def _matrix_data(matrix: Any) -> Any:
@@ -100,7 +106,12 @@ def _is_matrix(norm: Any, grad: Any) -> bool:
 
 @compiled
 def _solve_subproblem(
-    hessian: Any, solver: AbstractSolver | None, grad: Any, radius: Array, norm: Any
+    hessian: Any,
+    solver: AbstractSolver | None,
+    pattern: Pattern | None,
+    grad: Any,
+    radius: Array,
+    norm: Any,
 ) -> Step:
     layout = Layout(grad, "grad", promote_with=stored_arrays(hessian))
     g = layout.pack(grad)
@@ -119,6 +130,7 @@ def _solve_subproblem(
         )
         operator, g, valid = whitening.hessian(operator), whitening.grad(g), valid & whitening.valid
         metric = None if metric is None else whitening.hessian(Product(metric.mv))
+    solver = bind_preconditioner(solver, layout, g, _scale_of(whitening, solver), pattern)
     formed = solver.needs_matrix and not isinstance(operator, Dense)
     if formed:
         operator = Dense(operator.as_matrix(g))
@@ -127,7 +139,7 @@ def _solve_subproblem(
     usable = jnp.where(radius > 0, jnp.minimum(radius, jnp.finfo(layout.dtype).max ** 0.5), 1)
     found = _solve(*frozen((solver, operator, g, usable, radius)), valid)
     outputs = Outputs(found.p, found.value, found.multiplier)
-    if solver.is_exact:
+    if solver.is_exact():
         trusted = (found.status == int(Status.CONVERGED)) & (radius > 0)
         outputs = differentiable_step(
             (operator, g, usable, metric), outputs, found.on_boundary, trusted
@@ -154,6 +166,18 @@ def _default_solver(hessian: AbstractOperator, has_dense_norm: bool) -> Abstract
     return MoreSorensen() if isinstance(hessian, Dense) else GLTR()
 
 
+def _scale_of(whitening: AbstractWhitening | None, solver: AbstractSolver) -> Vector | None:
+    """The change of variable that a preconditioner has to follow."""
+    if whitening is None or preconditioner_of(solver) is None:
+        return None
+    if isinstance(solver, AbstractKrylovSolver) or not isinstance(whitening, DiagonalWhitening):
+        raise ValueError(
+            "The `preconditioner` of `Steihaug` or `GLTR` is the region's norm, so it excludes "
+            "`norm`. `trjax.IPSSM` takes both, if the norm is diagonal."
+        )
+    return whitening.factors
+
+
 def _whitening(norm: Any, grad: Any, layout: Layout, g: Vector) -> AbstractWhitening:
     if _is_matrix(norm, grad):
         return CholeskyWhitening(as_symmetric_matrix(norm, layout, g, "norm"))
@@ -171,19 +195,13 @@ def _solve(
     valid: Array,
 ) -> Candidate:
     problem = Subproblem(hessian, grad)
-    found, _ = solver.solve(solver.prepare(problem), usable_radius, solver.init(grad))
-
-    def at_least_cauchy(found: Candidate) -> Candidate:
-        cauchy = cauchy_step(problem, usable_radius)
-        return tree.where(found.value <= cauchy.value, found, cauchy)._replace(
-            status=first_status(
-                (~jnp.isfinite(cauchy.value), Status.NONFINITE), otherwise=found.status
-            ),
-            iterations=found.iterations,
-            products=found.products + 1,
-        )
-
-    found = when(found.status != int(Status.CONVERGED), at_least_cauchy, found)
+    work = solver.prepare(problem)
+    found, _ = solver.solve(work, usable_radius, solver.init(grad))
+    found = found._replace(products=found.products + solver.setup_products(work))
+    # A preconditioned Krylov method starts with the Cauchy point of its own region.
+    if found.region_length is None:
+        failed = found.status != int(Status.CONVERGED)
+        found = when(failed, lambda step: at_least_cauchy(step, problem, usable_radius), found)
     status = first_status(
         (~valid, Status.INVALID_INPUT),
         (jnp.isinf(radius) & found.on_boundary, Status.UNBOUNDED),

@@ -93,6 +93,7 @@ def undifferentiable_step(inputs: Inputs, found: Outputs, *, solver_name: str) -
 def _(primals: Any, tangents: Any, *, solver_name: str) -> NoReturn:
     raise NotImplementedError(
         f"A step of `{solver_name}` can't be differentiated, because it doesn't satisfy the "
-        "optimality conditions. Use an exact `solver`, such as `trjax.MoreSorensen()` or "
-        "`trjax.GLTR()`, or apply `jax.lax.stop_gradient` to the inputs."
+        "optimality conditions in a fixed norm. Use `trjax.MoreSorensen()`, `trjax.IPSSM()` or "
+        "`trjax.GLTR()` with no preconditioner, or apply `jax.lax.stop_gradient` to "
+        "the inputs."
     )

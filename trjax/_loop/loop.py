@@ -115,8 +115,9 @@ class Loop(NamedTuple):
     def advance(self, run: Run) -> Run:
         """Build the model at the current point, and try steps on it until one is accepted."""
         model = self.method.model(self.objective, run.point, run.memory)
-        run = self._ensure_radius(run.spend(hvp_evals=model.setup_products), model)
         work = self.solver.prepare(Subproblem(model.hessian, model.grad, self._forcing(run)))
+        products = model.setup_products + model.counts_products * self.solver.setup_products(work)
+        run = self._ensure_radius(run.spend(hvp_evals=products), model, work)
         if not self.method.is_second_order:
             return self._try(*self._propose(run, model, work, None))[0]
 
@@ -139,15 +140,17 @@ class Loop(NamedTuple):
 
         return lax.while_loop(may_try, attempt, (run, run.status != RUNNING))[0]
 
-    def _ensure_radius(self, run: Run, model: Model) -> Run:
+    def _ensure_radius(self, run: Run, model: Model, work: Any) -> Run:
         unset, progress = run.radius == 0, run.progress
-        if self.method.is_second_order:
-            radius = when(
-                unset, lambda _: rules.first_radius(model, run.slope, progress.extent), run.radius
-            )
-        else:
-            radius = jnp.where(unset, tree.nonzero(progress.extent), run.radius)
-        first_length = jnp.maximum(progress.first_length, jnp.where(progress.age == 0, radius, 0))
+
+        def choose(_: object) -> tuple[Array, Array]:
+            length = tree.nonzero(progress.extent)
+            if self.method.is_second_order:
+                length = rules.first_radius(model, run.slope, progress.extent)
+            return length * self.solver.region_unit(work), length
+
+        radius, length = when(unset, choose, (run.radius, run.radius))
+        first_length = jnp.maximum(progress.first_length, jnp.where(progress.age == 0, length, 0))
         run = run._replace(radius=radius, progress=progress._replace(first_length=first_length))
         return run.spend(hvp_evals=unset & model.counts_products)
 
@@ -171,10 +174,12 @@ class Loop(NamedTuple):
         run = run._replace(warm=warm).spend(
             subproblem_iters=step.iterations, hvp_evals=step.products * model.counts_products
         )
-        if escape is None or (self.solver.is_exact and self.solver.needs_matrix):
+        if escape is None or (self.solver.is_exact() and self.solver.needs_matrix):
             return run, step  # The global solution leaves a saddle by itself.
         slope = tree.dot(model.grad, escape.direction)
         way_out = along_line(escape.direction, slope, escape.value, run.radius)
+        if step.region_length is not None:
+            way_out = way_out._replace(region_length=way_out.length)
         return run, tree.where(escape.value < 0, way_out, step)
 
     def _try(self, run: Run, step: Candidate) -> tuple[Run, Array]:

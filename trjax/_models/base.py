@@ -11,6 +11,7 @@ from .._linalg import tree
 from .._linalg.curvature import Curvature
 from .._linalg.tree import Vector
 from .._operators import AbstractOperator
+from .._sparse.pattern import Pattern
 from .._subproblem.base import AbstractSolver, Candidate
 from .objective import Objective, Point
 
@@ -54,6 +55,9 @@ class AbstractMethod(eqx.Module):
 
     @abc.abstractmethod
     def model(self, objective: Objective, point: Point, memory: Any) -> Model: ...
+
+    def hessian_pattern(self) -> Pattern | None:
+        return None
 
     def init(self, objective: Objective, point: Point) -> Any:
         """The memory that the method keeps from one model to the next."""

@@ -1,6 +1,6 @@
 """Models from the true Hessian."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,9 @@ from .._linalg import tree
 from .._linalg.curvature import Curvature, search_matrix, search_products
 from .._linalg.tree import Vector
 from .._operators import Dense
+from .._sparse.pattern import Pattern, as_pattern
 from .._subproblem.base import AbstractSolver, check_solver
+from .._subproblem.preconditioners import IncompleteCholesky
 from .._subproblem.spectral import exact_dense_solver
 from .._subproblem.steihaug import Steihaug
 from .base import AbstractMethod, Model
@@ -24,21 +26,34 @@ class Newton(AbstractMethod):
 
     Before it reports convergence it looks for negative curvature, and follows any that it finds.
 
-    Attributes:
-        solver: The subproblem solver. The default is the exact step on a dense Hessian for up to
-            64 variables or if you supply `hessian`, and else `Steihaug()` on products.
+    Args:
+        solver: The subproblem solver. The default is the exact step on a dense Hessian for up to 64
+            variables or if you supply `hessian`, and else `Steihaug()` on products, preconditioned
+            by `IncompleteCholesky()` if a pattern is given.
+        sparsity: The Hessian's pattern, for a preconditioner; see `IncompleteCholesky`.
+        bandwidth: Or the largest |i − j| of a nonzero entry, on the flattened variables.
         curvature_steps: The limit on products in a matrix-free search for negative curvature. With
             k of them it finds eigenvalues below about −(4/k)² times the largest. By default k is a
             third of the products spent so far, from 40 to 1000, and 300 at a stationary start.
     """
 
-    solver: AbstractSolver | None = None
-    curvature_steps: int | None = None
+    solver: AbstractSolver | None
+    pattern: Pattern | None
+    curvature_steps: int | None
 
     is_second_order: ClassVar[bool] = True
 
-    def __check_init__(self) -> None:
-        check_solver(self.solver)
+    def __init__(
+        self,
+        solver: AbstractSolver | None = None,
+        *,
+        sparsity: Any = None,
+        bandwidth: int | None = None,
+        curvature_steps: int | None = None,
+    ) -> None:
+        check_solver(solver)
+        self.solver, self.curvature_steps = solver, curvature_steps
+        self.pattern = as_pattern(sparsity, bandwidth)
 
     def choose_solver(self, objective: Objective, x: Vector) -> AbstractSolver:
         if self.solver is not None:
@@ -46,7 +61,10 @@ class Newton(AbstractMethod):
         has_only_matrix = objective.hessian is not None and objective.hvp is None
         if tree.size(x) <= SMALL_SIZE or has_only_matrix:
             return exact_dense_solver(tree.size(x))
-        return Steihaug()
+        return Steihaug(preconditioner=None if self.pattern is None else IncompleteCholesky())
+
+    def hessian_pattern(self) -> Pattern | None:
+        return self.pattern
 
     def model(self, objective: Objective, point: Point, memory: None) -> Model:
         as_matrix = self.choose_solver(objective, point.x).needs_matrix

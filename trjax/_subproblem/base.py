@@ -10,6 +10,7 @@ from jax import Array
 from .._linalg import tree
 from .._linalg.control import count
 from .._linalg.curvature import Curvature
+from .._linalg.spaces import EUCLIDEAN, Element, Space
 from .._linalg.tree import Vector
 from .._operators import AbstractOperator
 from .._status import Status, describe, first_status
@@ -89,10 +90,11 @@ class Candidate(NamedTuple):
 class AbstractSolver(eqx.Module):
     """A solver splits its work in two, so that a rejected step repeats only the second part."""
 
-    is_exact: ClassVar[bool] = True
-    """Whether the step meets the optimality conditions, from which its derivatives come."""
-
     needs_matrix: ClassVar[bool] = False
+
+    def is_exact(self) -> bool:
+        """Whether the step meets the optimality conditions, from which its derivatives come."""
+        return True
 
     def init(self, grad: Vector) -> Any:
         """The warm start that `solve` hands from one model to the next."""
@@ -101,6 +103,14 @@ class AbstractSolver(eqx.Module):
     def prepare(self, problem: Subproblem) -> Any:
         """The work that doesn't depend on the radius."""
         return problem
+
+    def setup_products(self, work: Any) -> int:
+        """The products that `prepare` took."""
+        return 0
+
+    def region_unit(self, work: Any) -> tree.Scalar:
+        """The region's norm of a typical step of unit length."""
+        return 1.0
 
     def known_curvature(self, work: Any) -> Curvature | None:
         """The model's most negative curvature, if `prepare` has found it anyway."""
@@ -167,18 +177,42 @@ def cauchy_step(problem: Subproblem, radius: Array) -> Candidate:
     return along_line(direction, slope, curvature, radius)._replace(products=count(1))
 
 
+def at_least_cauchy(step: Candidate, problem: Subproblem, radius: Array) -> Candidate:
+    """The step, or the Cauchy point where that is clearly better."""
+    cauchy = cauchy_step(problem, radius)
+    is_good = step.value <= cauchy.value * (1 - 100 * tree.eps(radius))
+    return tree.where(is_good, step, cauchy)._replace(
+        status=first_status((~jnp.isfinite(cauchy.value), Status.NONFINITE), otherwise=step.status),
+        iterations=step.iterations,
+        products=step.products + 1,
+    )
+
+
 def settle(
-    p: Vector, linear: Array, quadratic: Array, radius: Array, on_boundary: Array
-) -> tuple[Vector, Array, Array, Array]:
+    p: Element,
+    linear: Array,
+    quadratic: Array,
+    radius: Array,
+    on_boundary: Array,
+    space: Space = EUCLIDEAN,
+) -> tuple[Element, Array, Array, Array]:
     """Undo drift in ‖p‖, given linear = g·p and quadratic = pᵀHp.
 
-    Returns the step, its value, its length and the least-squares multiplier.
+    Returns the step, its value, its norm and the least-squares multiplier.
     """
-    length = tree.norm(p)
+    length = space.norm(p)
     stretch = jnp.where(on_boundary | (length > radius), radius / tree.nonzero(length), 1)
     linear, quadratic = stretch * linear, stretch * (stretch * quadratic)
     multiplier = jnp.where(on_boundary, jnp.maximum(-(linear + quadratic) / radius / radius, 0), 0)
     return tree.scale(stretch, p), linear + 0.5 * quadratic, stretch * length, multiplier
+
+
+def lowered(step: Candidate, space: Space) -> Candidate:
+    """A step whose `p` and `length` are in the space's terms, in plain ones."""
+    if space.inverse is None:
+        return step
+    p = space.primal(step.p)
+    return step._replace(p=p, length=tree.norm(p), region_length=step.length)
 
 
 def no_step(like: Vector) -> Candidate:
@@ -189,17 +223,22 @@ def no_step(like: Vector) -> Candidate:
 
 
 def verified(
-    step: Candidate, problem: Subproblem, radius: Array, rtol: tree.Scalar, matrix_norm: Array
+    step: Candidate,
+    problem: Subproblem,
+    radius: Array,
+    rtol: tree.Scalar,
+    matrix_norm: Array,
+    space: Space = EUCLIDEAN,
 ) -> Candidate:
     """The step with its true value, and `STALLED` if its true residual belies its success."""
     hessian, grad, _ = problem
-    eps = tree.eps(grad)
-    image = hessian.mv(step.p)
-    linear, quadratic = tree.dot(grad, step.p), tree.dot(step.p, image)
-    p, value, length, _ = settle(step.p, linear, quadratic, radius, step.on_boundary)
-    image = tree.scale(length / tree.nonzero(tree.norm(step.p)), image)
-    residual = tree.norm(tree.add_scaled(tree.add(grad, image), step.multiplier, p))
-    terms = tree.norm(grad) + step.multiplier * length
+    eps, primal = tree.eps(grad), space.primal(step.p)
+    image = hessian.mv(primal)
+    linear, quadratic = tree.dot(grad, primal), tree.dot(primal, image)
+    p, value, length, _ = settle(step.p, linear, quadratic, radius, step.on_boundary, space)
+    gradient = tree.add_scaled(grad, length / tree.nonzero(space.norm(step.p)), image)
+    residual = space.norm(space.lift(tree.add_scaled(gradient, step.multiplier, space.dual(p))))
+    terms = space.norm(space.lift(grad)) + step.multiplier * length
     allowed = (10 * rtol + 10 * eps**0.5) * terms + 1000 * eps * matrix_norm * length
     status = first_status(
         (~jnp.isfinite(value), Status.NONFINITE),

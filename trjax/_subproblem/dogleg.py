@@ -27,8 +27,10 @@ class Dogleg(AbstractSolver):
     of H shifted by twice its leftmost eigenvalue, and is used where it beats the Cauchy point.
     """
 
-    is_exact: ClassVar[bool] = False
     needs_matrix: ClassVar[bool] = True
+
+    def is_exact(self) -> bool:
+        return False
 
     def prepare(self, problem: Subproblem) -> _Work:
         matrix = problem.hessian.as_matrix(problem.grad)

@@ -1,24 +1,25 @@
 """The generalised Lanczos trust-region method."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg import tree
 from .._linalg.control import count
-from .._linalg.lanczos import MAX_STORED_SIZE
+from .._linalg.lanczos import MAX_STORED_SIZE, Process
+from .._linalg.spaces import Element
 from .._linalg.tree import Vector
 from .base import (
-    AbstractSolver,
     Candidate,
-    Subproblem,
     check_options,
     choose_rtol,
+    lowered,
     outcome,
     verified,
 )
 from .krylov import KrylovProblem, KrylovSolution, solve_on_krylov_space
+from .preconditioned import AbstractKrylovSolver, KrylovWork
 
 _SOLVE, _CERTIFY, _DEFLATE, _DONE = range(4)
 
@@ -26,11 +27,11 @@ _SOLVE, _CERTIFY, _DEFLATE, _DONE = range(4)
 class _Rounds(NamedTuple):
     phase: Array
     step: KrylovSolution
-    eigenvector: Vector
+    eigenvector: Element
     eigenvalue: Array
 
 
-class GLTR(AbstractSolver):
+class GLTR(AbstractKrylovSolver):
     """The Lanczos method of Gould, Lucidi, Roma and Toint (1999), from products alone.
 
     It runs conjugate gradients while they stay inside the region, and then solves the subproblem
@@ -49,16 +50,22 @@ class GLTR(AbstractSolver):
         rtol: The relative residual of (H + λI)p = −g to reach. The default is about 2e-12 in
             float64 and 6e-6 in float32, or inside `minimize` what the step needs.
         max_steps: The limit on Lanczos steps in each run; by default 10n, and at most 10,000.
+        preconditioner: A function v ↦ M⁻¹v, a `DiagonalPreconditioner` or an `IncompleteCholesky`.
+            The region is then ‖p‖_M ≤ radius for that M. `IPSSM` keeps the region as it is.
     """
 
     rtol: float | None = None
     max_steps: int | None = None
+    preconditioner: Any = None
 
     def __check_init__(self) -> None:
         check_options(self, self.max_steps, rtol=self.rtol)
 
-    def solve(self, work: Subproblem, radius: Array, warm: None) -> tuple[Candidate, None]:
-        hessian, grad, forcing = work
+    def is_exact(self) -> bool:
+        return self.preconditioner is None
+
+    def solve(self, work: KrylovWork, radius: Array, warm: None) -> tuple[Candidate, None]:
+        (hessian, grad, forcing), space, _ = work
         size, eps = tree.size(grad), tree.eps(grad)
         rtol = choose_rtol(self.rtol, forcing, eps**0.75)
         max_steps = min(10 * size, 10_000) if self.max_steps is None else self.max_steps
@@ -68,10 +75,12 @@ class GLTR(AbstractSolver):
         if forcing is None:
             found, hard_case = _solve_globally(work, radius, rtol, max_steps)
         else:
-            start, slope = tree.normalize(grad)
+            start, slope = space.normalize(space.lift(grad))
             zero = jnp.zeros_like(slope)
             problem = KrylovProblem(start, slope, zero, zero, rtol, rtol)
-            found = solve_on_krylov_space(hessian.mv, problem, radius, max_steps)
+            found = solve_on_krylov_space(
+                Process(lambda v: hessian.mv(space.primal(v)), space), problem, radius, max_steps
+            )
             hard_case = jnp.zeros((), bool)
 
         step = Candidate(
@@ -85,18 +94,20 @@ class GLTR(AbstractSolver):
             iterations=found.iterations,
             products=found.products,
         )
-        return verified(step, work, radius, rtol, found.matrix_norm), None
+        return lowered(
+            verified(step, work.problem, radius, rtol, found.matrix_norm, space), space
+        ), None
 
 
 def _solve_globally(
-    problem: Subproblem, radius: Array, rtol: tree.Scalar, max_steps: int
+    work: KrylovWork, radius: Array, rtol: tree.Scalar, max_steps: int
 ) -> tuple[KrylovSolution, Array]:
     """The three runs, as turns of one loop so that the product is compiled once for all."""
-    hessian, grad, _ = problem
+    (hessian, grad, _), space, _ = work
     eps = tree.eps(grad)
-    probe, _ = tree.normalize(tree.scrambled_like(grad))
+    probe, _ = space.normalize(space.lift(tree.scrambled_like(grad)))
     # Unlike the Krylov space of g, a pseudo-random vector sees all of H.
-    probe_gain = tree.norm(hessian.mv(probe))
+    probe_gain = space.norm(space.lift(hessian.mv(space.primal(probe))))
     zero, no = jnp.zeros_like(radius), jnp.zeros((), bool)
 
     def run(rounds: _Rounds) -> _Rounds:
@@ -105,15 +116,22 @@ def _solve_globally(
         gain = jnp.maximum(step.matrix_norm, probe_gain)
         # A nearly hard case is deflated too: the Krylov space resolves it badly.
         shift = jnp.where(certifying, (1 - eps**0.25) * step.multiplier + 30 * eps * gain, 0)
-        overlap = tree.dot(z, grad)
-        start, slope = tree.normalize(_deflate(z, _deflate(z, grad)))
+
+        def deflate(dual: Vector) -> Vector:
+            return tree.add_scaled(dual, -tree.dot(space.primal(z), dual), space.dual(z))
+
+        def product(v: Element) -> Vector:
+            return deflate(tree.add_scaled(hessian.mv(space.primal(v)), shift, space.dual(v)))
+
+        overlap = tree.dot(space.primal(z), grad)
+        start, slope = space.normalize(space.lift(deflate(deflate(grad))))
         # With a vanishing gradient on the unit ball, the solution is interior if the shifted
         # matrix is definite, and otherwise is its leftmost eigenvector.
         certificate = KrylovProblem(
             probe, eps**1.5 * gain, zero, zero, 1e-3 / tree.size(grad) ** 0.5, rtol
         )
         found = solve_on_krylov_space(
-            lambda v: _deflate(z, tree.add_scaled(hessian.mv(v), shift, v)),
+            Process(product, space),
             tree.where(
                 certifying,
                 certificate,
@@ -125,8 +143,7 @@ def _solve_globally(
         indefinite = certifying & found.on_boundary
         solved = found._replace(p=tree.add_scaled(found.p, found.extra, z))
         step = tree.where(certifying, step, solved)._replace(
-            converged=found.converged & (step.converged | (phase == _SOLVE))
-            | (indefinite & found.converged),
+            converged=found.converged & (step.converged | ~certifying),
             matrix_norm=jnp.maximum(gain, found.matrix_norm),
             iterations=step.iterations + found.iterations,
             products=step.products + found.products,
@@ -134,18 +151,14 @@ def _solve_globally(
         return _Rounds(
             phase=jnp.where(certifying & ~indefinite, _DONE, phase + 1),
             step=step,
-            eigenvector=tree.where(indefinite, tree.normalize(found.p)[0], z),
+            eigenvector=tree.where(indefinite, space.normalize(found.p)[0], z),
             eigenvalue=jnp.where(indefinite, -found.multiplier - shift, eigenvalue),
         )
 
-    nothing = tree.zeros_like(grad)
+    nothing = tree.zeros_like(probe)
     no_step = KrylovSolution(nothing, zero, zero, no, no, zero, count(), count(1))
     last = lax.while_loop(
         lambda rounds: rounds.phase < _DONE, run, _Rounds(count(_SOLVE), no_step, nothing, zero)
     )
     gap = last.step.multiplier + last.eigenvalue
     return last.step, (last.eigenvalue < 0) & (gap <= eps**0.5 * last.step.multiplier)
-
-
-def _deflate(z: Vector, v: Vector) -> Vector:
-    return tree.add_scaled(v, -tree.dot(z, v), z)

@@ -1,6 +1,5 @@
 """The subproblem on one growing Krylov space: the inner part of GLTR."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,9 +7,9 @@ from jax import Array, lax
 
 from .._linalg import tree
 from .._linalg.control import count, when
-from .._linalg.lanczos import Lanczos, combine_basis, lanczos_step, start_lanczos
+from .._linalg.lanczos import Lanczos, Process
 from .._linalg.secular import SecularSolution
-from .._linalg.tree import Vector
+from .._linalg.spaces import Element, Space
 from .._linalg.tridiagonal import Tridiagonal
 from .._linalg.tridiagonal_secular import solve_tridiagonal
 
@@ -22,7 +21,7 @@ class KrylovProblem(NamedTuple):
     It stands for an eigenvector that has been deflated from H.
     """
 
-    start: Vector
+    start: Element
     slope: Array
     extra_slope: Array
     extra_curvature: Array
@@ -31,7 +30,7 @@ class KrylovProblem(NamedTuple):
 
 
 class KrylovSolution(NamedTuple):
-    p: Vector
+    p: Element
     extra: Array
     multiplier: Array
     on_boundary: Array
@@ -44,8 +43,8 @@ class KrylovSolution(NamedTuple):
 class _Interior(NamedTuple):
     """Conjugate gradients in Lanczos form, by the LDLᵀ factors of T. Valid while `active`."""
 
-    p: Vector
-    direction: Vector
+    p: Element
+    direction: Element
     pivot: Array
     residual: Array
     active: Array
@@ -63,7 +62,7 @@ class _Growth(NamedTuple):
 
 
 def solve_on_krylov_space(
-    product: Callable[[Vector], Vector], problem: KrylovProblem, radius: Array, max_steps: int
+    process: Process, problem: KrylovProblem, radius: Array, max_steps: int
 ) -> KrylovSolution:
     zero, no = jnp.zeros_like(problem.slope), jnp.zeros((), bool)
     # Row 0 of T is the extra coordinate, so Lanczos vector k has row k + 1.
@@ -91,9 +90,9 @@ def solve_on_krylov_space(
 
     def grow(growth: _Growth) -> _Growth:
         before = growth.lanczos
-        lanczos, entry = lanczos_step(product, before)
+        lanczos, entry = process.step(before)
         matrix_norm = jnp.maximum(growth.matrix_norm, jnp.abs(entry) + lanczos.coupling)
-        interior = _advance(growth.interior, before, entry, lanczos.coupling, radius)
+        interior = _advance(growth.interior, before, entry, lanczos.coupling, radius, process.space)
         growth = growth._replace(
             lanczos=lanczos,
             diagonal=growth.diagonal.at[lanczos.steps].set(entry),
@@ -112,7 +111,7 @@ def solve_on_krylov_space(
         lambda g: ~g.converged & (g.lanczos.steps < max_steps) & jnp.isfinite(g.matrix_norm),
         grow,
         _Growth(
-            lanczos=start_lanczos(problem.start),
+            lanczos=process.start(problem.start),
             diagonal=rows.at[0].set(problem.extra_curvature),
             coupling=rows,
             interior=_Interior(
@@ -126,7 +125,7 @@ def solve_on_krylov_space(
     )
     p, products = when(
         ~last.interior.active,
-        lambda _: combine_basis(product, problem.start, last.lanczos, last.reduced.p[1:]),
+        lambda _: process.combine(problem.start, last.lanczos, last.reduced.p[1:]),
         (last.interior.p, count()),
     )
     return KrylovSolution(
@@ -142,7 +141,7 @@ def solve_on_krylov_space(
 
 
 def _advance(
-    cg: _Interior, before: Lanczos, entry: Array, coupling: Array, radius: Array
+    cg: _Interior, before: Lanczos, entry: Array, coupling: Array, radius: Array, space: Space
 ) -> _Interior:
     ratio = before.coupling / cg.pivot
     pivot = entry - ratio * before.coupling
@@ -150,5 +149,5 @@ def _advance(
     weight = jnp.where(cg.residual == 0, 0, cg.residual / pivot)
     p = tree.add_scaled(cg.p, weight, direction)
     relative = tree.scale(1 / radius, p)
-    inside = ((pivot > 0) | (cg.residual == 0)) & (tree.dot(relative, relative) < 1)
+    inside = ((pivot > 0) | (cg.residual == 0)) & (space.squared(relative) < 1)
     return _Interior(p, direction, pivot, -coupling * weight, cg.active & inside)

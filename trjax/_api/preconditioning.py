@@ -1,0 +1,50 @@
+"""Fitting a solver's preconditioner, as the user wrote it, to the packed and scaled variables."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._linalg import tree
+from .._linalg.tree import Vector
+from .._sparse.pattern import Pattern, fit_pattern
+from .._subproblem.base import AbstractSolver
+from .._subproblem.preconditioned import AbstractPreconditionedSolver
+from .._subproblem.preconditioners import DiagonalPreconditioner, Fixed, IncompleteCholesky
+from .layout import Layout
+
+
+def preconditioner_of(solver: AbstractSolver | None) -> Any:
+    return solver.preconditioner if isinstance(solver, AbstractPreconditionedSolver) else None
+
+
+def bind_preconditioner(
+    solver: AbstractSolver,
+    layout: Layout,
+    like: Vector,
+    scale: Vector | None,
+    pattern: Pattern | None,
+) -> AbstractSolver:
+    """The solver sees SHS in place of H, for the diagonal S of `scale`. `pattern` is a default."""
+    given = bound = preconditioner_of(solver)
+    if given is None:
+        return solver
+    if not isinstance(given, DiagonalPreconditioner | IncompleteCholesky):
+
+        def unscale(v: Vector) -> Vector:
+            return v if scale is None else jax.tree.map(jnp.divide, v, scale)
+
+        def inverse(v: Vector) -> Vector:
+            image = given(layout.unpack(unscale(v)))
+            return unscale(layout.pack(image, "The result of `preconditioner`"))
+
+        bound = Fixed(eqx.filter_closure_convert(inverse, like))
+    elif isinstance(given, DiagonalPreconditioner) and given.values is not None:
+        values = layout.broadcast(given.values, "values")
+        values = values if scale is None else tree.multiply(scale, tree.multiply(values, scale))
+        bound = DiagonalPreconditioner(values)
+    elif pattern := given.pattern or pattern:
+        fitted = fit_pattern(pattern, tree.size(like))
+        bound = eqx.tree_at(lambda p: p.pattern, given, fitted, is_leaf=lambda x: x is None)
+    return eqx.tree_at(lambda s: s.preconditioner, solver, bound)

@@ -1,0 +1,1 @@
+"""Sparse Hessians: their patterns, their recovery from products, and their factors."""
