@@ -3,10 +3,12 @@
 from ._api.minimize import minimize
 from ._api.solution import Solution
 from ._api.solve_subproblem import solve_subproblem
+from ._constraints.methods import AugmentedLagrangian, ModifiedBarrier, QuadraticPenalty
 from ._low_rank import LowRank
 from ._models.bfgs import BFGS
 from ._models.limited_memory import LBFGS, LMBFGS, LSR1
 from ._models.newton import Newton
+from ._penalty import Penalty
 from ._status import Status
 from ._subproblem.base import Step
 from ._subproblem.cgpc import CGPC
@@ -15,6 +17,7 @@ from ._subproblem.gltr import GLTR
 from ._subproblem.ipssm import IPSSM
 from ._subproblem.low_rank import LowRankExact
 from ._subproblem.more_sorensen import MoreSorensen
+from ._subproblem.penalty import PenaltyExact
 from ._subproblem.preconditioners import DiagonalPreconditioner, IncompleteCholesky
 from ._subproblem.steihaug import Steihaug
 
@@ -26,13 +29,18 @@ __all__ = [
     "LBFGS",
     "LMBFGS",
     "LSR1",
+    "AugmentedLagrangian",
     "DiagonalPreconditioner",
     "Dogleg",
     "IncompleteCholesky",
     "LowRank",
     "LowRankExact",
+    "ModifiedBarrier",
     "MoreSorensen",
     "Newton",
+    "Penalty",
+    "PenaltyExact",
+    "QuadraticPenalty",
     "Solution",
     "Status",
     "Steihaug",

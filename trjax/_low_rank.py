@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from ._linalg import dense, rows, tree
 from ._linalg.rows import Rows
@@ -61,6 +62,24 @@ class Compact(AbstractOperator):
     def scaled(self, factors: Vector) -> "Compact":
         diagonal = tree.multiply(factors, tree.multiply(self.diagonal_like(factors), factors))
         return Compact(diagonal, rows.scale_rows(self.rows, factors), self.weights)
+
+    def restricted(self, free: Vector, filler: tree.Scalar) -> "Compact":
+        kept = jax.tree.map(lambda r, is_free: jnp.where(is_free[None], r, 0), self.rows, free)
+        return Compact(self.diagonal, kept, self.weights)
+
+    def sandwiched(self, outer: "Compact", like: Vector, *, projecting: bool = False) -> "Compact":
+        """THT for T = I + UᵀCU. If T is a projection, what it removes keeps a positive curvature."""
+        u, c, own = outer.rows, outer.weights, jax.vmap(outer.mv)(self.rows)
+        if projecting and self.is_uniform:
+            return Compact(self.diagonal, own, self.weights)
+        # TDT is D plus a matrix in the span of U and UD.
+        stretched = rows.scale_rows(u, self.diagonal_like(like))
+        corner = dense.matmul(c, dense.matmul(rows.gram(u, stretched), c)) * (
+            2 if projecting else 1
+        )
+        cross = jnp.block([[corner, c], [c, jnp.zeros_like(c)]])
+        factors = rows.concatenate(u, stretched, own)
+        return Compact(self.diagonal, factors, block_diag(cross, self.weights))
 
     def natural_units(self, shift: Array, like: Vector) -> Vector:
         # They leave the identity plus a low rank, on which conjugate gradients need k + 1 steps.

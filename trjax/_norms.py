@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
 
 from ._linalg import dense, rows, tree
 from ._linalg.tree import Vector
 from ._low_rank import Compact
 from ._operators import AbstractOperator, Dense
+from ._penalty import Penalised
 
 
 class AbstractWhitening(eqx.Module):
@@ -26,9 +26,18 @@ class AbstractWhitening(eqx.Module):
     def grad(self, g: Vector) -> Vector:
         """Wᵀg."""
 
-    def hessian(self, hessian: AbstractOperator) -> AbstractOperator:
+    def hessian(self, hessian: AbstractOperator, like: Vector) -> AbstractOperator:
         """WᵀHW."""
-        return _Whitened(hessian, self)
+        if not isinstance(hessian, Dense | Penalised):
+            return _Whitened(hessian, self)
+
+        def times_w(matrix: Array) -> Array:
+            return jax.vmap(lambda row: tree.flatten(self.grad(tree.unflatten(row, like))))(matrix)
+
+        matrix = dense.symmetric_part(times_w(times_w(hessian.matrix).T))
+        if isinstance(hessian, Dense):
+            return Dense(matrix)
+        return Penalised(matrix, times_w(hessian.jacobian), hessian.mu, hessian.residual)
 
 
 class _Whitened(AbstractOperator):
@@ -53,7 +62,7 @@ class DiagonalWhitening(AbstractWhitening):
     def grad(self, g: Vector) -> Vector:
         return tree.multiply(self.factors, g)
 
-    def hessian(self, hessian: AbstractOperator) -> AbstractOperator:
+    def hessian(self, hessian: AbstractOperator, like: Vector) -> AbstractOperator:
         return hessian.scaled(self.factors)
 
 
@@ -73,12 +82,6 @@ class CholeskyWhitening(AbstractWhitening):
 
     def grad(self, g: Vector) -> Vector:
         return tree.unflatten(dense.solve_lower(self.factor, tree.flatten(g)), g)
-
-    def hessian(self, hessian: AbstractOperator) -> AbstractOperator:
-        if not isinstance(hessian, Dense):
-            return super().hessian(hessian)
-        half = dense.solve_lower(self.factor, hessian.matrix)
-        return Dense(dense.symmetric_part(dense.solve_lower(self.factor, half.T)))
 
 
 class LowRankWhitening(AbstractWhitening):
@@ -108,13 +111,7 @@ class LowRankWhitening(AbstractWhitening):
     def grad(self, g: Vector) -> Vector:
         return self.root.mv(self.diagonal.grad(g))
 
-    def hessian(self, hessian: AbstractOperator) -> AbstractOperator:
+    def hessian(self, hessian: AbstractOperator, like: Vector) -> AbstractOperator:
         if not isinstance(hessian, Compact):
-            return super().hessian(hessian)
-        # (I + UᵀCU) D (I + UᵀCU) is D plus a matrix in the span of U and UD.
-        inner, u, c = hessian.scaled(self.diagonal.factors), self.root.rows, self.root.weights
-        stretched = rows.scale_rows(u, inner.diagonal)
-        corner = dense.matmul(c, dense.matmul(rows.gram(u, stretched), c))
-        cross = jnp.block([[corner, c], [c, jnp.zeros_like(c)]])
-        factors = rows.concatenate(u, stretched, jax.vmap(self.root.mv)(inner.rows))
-        return Compact(inner.diagonal, factors, block_diag(cross, inner.weights))
+            return super().hessian(hessian, like)
+        return hessian.scaled(self.diagonal.factors).sandwiched(self.root, like)

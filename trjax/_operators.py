@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._linalg import dense, tree
+from ._linalg.curvature import Curvature, search_matrix, search_products
 from ._linalg.tree import Vector
 
 MAX_DENSE_SIZE = 5000
@@ -18,6 +19,9 @@ MAX_DENSE_SIZE = 5000
 
 class AbstractOperator(eqx.Module):
     """A symmetric linear map on vectors."""
+
+    is_explicit: ClassVar[bool] = False
+    """Whether it holds the entries, so that a product costs no derivative."""
 
     @abc.abstractmethod
     def mv(self, v: Vector) -> Vector: ...
@@ -34,6 +38,21 @@ class AbstractOperator(eqx.Module):
         entries = map_columns(lambda i: _column(self.mv, like, i)[i], tree.size(like))
         return tree.unflatten(entries, like), tree.size(like)
 
+    def restricted(self, free: Vector, filler: tree.Scalar) -> "AbstractOperator":
+        """H on the free variables, and `filler` times the identity on the others."""
+
+        def product(v: Vector) -> Vector:
+            return jax.tree.map(jnp.where, free, self.mv(tree.mask(free, v)), tree.scale(filler, v))
+
+        return Product(product)
+
+    def negative_curvature(self, like: Vector, wanted: Array, max_steps: Array | int) -> Curvature:
+        return search_products(self.mv, like, wanted, max_steps)
+
+    def whole_gradient(self, grad: Vector) -> Vector:
+        """The model's gradient, for a form that holds a part of it."""
+        return grad
+
     def natural_units(self, shift: Array, like: Vector) -> Vector | None:
         """Factors that make H + shift·I well conditioned when `scaled`, if any are known."""
         return None
@@ -48,6 +67,8 @@ class Dense(AbstractOperator):
 
     matrix: Array
 
+    is_explicit: ClassVar[bool] = True
+
     def mv(self, v: Vector) -> Vector:
         return tree.unflatten(dense.matmul(self.matrix, tree.flatten(v)), v)
 
@@ -59,6 +80,14 @@ class Dense(AbstractOperator):
 
     def scaled(self, factors: Vector) -> "Dense":
         return Dense(dense.scale_both_sides(self.matrix, tree.flatten(factors)))
+
+    def restricted(self, free: Vector, filler: tree.Scalar) -> "Dense":
+        is_free = tree.flatten(free)
+        kept = jnp.where(is_free[:, None] & is_free[None, :], self.matrix, 0)
+        return Dense(dense.add_diagonal(kept, jnp.where(is_free, 0, filler)))
+
+    def negative_curvature(self, like: Vector, wanted: Array, max_steps: Array | int) -> Curvature:
+        return search_matrix(self.matrix, like, wanted)
 
     def finite_part(self) -> "Dense":
         return Dense(_zero_unless_finite(self.matrix))

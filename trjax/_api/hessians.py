@@ -14,15 +14,18 @@ from .._linalg.rows import rows_of
 from .._linalg.tree import Vector
 from .._low_rank import Compact, LowRank
 from .._operators import AbstractOperator, Dense, Product
+from .._penalty import Penalised, Penalty
 from .._sparse.pattern import Band, Pattern, pattern_of, positions_in
+from .checks import as_scalar
 from .layout import Layout
+from .user_constraints import as_rows
 
 
 def stored_arrays(hessian: Any) -> tuple[Array, ...]:
     """The arrays whose dtype the step should share."""
     if eqx.is_array(hessian):
         return (hessian,)
-    if isinstance(hessian, LowRank):
+    if isinstance(hessian, LowRank | Penalty):
         return tuple(jax.tree.leaves(hessian))
     return (hessian.data,) if _is_sparse(hessian) else ()
 
@@ -32,6 +35,8 @@ def as_operator(hessian: Any, layout: Layout, grad: Vector) -> AbstractOperator:
         return Dense(as_symmetric_matrix(hessian, layout, grad, "hessian"))
     if isinstance(hessian, LowRank):
         return as_compact(hessian, layout, grad, "hessian")
+    if isinstance(hessian, Penalty):
+        return _as_penalised(hessian, layout, grad)
     if _is_sparse(hessian):
         _check_square(hessian.shape, layout, grad, "hessian")
 
@@ -50,8 +55,9 @@ def as_operator(hessian: Any, layout: Layout, grad: Vector) -> AbstractOperator:
 
     else:
         raise TypeError(
-            "`hessian` must be an array, a `LowRank`, a function v ↦ Hv, a JAX sparse matrix or an object with "
-            f"`.mv`, not a {type(hessian).__name__}. A SciPy sparse matrix converts with "
+            "`hessian` must be an array, a `LowRank`, a `Penalty`, a function v ↦ Hv, a JAX sparse "
+            f"matrix or an object with `.mv`, not a {type(hessian).__name__}. A SciPy sparse "
+            "matrix converts with "
             "`jax.experimental.sparse.BCOO.from_scipy_sparse`."
         )
     is_coordinate_list = (
@@ -75,6 +81,20 @@ def _sparse_diagonal(hessian: Any, layout: Layout) -> Array:
     rows, columns = hessian.indices.T
     entries = jnp.where(rows == columns, hessian.data, 0).astype(layout.dtype)
     return jnp.zeros(hessian.shape[0], layout.dtype).at[rows].add(entries, mode="drop")
+
+
+def _as_penalised(penalty: Penalty, layout: Layout, grad: Vector) -> Penalised:
+    jacobian = as_rows(penalty.jacobian, layout, grad, "Penalty.jacobian")
+    residual = jnp.atleast_1d(jnp.asarray(penalty.residual, layout.dtype))
+    if residual.shape != (len(jacobian),):
+        raise ValueError(
+            f"`Penalty.jacobian` has {len(jacobian)} rows, but `residual` has shape {residual.shape}."
+        )
+    if eqx.is_array(penalty.hessian):
+        matrix = as_symmetric_matrix(penalty.hessian, layout, grad, "Penalty.hessian")
+    else:
+        matrix = as_operator(penalty.hessian, layout, grad).as_matrix(grad)
+    return Penalised(matrix, jacobian, as_scalar(penalty.mu, layout.dtype, "mu"), residual)
 
 
 def as_compact(matrix: LowRank, layout: Layout, grad: Vector, name: str) -> Compact:

@@ -63,6 +63,8 @@ class Layout:
     def broadcast(self, prefix: Any, name: str) -> list[Array]:
         """One real number for each variable, from a scalar or a prefix of the example's tree."""
         example = self.structure.unflatten(self.leaves)
+        if isinstance(prefix, list) and eqx.is_array(example):
+            prefix = jnp.asarray(prefix)
         try:
             spread = jax.tree.map(
                 lambda value, part: jax.tree.map(lambda _: value, part),

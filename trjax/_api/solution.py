@@ -9,6 +9,20 @@ from .._loop.state import State, Stats
 from .._status import Status, describe
 
 
+class Multipliers(eqx.Module):
+    """Lagrange multipliers, each shaped like its constraint, or None if there is no such constraint.
+
+    At a solution ∇f = Σ λᵢ∇cᵢ + `lower` − `upper`, where the sum runs over the first three fields.
+    Those of inequalities and bounds are at least zero, and zero where they are inactive.
+    """
+
+    equality: Any
+    inequality: Any
+    linear_equality: Any
+    lower: Any
+    upper: Any
+
+
 class Solution(eqx.Module):
     """The result of `minimize`.
 
@@ -17,7 +31,8 @@ class Solution(eqx.Module):
         value: The objective at `x`.
         grad: Its gradient at `x`, as `jax.grad` would give it.
         aux: With `has_aux`, the objective's second output at `x`.
-        multipliers: None for an unconstrained problem.
+        multipliers: The `Multipliers`, or None for an unconstrained problem.
+        violation: The most by which `x` misses any constraint.
         status: A `Status` code.
         stats: The work done in this call.
         state: Pass it back as `state=` to resume.
@@ -27,7 +42,8 @@ class Solution(eqx.Module):
     value: Array
     grad: Any
     aux: Any
-    multipliers: Any
+    multipliers: Multipliers | None
+    violation: Array
     status: Array
     stats: Stats
     state: State

@@ -11,13 +11,16 @@ from jax.core import Tracer
 from jaxtyping import ArrayLike, PyTree
 
 from .._implicit.linear import frozen
-from .._implicit.step import Outputs, differentiable_step, undifferentiable_step
+from .._implicit.penalty_step import differentiable_penalty_step
+from .._implicit.step import Inputs, Outputs, differentiable_step, undifferentiable_step
 from .._linalg import tree
 from .._linalg.control import when
 from .._linalg.tree import Vector
 from .._low_rank import Compact, LowRank
 from .._norms import AbstractWhitening, CholeskyWhitening, DiagonalWhitening, LowRankWhitening
 from .._operators import AbstractOperator, Dense, Product
+from .._penalty import Penalised, Penalty
+from .._projection import NullSpace
 from .._sparse.pattern import Pattern
 from .._status import Status, first_status
 from .._subproblem.base import (
@@ -32,6 +35,7 @@ from .._subproblem.base import (
 from .._subproblem.gltr import GLTR
 from .._subproblem.low_rank import LowRankExact
 from .._subproblem.more_sorensen import MoreSorensen
+from .._subproblem.penalty import PenaltyExact
 from .._subproblem.preconditioned import AbstractKrylovSolver
 from .._subproblem.preconditioners import IncompleteCholesky
 from .checks import as_scalar, require
@@ -39,6 +43,7 @@ from .compiled import as_data, compiled
 from .hessians import as_compact, as_operator, as_symmetric_matrix, own_pattern, stored_arrays
 from .layout import Layout
 from .preconditioning import bind_preconditioner, preconditioner_of
+from .user_constraints import as_rows
 
 
 def solve_subproblem(
@@ -48,6 +53,7 @@ def solve_subproblem(
     *,
     solver: AbstractSolver | None = None,
     norm: Any = None,
+    equality: ArrayLike | None = None,
 ) -> Step:
     """Minimise g·p + ½pᵀHp subject to ‖p‖_M ≤ radius.
 
@@ -62,23 +68,31 @@ def solve_subproblem(
         grad: g, an array or a pytree of them.
         radius: At least 0. An infinite radius gives the Newton step, or `UNBOUNDED`.
         solver: The default is `MoreSorensen()` for an array, `LowRankExact()` for a `LowRank`,
-            and `GLTR()` for the rest.
+            `PenaltyExact()` for a `Penalty`, and `GLTR()` for the rest.
         norm: The positive definite M in ‖p‖²_M = pᵀMp: a matrix, a `LowRank`, or a diagonal in the
             structure of `grad`. The default is the identity.
+        equality: A matrix A of a few rows, on the flattened `grad`, to require Ap = 0 as well. A
+            `LowRank` problem stays one of low rank, and so costs O(n).
     """
     check_solver(solver)
     require(radius, lambda v: v >= 0, "radius", "at least 0")
+    if isinstance(hessian, Penalty):
+        require(hessian.mu, lambda v: v > 0, "mu", "positive")
     if not callable(hessian) and not hasattr(hessian, "mv"):
         hessian = _matrix_data(hessian)
     _check_norm(norm, grad)
     needs_pattern = isinstance(preconditioner_of(solver), IncompleteCholesky)
     pattern = own_pattern(hessian) if needs_pattern else None
-    return _solve_subproblem(hessian, solver, pattern, *as_data((grad, radius)), _matrix_data(norm))
+    return _solve_subproblem(
+        hessian, solver, pattern, *as_data((grad, radius, equality)), _matrix_data(norm)
+    )
 
 
 def _matrix_data(matrix: Any) -> Any:
     if isinstance(matrix, LowRank):
         return LowRank(*as_data((matrix.diagonal, matrix.factors, matrix.weights)))
+    if isinstance(matrix, Penalty):
+        return Penalty(*as_data((matrix.hessian, matrix.jacobian, matrix.residual, matrix.mu)))
     return as_data(matrix)
 
 
@@ -111,48 +125,50 @@ def _solve_subproblem(
     pattern: Pattern | None,
     grad: Any,
     radius: Array,
+    equality: Any,
     norm: Any,
 ) -> Step:
     layout = Layout(grad, "grad", promote_with=stored_arrays(hessian))
     g = layout.pack(grad)
     operator = as_operator(hessian, layout, g)
-    if solver is None:
-        solver = _default_solver(operator, _is_matrix(norm, grad))
+    solver = solver or _default_solver(operator, _is_matrix(norm, grad))
     radius = as_scalar(radius, layout.dtype, "radius")
     valid = radius >= 0
-    metric = as_compact(norm, layout, g, "norm") if isinstance(norm, LowRank) else None
-    whitening = None
-    if norm is not None:
-        whitening = (
-            _whitening(norm, grad, layout, g)
-            if metric is None
-            else LowRankWhitening(frozen(metric), g)
+    if isinstance(operator, Penalised):
+        valid &= operator.mu > 0
+        if not isinstance(solver, PenaltyExact):
+            operator, g = Dense(operator.as_matrix(g)), operator.whole_gradient(g)
+
+    if isinstance(operator, Penalised) and isinstance(norm, LowRank):
+        norm = as_compact(norm, layout, g, "norm").as_matrix(g)
+    whitening, metric = _whitening(norm, grad, layout, g)
+    if whitening is not None:
+        operator, g, valid = (
+            whitening.hessian(operator, g),
+            whitening.grad(g),
+            valid & whitening.valid,
         )
-        operator, g, valid = whitening.hessian(operator), whitening.grad(g), valid & whitening.valid
-        metric = None if metric is None else whitening.hessian(Product(metric.mv))
+    null_space = None
+    if equality is not None:
+        null_space = _null_space(as_rows(equality, layout, g, "equality"), whitening, g, solver)
+        operator, g = null_space.restrict(operator, g), null_space.project(null_space.project(g))
+        metric = None if metric is None else null_space.restrict(metric, g)
     solver = bind_preconditioner(solver, layout, g, _scale_of(whitening, solver), pattern)
-    formed = solver.needs_matrix and not isinstance(operator, Dense)
+    formed = solver.needs_matrix and not operator.is_explicit
     if formed:
         operator = Dense(operator.as_matrix(g))
 
     # Solvers need a positive, finite radius. `_solve` mends the answer for any other.
     usable = jnp.where(radius > 0, jnp.minimum(radius, jnp.finfo(layout.dtype).max ** 0.5), 1)
     found = _solve(*frozen((solver, operator, g, usable, radius)), valid)
-    outputs = Outputs(found.p, found.value, found.multiplier)
-    if solver.is_exact():
-        trusted = (found.status == int(Status.CONVERGED)) & (radius > 0)
-        outputs = differentiable_step(
-            (operator, g, usable, metric), outputs, found.on_boundary, trusted
-        )
-    else:
-        outputs = undifferentiable_step(
-            (operator, g, usable, metric), outputs, solver_name=type(solver).__name__
-        )
-    p = outputs.p if whitening is None else whitening.step(outputs.p)
+    trusted = (found.status == int(Status.CONVERGED)) & (radius > 0)
+    p, value, multiplier = _differentiable(solver, (operator, g, usable, metric), found, trusted)
+    p = p if null_space is None else null_space.project(p)
+    p = p if whitening is None else whitening.step(p)
     return Step(
         p=layout.unpack(p, keep_rest=False),
-        value=outputs.value.astype(layout.value_dtype),
-        multiplier=outputs.multiplier.astype(layout.value_dtype),
+        value=value.astype(layout.value_dtype),
+        multiplier=multiplier.astype(layout.value_dtype),
         on_boundary=found.on_boundary,
         hard_case=found.hard_case,
         status=found.status,
@@ -160,10 +176,41 @@ def _solve_subproblem(
     )
 
 
+def _differentiable(
+    solver: AbstractSolver, inputs: Inputs, found: Candidate, trusted: Array
+) -> Outputs:
+    hessian, grad, radius, _ = inputs
+    outputs = Outputs(found.p, found.value, found.multiplier)
+    if not solver.is_exact():
+        return undifferentiable_step(inputs, outputs, solver_name=type(solver).__name__)
+    if isinstance(hessian, Penalised):
+        return differentiable_penalty_step(
+            (hessian, grad, radius), outputs, found.on_boundary, trusted
+        )
+    return differentiable_step(inputs, outputs, found.on_boundary, trusted)
+
+
 def _default_solver(hessian: AbstractOperator, has_dense_norm: bool) -> AbstractSolver:
     if isinstance(hessian, Compact):
         return MoreSorensen() if has_dense_norm else LowRankExact()
+    if isinstance(hessian, Penalised):
+        return PenaltyExact()
     return MoreSorensen() if isinstance(hessian, Dense) else GLTR()
+
+
+def _null_space(
+    matrix: Array, whitening: AbstractWhitening | None, like: Vector, solver: AbstractSolver
+) -> NullSpace:
+    if isinstance(solver, AbstractKrylovSolver) and solver.preconditioner is not None:
+        raise ValueError(
+            "The `preconditioner` of `Steihaug` or `GLTR` would leave the null space of `equality`. "
+            "Use `trjax.IPSSM`, or no preconditioner."
+        )
+    if whitening is not None:
+        matrix = jax.vmap(lambda row: tree.flatten(whitening.grad(tree.unflatten(row, like))))(
+            matrix
+        )
+    return NullSpace(matrix, like)
 
 
 def _scale_of(whitening: AbstractWhitening | None, solver: AbstractSolver) -> Vector | None:
@@ -178,12 +225,21 @@ def _scale_of(whitening: AbstractWhitening | None, solver: AbstractSolver) -> Ve
     return whitening.factors
 
 
-def _whitening(norm: Any, grad: Any, layout: Layout, g: Vector) -> AbstractWhitening:
+def _whitening(
+    norm: Any, grad: Any, layout: Layout, g: Vector
+) -> tuple[AbstractWhitening | None, AbstractOperator | None]:
+    """The change of variable, and the whitened norm if the change doesn't carry its derivative."""
+    if norm is None:
+        return None, None
+    if isinstance(norm, LowRank):
+        metric = as_compact(norm, layout, g, "norm")
+        whitening = LowRankWhitening(frozen(metric), g)
+        return whitening, whitening.hessian(Product(metric.mv), g)
     if _is_matrix(norm, grad):
-        return CholeskyWhitening(as_symmetric_matrix(norm, layout, g, "norm"))
+        return CholeskyWhitening(as_symmetric_matrix(norm, layout, g, "norm")), None
     if eqx.is_array(norm) and norm.shape == (tree.size(g),):
-        return DiagonalWhitening(tree.unflatten(norm.astype(layout.dtype), g))
-    return DiagonalWhitening(layout.broadcast(norm, "norm"))
+        return DiagonalWhitening(tree.unflatten(norm.astype(layout.dtype), g)), None
+    return DiagonalWhitening(layout.broadcast(norm, "norm")), None
 
 
 def _solve(

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._linalg import dense, tree
 from .._linalg.conjugate_gradients import conjugate_gradients
+from .._linalg.minres import minres
 from .._linalg.tree import Vector
 from .._operators import Product
 
@@ -67,28 +68,91 @@ def solve_with_matrix(matrix: Array, rhs: Vector, trusted: Array) -> Vector:
     return tree.unflatten(solution, rhs)
 
 
+def solve_saddle_matrix(
+    matrix: Array, rhs: Vector, primal_size: int, kept: Array, trusted: Array
+) -> Vector:
+    """K⁻¹b for a symmetric K = [[W, Jᵀ], [J, −C]], whose rows that aren't `kept` are zero.
+
+    Dependent constraints make K singular but leave the first block of unknowns unique. That is
+    allowed if the system is consistent.
+    """
+    fixed, eps = lax.stop_gradient(matrix), tree.eps(matrix)
+    is_primal = jnp.arange(len(matrix)) < primal_size
+    factors = jnp.where(
+        is_primal, lax.rsqrt(tree.nonzero(tree.max_abs(fixed[:primal_size, :primal_size]))), 0
+    )
+    peaks = jnp.max(jnp.abs(fixed * factors[None, :]), axis=1)
+    factors = jnp.where(is_primal, factors, 1 / tree.nonzero(peaks))
+    # Ruiz's iteration evens out the variables' units.
+    for _ in range(3):
+        factors *= lax.rsqrt(
+            tree.nonzero(jnp.max(jnp.abs(dense.scale_both_sides(fixed, factors)), axis=1))
+        )
+    balanced = dense.add_diagonal(dense.scale_both_sides(fixed, factors), ~kept)
+    vectors, values = lax.linalg.eigh(balanced)
+    is_null = jnp.abs(values) <= 8 * len(matrix) * eps
+    is_unique = ~jnp.any(
+        is_null[None, :] & is_primal[:, None] & (jnp.abs(vectors) > eps ** (1 / 3))
+    )
+
+    def solve(_: Any, b: Array) -> Array:
+        along = dense.matvec(vectors.T, jnp.where(kept, factors * b, 0))
+        is_consistent = jnp.all(~is_null | (jnp.abs(along) <= eps**0.5 * jnp.max(jnp.abs(along))))
+        solution = factors * dense.matvec(vectors, jnp.where(is_null, 0, along / values))
+        return _or_nan(solution, b, trusted & is_unique & is_consistent)
+
+    solution = lax.custom_linear_solve(
+        lambda v: dense.matmul(matrix, v), tree.flatten(rhs), solve, symmetric=True
+    )
+    return tree.unflatten(solution, rhs)
+
+
 def solve_with_products(
-    product: Callable[[Vector], Vector], rhs: Vector, trusted: Array, units: Vector | None = None
+    product: Callable[[Vector], Vector],
+    rhs: Vector,
+    trusted: Array,
+    units: Vector | None = None,
+    kept: Vector | None = None,
 ) -> Vector:
     """A⁻¹b by conjugate gradients in the given units, for an A that should be positive definite."""
     if units is not None:
         scaled = Product(product).scaled(units)
-        return tree.multiply(
-            units, solve_with_products(scaled.mv, tree.multiply(units, rhs), trusted)
-        )
+        solution = solve_with_products(scaled.mv, tree.multiply(units, rhs), trusted, None, kept)
+        return tree.multiply(units, solution)
+
+    def iterate(
+        product: Callable[[Vector], Vector], b: Vector, **limits: Any
+    ) -> tuple[Vector, Array]:
+        cg = conjugate_gradients(product, b, **limits)
+        return cg.solution, jnp.sqrt(cg.residual_squared)
+
+    return _solve_iteratively(iterate, product, rhs, trusted, kept)
+
+
+def solve_indefinite(
+    product: Callable[[Vector], Vector], rhs: Vector, trusted: Array, kept: Vector
+) -> Vector:
+    return _solve_iteratively(minres, product, rhs, trusted, kept)
+
+
+def _solve_iteratively(
+    method: Callable[..., tuple[Vector, Array]],
+    product: Callable[[Vector], Vector],
+    rhs: Vector,
+    trusted: Array,
+    kept: Vector | None,
+) -> Vector:
     eps = tree.eps(rhs)
 
     def solve(product: Callable[[Vector], Vector], b: Vector) -> Vector:
-        direction, length = tree.normalize(b)
-        cg = conjugate_gradients(
-            product,
-            tree.scale(trusted.astype(length.dtype), direction),
-            atol=eps**0.75,
-            max_steps=10 * tree.size(b) + 100,
+        direction, length = tree.normalize(b if kept is None else tree.mask(kept, b))
+        start = tree.scale(trusted.astype(length.dtype), direction)
+        solution, estimate = method(
+            product, start, atol=eps ** (2 / 3), max_steps=10 * tree.size(b) + 100
         )
         # The recurrence's residual can drift from the true one when A is nearly singular.
-        residual = tree.norm(tree.subtract(product(cg.solution), direction))
-        solved = (cg.residual_squared <= eps**1.5) & (residual <= eps ** (1 / 3))
-        return _or_nan(tree.scale(length, cg.solution), b, trusted & solved)
+        residual = tree.norm(tree.subtract(product(solution), direction))
+        solved = (estimate <= eps ** (2 / 3)) & (residual <= eps ** (1 / 3))
+        return _or_nan(tree.scale(length, solution), b, trusted & solved)
 
     return lax.custom_linear_solve(product, rhs, solve, symmetric=True)

@@ -1,48 +1,175 @@
-"""Derivatives of an unconstrained minimiser x(θ), from ∇f(x, θ) = 0.
+"""Derivatives of a minimiser, from its optimality conditions on the active set.
 
-Differentiating that condition gives H dx = −∂θ∇f dθ. The value needs no solve, since
-df = ∂θf dθ at a stationary point.
+With L = f − λ·c, the conditions are ∇L = 0 on the free variables, c = 0 for the active constraints,
+and x = bound for the other variables. Differentiating them gives one symmetric system for dx and
+dλ. The value needs no solve: df = ∂θL dθ + ∇L·d(bound).
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from .._constraints.problem import Problem
 from .._linalg import tree
 from .._linalg.tree import Vector
-from .._models.objective import Objective, Point
-from .._operators import Dense
-from .linear import nan_unless, push_forward, solve_with_matrix, solve_with_products
+from .._operators import AbstractOperator, Dense, Product
+from .linear import (
+    frozen,
+    nan_unless,
+    push_forward,
+    solve_indefinite,
+    solve_saddle_matrix,
+    solve_with_matrix,
+    solve_with_products,
+)
 
 _DENSE_SIZE = 128
 """A derivative takes one factorisation, so it pays up to a larger size than a solve does."""
 
 
+class Optimum(NamedTuple):
+    x: Vector
+    value: Array
+    grad: Vector
+    multipliers: Array
+    """Of `Problem.all_constraints`."""
+
+
+class ActiveSet(NamedTuple):
+    constraints: Array
+    is_strict: Array
+    """Whether each active inequality or bound has a multiplier that is clearly not zero."""
+
+
 @eqx.filter_custom_jvp
-def differentiable_minimizer(objective: Objective, point: Point, success: Array) -> Point:
-    """`point`, which was found with derivatives stopped, as a function of the objective."""
-    return point
+def differentiable_optimum(
+    problem: Problem, found: Optimum, active: ActiveSet, success: Array
+) -> Optimum:
+    """`found`, computed with derivatives stopped, as a function of the problem."""
+    return found
 
 
-@differentiable_minimizer.def_jvp
-def _(primals: tuple[Objective, Point, Array], tangents: Any) -> tuple[Point, Point]:
-    objective, point, success = primals
+@differentiable_optimum.def_jvp
+def _(primals: tuple[Problem, Optimum, ActiveSet, Array], tangents: Any) -> tuple[Optimum, Optimum]:
+    problem, _, active, success = primals
     # Calling the rule again makes it differentiable to any order.
-    point = differentiable_minimizer(objective, point, success)
-    x = point.x
+    found = differentiable_optimum(*primals)
+    x, multipliers, box = found.x, found.multipliers, problem.box
+    force = lagrangian_gradient(problem, found)
+    free = None if box is None else box.is_free(x)
 
-    def value_and_grad(objective: Objective) -> tuple[Array, Vector]:
-        return objective.evaluate(x)[1:]
+    def conditions(problem: Problem) -> tuple[Array, Vector, Vector, Array, Vector]:
+        placed = x if problem.box is None else _on_bounds(problem, x, force, free)
+        _, value, grad = problem.objective.evaluate(placed)
+        constraints = problem.all_constraints()
+        if constraints is None:
+            return value, grad, grad, multipliers, placed
+        c, _, pull = constraints.linearise(placed)
+        return (
+            value - jnp.sum(multipliers * c),
+            grad,
+            tree.subtract(grad, pull(multipliers)),
+            c,
+            placed,
+        )
 
-    value_change, grad_change = push_forward(
-        value_and_grad, objective, tangents[0], reverse=objective.autodiff == "reverse"
+    is_reverse = problem.objective.autodiff == "reverse"
+    value_change, grad_change, force_change, c_change, shift = push_forward(
+        conditions, problem, tangents[0], reverse=is_reverse
     )
-    hessian = objective.second_derivative(x, as_matrix=tree.size(x) <= _DENSE_SIZE)
-    rhs = tree.scale(-1, grad_change)
-    if isinstance(hessian, Dense):
-        x_change = solve_with_matrix(hessian.matrix, rhs, success)
+    size = tree.size(x) + len(multipliers)
+    hessian = problem.objective.second_derivative(x, as_matrix=size <= _DENSE_SIZE)
+    rhs = tree.scale(-1, force_change if free is None else tree.mask(free, force_change))
+    trusted = success & active.is_strict
+    if len(multipliers):
+        c_change = jnp.where(active.constraints, c_change, 0)
+        move, multiplier_change = _solve_kkt(
+            problem, found, hessian, free, active, (rhs, c_change), trusted
+        )
     else:
-        x_change = solve_with_products(hessian.mv, rhs, success, objective.scale)
-    grad_change = nan_unless(success, tree.scale(0, grad_change))
-    return point, Point(x_change, nan_unless(success, value_change), grad_change)
+        move, multiplier_change = _solve_free(problem, hessian, free, rhs, trusted), c_change
+    if free is None and not len(multipliers):
+        grad_change = nan_unless(success, tree.scale(0, grad_change))
+    else:
+        grad_change = tree.add(grad_change, hessian.mv(move))
+    x_change = move if free is None else tree.add(move, nan_unless(trusted, shift))
+    return found, Optimum(
+        x_change, nan_unless(success, value_change), grad_change, multiplier_change
+    )
+
+
+def lagrangian_gradient(problem: Problem, found: Optimum) -> Vector:
+    constraints = problem.all_constraints()
+    if constraints is None:
+        return found.grad
+    return tree.subtract(found.grad, constraints.linearise(found.x).pull(found.multipliers))
+
+
+def _on_bounds(problem: Problem, x: Vector, force: Vector, free: Vector) -> Vector:
+    """x again, but with each held variable following the bound that holds it."""
+    assert problem.box is not None
+
+    def place(x: Array, force: Array, is_free: Array, lower: Array, upper: Array) -> Array:
+        is_lower = jnp.where(lower == upper, force > 0, x == lower)
+        return jnp.where(is_free, x, jnp.where(is_lower, lower, upper))
+
+    return jax.tree.map(place, x, force, free, problem.box.lower, problem.box.upper)
+
+
+def _solve_free(
+    problem: Problem, hessian: AbstractOperator, free: Vector | None, rhs: Vector, trusted: Array
+) -> Vector:
+    if isinstance(hessian, Dense):
+        filler = frozen(tree.nonzero(tree.max_abs(hessian.matrix)))
+        matrix = hessian.matrix if free is None else hessian.restricted(free, filler).matrix
+        move = solve_with_matrix(matrix, rhs, trusted)
+    else:
+        product = hessian.mv if free is None else hessian.restricted(free, 0.0).mv
+        move = solve_with_products(product, rhs, trusted, problem.objective.scale, free)
+    return move if free is None else tree.mask(free, move)
+
+
+def _solve_kkt(
+    problem: Problem,
+    found: Optimum,
+    own: AbstractOperator,
+    free: Vector | None,
+    active: ActiveSet,
+    rhs: tuple[Vector, Array],
+    trusted: Array,
+) -> tuple[Vector, Array]:
+    """[[W, −Jᵀ], [−J, 0]] [dx, dλ] = rhs, on the free variables and the active constraints."""
+    x, constraints = found.x, problem.all_constraints()
+    assert constraints is not None
+    is_dense = isinstance(own, Dense) and tree.size(rhs) <= _DENSE_SIZE
+    bending = constraints.weighted(-found.multipliers, problem.objective)
+    bending = bending.second_derivative(x, as_matrix=is_dense)
+    free = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, bool), x) if free is None else free
+    kept = (free, active.constraints)
+    if is_dense:
+        jacobian = constraints.jacobian(x)
+        corner = jnp.zeros((len(jacobian),) * 2, jacobian.dtype)
+        matrix = jnp.block(
+            [[own.as_matrix(x) + bending.as_matrix(x), -jacobian.T], [-jacobian, corner]]
+        )
+        matrix = Dense(matrix).restricted(kept, 0.0).matrix
+        return tree.mask(
+            kept, solve_saddle_matrix(matrix, rhs, tree.size(x), tree.flatten(kept), trusted)
+        )
+
+    _, push, pull = constraints.linearise(x)
+    probe = tree.scrambled_like(x)
+    # MINRES needs the two blocks to be of one size.
+    curvature = tree.nonzero(tree.max_abs(frozen(tree.add(own.mv(probe), bending.mv(probe)))))
+    balance = curvature / tree.nonzero(tree.max_abs(frozen(push(probe))))
+
+    def product(v: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        top = tree.add_scaled(tree.add(own.mv(v[0]), bending.mv(v[0])), -balance, pull(v[1]))
+        return top, -balance * push(v[0])
+
+    system = Product(product).restricted(kept, 0.0)
+    move, scaled = solve_indefinite(system.mv, (rhs[0], balance * rhs[1]), trusted, kept)
+    return tree.mask(kept, (move, balance * scaled))

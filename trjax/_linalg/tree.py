@@ -58,6 +58,10 @@ def where(condition: Array, a: T, b: T) -> T:
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), a, b)
 
 
+def mask(keep: Vector, a: Vector) -> Vector:
+    return jax.tree.map(lambda k, x: jnp.where(k, x, 0), keep, a)
+
+
 def dot(a: Vector, b: Vector) -> Array:
     return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(_leaf_dot, a, b)))
 

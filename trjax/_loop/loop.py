@@ -15,11 +15,12 @@ from .._linalg.control import count, when
 from .._linalg.curvature import Curvature
 from .._linalg.tree import Vector
 from .._models.base import AbstractMethod, Model, Trial
-from .._models.objective import Objective, Point
+from .._models.objective import AbstractObjective, Point
 from .._status import RUNNING, Status, first_status
-from .._subproblem.base import AbstractSolver, Candidate, Subproblem, along_line
+from .._subproblem.base import AbstractSolver, Candidate
 from . import radius as rules
 from . import stopping
+from .domain import Domain, Stepper
 from .line_search import LineSearchRule
 from .state import FORMAT_VERSION, State, Stats, tally
 from .trial import test_step
@@ -59,7 +60,8 @@ class Run(NamedTuple):
 
 
 class Loop(NamedTuple):
-    objective: Objective
+    objective: AbstractObjective
+    domain: Domain
     method: AbstractMethod
     solver: AbstractSolver
     limits: Limits
@@ -86,9 +88,9 @@ class Loop(NamedTuple):
             ),
         )
 
-    def resume(self, state: State, radius: Array | None, valid: Array) -> Run:
+    def resume(self, x: Vector, state: State, radius: Array | None, valid: Array) -> Run:
         """Go on from `state`. The objective may have changed since, so it is evaluated afresh."""
-        fresh = self.start(state.x, radius, valid & (state.version == FORMAT_VERSION))
+        fresh = self.start(x, radius, valid & (state.version == FORMAT_VERSION))
         eps = self.objective.eps
         same = jnp.abs(fresh.point.value - state.value) <= eps**0.75 * jnp.abs(state.value)
         # The radius of a finished solve reflects rounding, and says nothing about a new problem.
@@ -115,23 +117,26 @@ class Loop(NamedTuple):
     def advance(self, run: Run) -> Run:
         """Build the model at the current point, and try steps on it until one is accepted."""
         model = self.method.model(self.objective, run.point, run.memory)
-        work = self.solver.prepare(Subproblem(model.hessian, model.grad, self._forcing(run)))
-        products = model.setup_products + model.counts_products * self.solver.setup_products(work)
-        run = self._ensure_radius(run.spend(hvp_evals=products), model, work)
+        stepper = self.domain.stepper(
+            self.objective, run.point.x, self.solver, model, self._forcing(run)
+        )
+        products = model.setup_products + model.counts_products * stepper.setup_products()
+        run = self._ensure_radius(run.spend(hvp_evals=products), model, stepper)
         if not self.method.is_second_order:
-            return self._try(*self._propose(run, model, work, None))[0]
+            return self._try(*self._propose(run, stepper, None))[0]
 
         settled = self._is_settled(run)
-        escape = self.solver.known_curvature(work) or self.method.negative_curvature(
-            model, settled, run.stats().subproblem_iters
+        escape = stepper.escape(
+            self.method, settled, run.stats().subproblem_iters, self._tolerated(run)
         )
         run = self._end_or_escape(run, settled, escape)
 
         def attempt(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-            run, step = self._propose(carry[0], model, work, escape)
+            run, step = self._propose(carry[0], stepper, escape)
             run, accepted = self._try(run, step)
             # An escape is given up once its slope is no more than the gradient already tolerated.
-            futile = settled & ~accepted & (-escape.value * run.radius <= self._tolerated(run))
+            is_slight = (-escape.value * run.radius <= self._tolerated(run)) | ~(step.value < 0)
+            futile = settled & ~accepted & is_slight
             run = run._replace(status=jnp.where(futile, int(Status.STALLED), run.status))
             return run, accepted | futile | (~settled & self._is_settled(run))
 
@@ -140,14 +145,15 @@ class Loop(NamedTuple):
 
         return lax.while_loop(may_try, attempt, (run, run.status != RUNNING))[0]
 
-    def _ensure_radius(self, run: Run, model: Model, work: Any) -> Run:
+    def _ensure_radius(self, run: Run, model: Model, stepper: Stepper) -> Run:
         unset, progress = run.radius == 0, run.progress
 
         def choose(_: object) -> tuple[Array, Array]:
             length = tree.nonzero(progress.extent)
             if self.method.is_second_order:
-                length = rules.first_radius(model, run.slope, progress.extent)
-            return length * self.solver.region_unit(work), length
+                grad = self.domain.reduce(run.point.x, model.grad)
+                length = rules.first_radius(model._replace(grad=grad), run.slope, progress.extent)
+            return length * stepper.region_unit(), length
 
         radius, length = when(unset, choose, (run.radius, run.radius))
         first_length = jnp.maximum(progress.first_length, jnp.where(progress.age == 0, length, 0))
@@ -168,33 +174,30 @@ class Loop(NamedTuple):
         return run.spend(hvp_evals=escape.products)
 
     def _propose(
-        self, run: Run, model: Model, work: Any, escape: Curvature | None
+        self, run: Run, stepper: Stepper, escape: Curvature | None
     ) -> tuple[Run, Candidate]:
-        step, warm = self.solver.solve(work, run.radius, run.warm)
-        run = run._replace(warm=warm).spend(
-            subproblem_iters=step.iterations, hvp_evals=step.products * model.counts_products
-        )
-        if escape is None or (self.solver.is_exact() and self.solver.needs_matrix):
-            return run, step  # The global solution leaves a saddle by itself.
-        slope = tree.dot(model.grad, escape.direction)
-        way_out = along_line(escape.direction, slope, escape.value, run.radius)
-        if step.region_length is not None:
-            way_out = way_out._replace(region_length=way_out.length)
-        return run, tree.where(escape.value < 0, way_out, step)
+        step, warm = stepper.propose(run.radius, run.warm, escape)
+        products = step.products * stepper.model.counts_products
+        return run._replace(warm=warm).spend(
+            subproblem_iters=step.iterations, hvp_evals=products
+        ), step
 
     def _try(self, run: Run, step: Candidate) -> tuple[Run, Array]:
         objective, grad = self.objective, self.objective.rescale(run.point.grad)
-        test = functools.partial(test_step, objective, run.point, run.progress)
+        test = functools.partial(test_step, objective, self.domain, run.point, run.progress)
         step, outcome, accepted, radius, evaluations = self._rule(grad).attempt(
             test, step, run.radius
         )
         grad_norm, slope = self._grad_norms(outcome.point)
+        new_grad, is_whole = objective.rescale(outcome.point.grad), type(self.domain) is Domain
         lesson = Trial(
             step=step,
+            x=run.point.x,
+            new_x=outcome.point.x,
             grad=grad,
-            new_grad=objective.rescale(outcome.point.grad),
-            grad_size=run.slope,
-            new_grad_size=slope,
+            new_grad=new_grad,
+            grad_size=run.slope if is_whole else tree.nonzero(tree.max_abs(grad)),
+            new_grad_size=slope if is_whole else tree.max_abs(new_grad),
             slope_change=outcome.change.new_slope - outcome.change.slope,
             cubic_term=outcome.reduction - outcome.change.integrated(),
             ratio=jnp.where(accepted, 1, outcome.ratio),
@@ -241,7 +244,9 @@ class Loop(NamedTuple):
         ended = run.status == int(Status.STALLED)
         ran_away = stopping.ran_away(run.progress, run.point.value, run.slope, self.objective.eps)
         if self.limits.gtol is None:
-            passed, probes = stopping.is_stationary(self.objective, run.point, run.progress, ended)
+            passed, probes = stopping.is_stationary(
+                self.objective, self.domain, run.point, run.progress.extent, ended
+            )
             run, passed = run.spend(grad_evals=probes), passed & ~ran_away
         else:
             passed = run.grad_norm <= self.limits.gtol
@@ -271,5 +276,6 @@ class Loop(NamedTuple):
         return rules.sufficient_forcing(run.forcing, self.limits.gtol / run.grad_norm)
 
     def _grad_norms(self, point: Point) -> tuple[Array, Array]:
-        """The gradient's max norm, in the user's units and in the model's."""
-        return tree.max_abs(point.grad), tree.max_abs(self.objective.rescale(point.grad))
+        """The projected gradient's max norm, in the user's units and in the model's."""
+        grad = self.domain.reduce(point.x, point.grad)
+        return tree.max_abs(grad), tree.max_abs(self.objective.rescale(grad))

@@ -57,3 +57,5 @@ class State(eqx.Module):
     progress: Progress
     memory: Any
     warm: Any
+    schedule: Any = None
+    """The multipliers and penalty of a constrained solve."""

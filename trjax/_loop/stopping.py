@@ -14,7 +14,8 @@ from jax import Array, lax
 from .._linalg import tree
 from .._linalg.control import count, when
 from .._linalg.tree import Vector
-from .._models.objective import Objective, Point
+from .._models.objective import AbstractObjective, Point
+from .domain import Domain
 from .ratio import NOISE
 
 
@@ -123,7 +124,7 @@ def _is_as_steep(progress: Progress, value: Array, slope: Array) -> Array:
 
 
 def is_stationary(
-    objective: Objective, point: Point, progress: Progress, wanted: Array
+    objective: AbstractObjective, domain: Domain, point: Point, extent: Array, wanted: Array
 ) -> tuple[Array, Array]:
     """The default optimality test, and the number of gradients that it took.
 
@@ -135,19 +136,22 @@ def is_stationary(
     eps = objective.eps
     reach = eps ** (1 / 3)
     x, grad = objective.in_model_units(point.x), objective.rescale(point.grad)
+    reduced = domain.reduce(point.x, grad)
     # Iterates that never changed the value have revealed no length at all.
-    is_flat = tree.max_abs(grad) * progress.extent <= NOISE * eps * jnp.abs(point.value)
-    last_resort = jnp.where(is_flat | (point.value == 0), 1, progress.extent)
+    is_flat = tree.max_abs(reduced) * extent <= NOISE * eps * jnp.abs(point.value)
+    last_resort = jnp.where(is_flat | (point.value == 0), 1, extent)
 
     def probe(carry: tuple[Array, Array, Vector]) -> tuple[Array, Array, Vector]:
         turn, _, changes = carry
-        lent = reach * jnp.where(turn == 0, 0, jnp.where(turn < 4, progress.extent, last_resort))
+        lent = reach * jnp.where(turn == 0, 0, jnp.where(turn < 4, extent, last_resort))
         shift = jax.tree.map(
             lambda x, noise: noise * jnp.where(jnp.abs(x) <= lent, lent, reach * x),
             x,
             tree.scrambled_like(x, turn),
         )
-        nearby = objective.rescale(objective.gradient(tree.add(point.x, objective.rescale(shift))))
+        nearby = objective.rescale(
+            objective.gradient(domain.move(objective, point.x, domain.inward(point.x, shift)))
+        )
         changes = jax.tree.map(
             lambda old, g, h: jnp.where(jnp.isfinite(h), jnp.maximum(old, jnp.abs(h - g)), old),
             changes,
@@ -155,12 +159,12 @@ def is_stationary(
             nearby,
         )
         rounding = 100 * eps / reach * tree.max_abs(changes)
-        passed = tree.all_of(lambda g, c: jnp.abs(g) <= eps**0.25 * c + rounding, grad, changes)
+        passed = tree.all_of(lambda g, c: jnp.abs(g) <= eps**0.25 * c + rounding, reduced, changes)
         return turn + 1, passed, changes
 
     turns, passed, _ = lax.while_loop(
         lambda carry: wanted & ~carry[1] & (carry[0] < 6),
         probe,
-        (count(), tree.max_abs(grad) == 0, tree.zeros_like(grad)),
+        (count(), tree.max_abs(reduced) == 0, tree.zeros_like(grad)),
     )
     return passed, turns

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import tree
-from .._models.objective import Objective, Point
+from .._models.objective import AbstractObjective, Point
 from .._subproblem.base import Candidate
+from .domain import Domain
 from .ratio import Change, safe_reduction
 from .stopping import Progress, size_after
 
@@ -36,9 +37,11 @@ class Attempt(NamedTuple):
     evaluations: Array | int
 
 
-def test_step(objective: Objective, point: Point, progress: Progress, step: Candidate) -> Outcome:
+def test_step(
+    objective: AbstractObjective, domain: Domain, point: Point, progress: Progress, step: Candidate
+) -> Outcome:
     p = objective.rescale(step.p)
-    trial = objective.evaluate(tree.add(point.x, p))
+    trial = objective.evaluate(domain.move(objective, point.x, step.p))
     size = size_after(progress, objective.in_model_units(trial.x), step.length)
     change = Change(
         value=point.value,

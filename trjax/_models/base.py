@@ -13,7 +13,7 @@ from .._linalg.tree import Vector
 from .._operators import AbstractOperator
 from .._sparse.pattern import Pattern
 from .._subproblem.base import AbstractSolver, Candidate
-from .objective import Objective, Point
+from .objective import AbstractObjective, Point
 
 
 class Model(NamedTuple):
@@ -31,6 +31,9 @@ class Trial(NamedTuple):
     """What a step has shown, accepted or not, in the objective's scaled units."""
 
     step: Candidate
+    x: Vector
+    new_x: Vector
+    """These two alone are in the user's units."""
     grad: Vector
     new_grad: Vector
     grad_size: Array
@@ -51,19 +54,19 @@ class AbstractMethod(eqx.Module):
     """Whether the model is the true Hessian, which stays after a rejected step and shows saddles."""
 
     @abc.abstractmethod
-    def choose_solver(self, objective: Objective, x: Vector) -> AbstractSolver: ...
+    def choose_solver(self, objective: AbstractObjective, x: Vector) -> AbstractSolver: ...
 
     @abc.abstractmethod
-    def model(self, objective: Objective, point: Point, memory: Any) -> Model: ...
+    def model(self, objective: AbstractObjective, point: Point, memory: Any) -> Model: ...
 
     def hessian_pattern(self) -> Pattern | None:
         return None
 
-    def init(self, objective: Objective, point: Point) -> Any:
+    def init(self, objective: AbstractObjective, point: Point) -> Any:
         """The memory that the method keeps from one model to the next."""
         return None
 
-    def resume(self, objective: Objective, point: Point, memory: Any) -> Any:
+    def resume(self, objective: AbstractObjective, point: Point, memory: Any) -> Any:
         """A stored memory, made fit for an objective that may have changed."""
         return memory
 
@@ -79,7 +82,7 @@ class AbstractMethod(eqx.Module):
         return 4
 
 
-def flat_curvature(objective: Objective, point: Point) -> Array:
+def flat_curvature(objective: AbstractObjective, point: Point) -> Array:
     """A positive curvature for a model that knows none, so small that the radius sets the step."""
     slope = tree.nonzero(tree.max_abs(objective.rescale(point.grad)))
     size = jnp.maximum(tree.max_abs(objective.in_model_units(point.x)), 1)

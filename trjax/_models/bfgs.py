@@ -14,7 +14,7 @@ from .._subproblem.spectral import exact_dense_solver
 from .._subproblem.steihaug import Steihaug
 from . import secant
 from .base import AbstractMethod, Model, Trial, flat_curvature
-from .objective import Objective, Point
+from .objective import AbstractObjective, Point
 
 
 class _Memory(NamedTuple):
@@ -36,7 +36,7 @@ class BFGS(AbstractMethod):
     def __check_init__(self) -> None:
         check_solver(self.solver)
 
-    def choose_solver(self, objective: Objective, x: Vector) -> AbstractSolver:
+    def choose_solver(self, objective: AbstractObjective, x: Vector) -> AbstractSolver:
         size = tree.size(x)
         if size > MAX_DENSE_SIZE:
             raise ValueError(
@@ -50,12 +50,12 @@ class BFGS(AbstractMethod):
     def patience(self) -> int:
         return 40
 
-    def init(self, objective: Objective, point: Point) -> _Memory:
+    def init(self, objective: AbstractObjective, point: Point) -> _Memory:
         gamma = flat_curvature(objective, point)
         identity = jnp.eye(tree.size(point.x), dtype=gamma.dtype)
         return _Memory(gamma * identity, jnp.zeros((), bool), jnp.ones_like(gamma))
 
-    def model(self, objective: Objective, point: Point, memory: _Memory) -> Model:
+    def model(self, objective: AbstractObjective, point: Point, memory: _Memory) -> Model:
         hessian = Dense(memory.softening * memory.matrix)
         return Model(hessian, objective.rescale(point.grad), 0, counts_products=False)
 

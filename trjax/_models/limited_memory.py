@@ -17,7 +17,7 @@ from .._subproblem.low_rank_bfgs import BFGSMatrix
 from . import secant
 from .base import AbstractMethod, Model, Trial, flat_curvature
 from .history import History, commit, draft_pair, empty_history, unrolled_weights, with_gradient
-from .objective import Objective, Point
+from .objective import AbstractObjective, Point
 from .secant import Pair
 
 
@@ -38,22 +38,22 @@ class _AbstractLimitedMemory(AbstractMethod):
         if not isinstance(self.memory, int) or self.memory < 1:
             raise ValueError(f"`memory` must be a Python int of at least 1, not {self.memory!r}.")
 
-    def choose_solver(self, objective: Objective, x: Vector) -> AbstractSolver:
+    def choose_solver(self, objective: AbstractObjective, x: Vector) -> AbstractSolver:
         return LowRankExact() if self.solver is None else self.solver
 
     def patience(self) -> int:
         return 20 + 2 * self.memory
 
-    def init(self, objective: Objective, point: Point) -> _Memory:
+    def init(self, objective: AbstractObjective, point: Point) -> _Memory:
         gamma = flat_curvature(objective, point)
         return _Memory(
             empty_history(self.memory, objective.rescale(point.grad)), gamma, jnp.ones_like(gamma)
         )
 
-    def resume(self, objective: Objective, point: Point, memory: _Memory) -> _Memory:
+    def resume(self, objective: AbstractObjective, point: Point, memory: _Memory) -> _Memory:
         return memory._replace(history=with_gradient(memory.history, objective.rescale(point.grad)))
 
-    def model(self, objective: Objective, point: Point, memory: _Memory) -> Model:
+    def model(self, objective: AbstractObjective, point: Point, memory: _Memory) -> Model:
         grad = objective.rescale(point.grad)
         return Model(self._matrix(memory), grad, 0, counts_products=False)
 

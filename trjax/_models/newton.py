@@ -6,16 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import tree
-from .._linalg.curvature import Curvature, search_matrix, search_products
+from .._linalg.curvature import Curvature
 from .._linalg.tree import Vector
-from .._operators import Dense
 from .._sparse.pattern import Pattern, as_pattern
 from .._subproblem.base import AbstractSolver, check_solver
 from .._subproblem.preconditioners import IncompleteCholesky
 from .._subproblem.spectral import exact_dense_solver
 from .._subproblem.steihaug import Steihaug
 from .base import AbstractMethod, Model
-from .objective import Objective, Point
+from .objective import AbstractObjective, Point
 
 SMALL_SIZE = 64
 """Up to this many variables, a dense Hessian pays for itself."""
@@ -55,21 +54,20 @@ class Newton(AbstractMethod):
         self.solver, self.curvature_steps = solver, curvature_steps
         self.pattern = as_pattern(sparsity, bandwidth)
 
-    def choose_solver(self, objective: Objective, x: Vector) -> AbstractSolver:
+    def choose_solver(self, objective: AbstractObjective, x: Vector) -> AbstractSolver:
         if self.solver is not None:
             return self.solver
-        has_only_matrix = objective.hessian is not None and objective.hvp is None
-        if tree.size(x) <= SMALL_SIZE or has_only_matrix:
+        if tree.size(x) <= SMALL_SIZE or objective.has_only_matrix():
             return exact_dense_solver(tree.size(x))
         return Steihaug(preconditioner=None if self.pattern is None else IncompleteCholesky())
 
     def hessian_pattern(self) -> Pattern | None:
         return self.pattern
 
-    def model(self, objective: Objective, point: Point, memory: None) -> Model:
+    def model(self, objective: AbstractObjective, point: Point, memory: None) -> Model:
         as_matrix = self.choose_solver(objective, point.x).needs_matrix
         hessian = objective.second_derivative(point.x, as_matrix=as_matrix).finite_part()
-        is_dense = isinstance(hessian, Dense)
+        is_dense = hessian.is_explicit
         return Model(
             hessian=hessian if objective.scale is None else hessian.scaled(objective.scale),
             grad=objective.rescale(point.grad),
@@ -78,10 +76,8 @@ class Newton(AbstractMethod):
         )
 
     def negative_curvature(self, model: Model, wanted: Array, effort: Array) -> Curvature:
-        if isinstance(model.hessian, Dense):
-            return search_matrix(model.hessian.matrix, model.grad, wanted)
         steps = self.curvature_steps
         if steps is None:
             # The solve's own work shows how ill-conditioned H is, unless there has been none.
             steps = jnp.where(effort == 0, 300, jnp.clip(effort // 3, 40, 1000))
-        return search_products(model.hessian.mv, model.grad, wanted, steps)
+        return model.hessian.negative_curvature(model.grad, wanted, steps)

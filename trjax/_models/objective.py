@@ -1,5 +1,6 @@
 """The function being minimised, and its derivatives."""
 
+import abc
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -21,7 +22,54 @@ class Point(NamedTuple):
     grad: Vector
 
 
-class Objective(eqx.Module):
+class AbstractObjective(eqx.Module):
+    scale: eqx.AbstractVar[Vector | None]
+    autodiff: eqx.AbstractVar[Autodiff]
+    eps: eqx.AbstractVar[float]
+
+    @abc.abstractmethod
+    def evaluate(self, x: Vector) -> Point: ...
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.evaluate(x).grad
+
+    def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
+        raise NotImplementedError
+
+    def has_only_matrix(self) -> bool:
+        """Whether the user gave the Hessian as a matrix, and in no other form."""
+        return False
+
+    def rescale(self, v: Vector) -> Vector:
+        """A gradient in the model's units, or a model's step in those of x."""
+        return v if self.scale is None else tree.multiply(self.scale, v)
+
+    def in_model_units(self, x: Vector) -> Vector:
+        return x if self.scale is None else jax.tree.map(jnp.divide, x, self.scale)
+
+
+class AbstractWrapper(AbstractObjective):
+    """An objective made from another, in the same units."""
+
+    inner: eqx.AbstractVar[AbstractObjective]
+
+    @property
+    def scale(self) -> Vector | None:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner.scale
+
+    @property
+    def autodiff(self) -> Autodiff:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner.autodiff
+
+    @property
+    def eps(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner.eps
+
+    def has_only_matrix(self) -> bool:
+        return self.inner.has_only_matrix()
+
+
+class Objective(AbstractObjective):
     """A scalar function of a vector. Whatever its callables capture is a leaf of this pytree.
 
     Attributes:
@@ -68,6 +116,9 @@ class Objective(eqx.Module):
         product = self._hessian_product(x)
         return Dense(matrix_of(product, x)) if as_matrix else Product(product)
 
+    def has_only_matrix(self) -> bool:
+        return self.hessian is not None and self.hvp is None
+
     def _hessian_product(self, x: Vector) -> Callable[[Vector], Vector]:
         if self.hvp is not None:
             return jax.tree_util.Partial(self.hvp, x)
@@ -78,10 +129,3 @@ class Objective(eqx.Module):
             _, pull_back = jax.vjp(self.gradient, x)
             return lambda v: pull_back(v)[0]
         return jax.linearize(self.gradient, x)[1]
-
-    def rescale(self, v: Vector) -> Vector:
-        """A gradient in the model's units, or a model's step in those of x."""
-        return v if self.scale is None else tree.multiply(self.scale, v)
-
-    def in_model_units(self, x: Vector) -> Vector:
-        return x if self.scale is None else jax.tree.map(jnp.divide, x, self.scale)

@@ -96,6 +96,10 @@ class AbstractSolver(eqx.Module):
         """Whether the step meets the optimality conditions, from which its derivatives come."""
         return True
 
+    def is_direct(self) -> bool:
+        """Whether it solves the subproblem in full, rather than improving a step bit by bit."""
+        return self.needs_matrix
+
     def init(self, grad: Vector) -> Any:
         """The warm start that `solve` hands from one model to the next."""
         return None
@@ -172,7 +176,7 @@ def along_line(direction: Vector, slope: Array, curvature: Array, radius: Array)
 
 def cauchy_step(problem: Subproblem, radius: Array) -> Candidate:
     """The best step along the gradient."""
-    direction, slope = tree.normalize(problem.grad)
+    direction, slope = tree.normalize(problem.hessian.whole_gradient(problem.grad))
     curvature = tree.dot(direction, problem.hessian.mv(direction))
     return along_line(direction, slope, curvature, radius)._replace(products=count(1))
 

@@ -46,6 +46,9 @@ class LowRankExact(AbstractSolver):
     def __check_init__(self) -> None:
         check_options(self, self.max_steps, easy_tol=self.easy_tol, hard_tol=self.hard_tol)
 
+    def is_direct(self) -> bool:
+        return True
+
     def prepare(self, problem: Subproblem) -> tuple[Subproblem, Reduced | None]:
         hessian = problem.hessian
         if not isinstance(hessian, Compact):

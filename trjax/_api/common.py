@@ -1,0 +1,141 @@
+"""What the entry points that minimise have in common: their options, and their results."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._constraints.box import Box
+from .._constraints.methods import AbstractMultiplierMethod
+from .._implicit.linear import frozen
+from .._implicit.minimizer import differentiable_optimum, lagrangian_gradient
+from .._linalg import tree
+from .._linalg.tree import Vector
+from .._loop.loop import Limits
+from .._loop.state import State, Stats
+from .._models.base import AbstractMethod
+from .._models.objective import AbstractObjective
+from .._status import Status
+from . import driver
+from .bounds import as_box, as_sides
+from .checks import as_scalar, require
+from .compiled import as_data
+from .layout import Layout
+from .solution import Solution
+from .user_constraints import UserConstraints, build_problem, unpack_multipliers
+
+_MOST_STEPS = 2**30
+
+
+class Options(NamedTuple):
+    x0: Any
+    args: Any
+    method: driver.Method | None
+    bounds: Any
+    constraints: UserConstraints
+    linear_equality: Any
+    gtol: Any
+    max_steps: Any
+    radius: Any
+    scale: Any
+    state: State | None
+    line_search: bool
+
+    def checked(self) -> "Options":
+        """The options as data for a compiled call, once those that are concrete have passed."""
+        if not isinstance(self.method, AbstractMethod | AbstractMultiplierMethod | None):
+            raise TypeError(
+                f"`method` must be a method object, such as `trjax.Newton()`, not {self.method!r}."
+            )
+        self.constraints.check()
+        require(self.gtol, lambda v: v >= 0, "gtol", "at least 0")
+        require(self.max_steps, lambda v: v >= 0, "max_steps", "at least 0")
+        require(self.radius, lambda v: v > 0, "radius", "positive")
+        require(self.scale, lambda v: (v > 0) & (v < np.inf), "scale", "positive and finite")
+        if self.line_search and self.bounds is not None:
+            raise ValueError(
+                "`line_search` would leave the box, so it can't be used with `bounds`."
+            )
+        linear = self.linear_equality
+        if linear is not None and not (isinstance(linear, tuple) and len(linear) == 2):
+            raise TypeError("`linear_equality` must be a tuple `(A, b)`, which means Ax = b.")
+        max_steps = (
+            min(self.max_steps, _MOST_STEPS) if isinstance(self.max_steps, int) else self.max_steps
+        )
+        args = self.args if type(self.args) is tuple else (self.args,)
+        names = ("x0", "args", "linear_equality", "gtol", "max_steps", "radius", "scale")
+        data = as_data((self.x0, args, linear, self.gtol, max_steps, self.radius, self.scale))
+        bounds = None if self.bounds is None else as_sides(self.bounds, self.x0)
+        return self._replace(bounds=bounds, **dict(zip(names, data, strict=True)))
+
+
+class Setup(NamedTuple):
+    """The options in the solver's terms."""
+
+    layout: Layout
+    request: driver.Request
+    scale: Vector | None
+    box: Box | None
+
+
+def set_up(options: Options) -> Setup:
+    layout = Layout(options.x0, "x0")
+    gtol, radius, scale, box = options.gtol, options.radius, options.scale, None
+    max_steps = as_scalar(jnp.minimum(options.max_steps, _MOST_STEPS), jnp.int32, "max_steps")
+    valid = options.max_steps >= 0
+    if gtol is not None:
+        gtol = as_scalar(gtol, layout.dtype, "gtol")
+        valid &= gtol >= 0
+    if radius is not None:
+        radius = as_scalar(radius, layout.dtype, "radius")
+        valid &= radius > 0
+        radius = jnp.minimum(radius, jnp.finfo(layout.dtype).max ** 0.5)
+    if scale is not None:
+        scale = frozen(layout.broadcast(scale, "scale"))
+        valid &= tree.all_of(lambda s: (s > 0) & (s < jnp.inf), scale)
+    if options.bounds is not None:
+        box, is_box = as_box(options.bounds, layout)
+        valid &= is_box
+    x = layout.pack(options.x0)
+    request = driver.Request(
+        x, options.state, radius, Limits(gtol, max_steps), options.line_search, valid
+    )
+    return Setup(layout, request, scale, box)
+
+
+def solve(
+    objective: AbstractObjective, method: driver.Method, options: Options, setup: Setup
+) -> tuple[Solution, Vector]:
+    """The solution without `aux`, and its point as the objective takes it."""
+    layout, request, _, box = setup
+    problem, shapes = build_problem(
+        objective,
+        options.constraints,
+        options.linear_equality,
+        box,
+        options.args,
+        layout,
+        request.x,
+    )
+    found, active, status, counts, state = driver.run(*frozen((problem, method, request)), layout)
+    found = differentiable_optimum(problem, found, active, status == int(Status.CONVERGED))
+
+    constraints, multipliers = problem.all_constraints(), None
+    violation: Array = jnp.zeros((), layout.dtype)
+    if constraints is not None:
+        violation = jnp.max(constraints.violations(frozen(constraints.function(frozen(found.x)))))
+    if constraints is not None or box is not None:
+        force = lagrangian_gradient(problem, found)
+        multipliers = unpack_multipliers(found.multipliers, shapes, box, found.x, force, layout)
+    return Solution(
+        x=layout.unpack(found.x),
+        value=found.value.astype(layout.value_dtype),
+        grad=layout.unpack(found.grad, conjugate=True, keep_rest=False),
+        aux=None,
+        multipliers=multipliers,
+        violation=violation.astype(layout.value_dtype),
+        status=status,
+        stats=Stats(*counts),
+        state=state,
+    ), found.x

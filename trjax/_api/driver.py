@@ -1,0 +1,201 @@
+"""Running a problem through the loop, or through a multiplier method around it."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._constraints.affine import AffineSet, OnAffineSet
+from .._constraints.methods import AbstractMultiplierMethod, AugmentedLagrangian
+from .._constraints.optimality import Judge
+from .._constraints.problem import Constraints, Problem
+from .._constraints.rounds import Outer
+from .._implicit.minimizer import ActiveSet, Optimum, lagrangian_gradient
+from .._linalg import tree
+from .._linalg.tree import Vector
+from .._loop.domain import Domain
+from .._loop.loop import Limits, Loop
+from .._loop.state import State, tally
+from .._models.base import AbstractMethod
+from .._models.newton import SMALL_SIZE, Newton
+from .._status import Status, first_status
+from .._subproblem.penalty import PenaltyExact
+from .layout import Layout
+from .preconditioning import bind_preconditioner
+
+Method = AbstractMethod | AbstractMultiplierMethod
+
+
+class Request(NamedTuple):
+    """Everything about a solve but the problem and the method."""
+
+    x: Vector
+    state: State | None
+    radius: Array | None
+    limits: Limits
+    line_search: bool
+    valid: Array
+
+
+class Result(NamedTuple):
+    found: Optimum
+    active: ActiveSet
+    status: Array
+    counts: Array
+    state: State
+
+
+def run(problem: Problem, method: Method, request: Request, layout: Layout) -> Result:
+    """No derivative may flow into this."""
+    outer, inner = _split(problem, method, request.x)
+    solver = inner.choose_solver(problem.objective, request.x)
+    solver = bind_preconditioner(
+        solver, layout, request.x, problem.objective.scale, inner.hessian_pattern()
+    )
+    loop = Loop(
+        problem.objective,
+        problem.box or Domain(),
+        inner,
+        solver,
+        request.limits,
+        request.line_search,
+    )
+    affine = None if problem.linear is None else AffineSet(*problem.linear, request.x)
+    if outer is None:
+        result = _run_loop(problem, loop, affine, request)
+    else:
+        result = _run_rounds(problem, outer, loop, affine, request)
+    if affine is not None:
+        result = _with_linear_multipliers(result, problem, affine)
+    return result._replace(active=_with_strict_bounds(result, problem))
+
+
+def _split(
+    problem: Problem, method: Method, x: Vector
+) -> tuple[AbstractMultiplierMethod | None, AbstractMethod]:
+    has_functions = problem.constraints is not None
+    outer = method if isinstance(method, AbstractMultiplierMethod) else AugmentedLagrangian(method)
+    inner = outer.method or outer.default_method(has_functions)
+    if not has_functions:
+        return outer if outer.is_barrier and problem.box is not None else None, inner
+    assert problem.constraints is not None
+    is_small = tree.size(x) <= SMALL_SIZE and problem.constraints.size <= 16 * SMALL_SIZE
+    if isinstance(inner, Newton) and inner.solver is None and is_small:
+        inner = eqx.tree_at(lambda m: m.solver, inner, PenaltyExact(), is_leaf=lambda x: x is None)
+    return outer, inner
+
+
+def _start_point(problem: Problem, affine: AffineSet | None, request: Request) -> Vector:
+    x = request.x
+    if request.state is not None:
+        _check_state(getattr(request.state, "x", None), x)
+        x = request.state.x
+    if affine is not None:
+        return tree.where(request.valid, affine.project(x), x)
+    return x if problem.box is None else problem.box.clip(x)
+
+
+def _run_loop(problem: Problem, loop: Loop, affine: AffineSet | None, request: Request) -> Result:
+    _, state, radius, _, _, valid = request
+    x = _start_point(problem, affine, request)
+    if affine is not None:
+        loop = loop._replace(objective=OnAffineSet(problem.objective, affine))
+    if state is None:
+        run = loop.start(x, radius, valid)
+    else:
+        _check_state(state, jax.eval_shape(lambda: loop.start(x, radius, valid).state()))
+        run = loop.resume(x, state, radius, valid)
+    run = loop.finish(run)
+    point, counts = run.point, run.counts
+    if affine is not None:
+        point = problem.objective.evaluate(point.x)
+        counts += tally(value_evals=1, grad_evals=1)
+    active = ActiveSet(jnp.zeros(0, bool), jnp.ones((), bool))
+    return Result(
+        Optimum(*point, jnp.zeros(0, point.value.dtype)), active, run.status, counts, run.state()
+    )
+
+
+def _run_rounds(
+    problem: Problem,
+    method: AbstractMultiplierMethod,
+    loop: Loop,
+    affine: AffineSet | None,
+    request: Request,
+) -> Result:
+    _, state, radius, _, _, valid = request
+    x = _start_point(problem, affine, request)
+    constraints = problem.constraints or Constraints(
+        lambda x: jnp.zeros(0, tree.dtype(x)), 0, 0, "mixed"
+    )
+    outer = Outer(method, loop, Judge(problem.objective, constraints, problem.box, affine))
+    if state is None:
+        rounds = outer.start(x, outer.first_schedule(x), radius, valid)
+    else:
+        expected = jax.eval_shape(
+            lambda: outer.start(x, outer.first_schedule(x), radius, valid).state()
+        )
+        _check_state(state, expected)
+        rounds = outer.resume(x, state, radius, valid)
+    rounds = outer.finish(rounds)
+
+    best, units = rounds.best, rounds.schedule.units
+    slack = constraints.function(best.point.x) / units.constraints
+    firmness = jnp.maximum(best.multipliers / units.multipliers, slack)
+    threshold = 10 * jnp.maximum(best.primal_error, problem.objective.eps**0.75)
+    active = ActiveSet(
+        constraints=constraints.is_equality | (best.multipliers / units.multipliers > slack),
+        is_strict=jnp.all(constraints.is_equality | (firmness > threshold)),
+    )
+    return Result(
+        Optimum(*best.point, best.multipliers), active, rounds.status, rounds.counts, rounds.state()
+    )
+
+
+def _with_linear_multipliers(result: Result, problem: Problem, affine: AffineSet) -> Result:
+    found, active = result.found, result.active
+    without = Problem(problem.objective, None, problem.constraints, None)
+    linear = affine.null_space.coefficients(lagrangian_gradient(without, found))
+    is_judged = (result.status != int(Status.INVALID_INPUT)) & (
+        result.status != int(Status.NONFINITE)
+    )
+    return result._replace(
+        found=found._replace(multipliers=jnp.concatenate([linear, found.multipliers])),
+        active=active._replace(
+            constraints=jnp.append(jnp.ones(len(linear), bool), active.constraints)
+        ),
+        status=first_status(
+            (is_judged & ~affine.holds_at(found.x), Status.INFEASIBLE), otherwise=result.status
+        ),
+    )
+
+
+def _with_strict_bounds(result: Result, problem: Problem) -> ActiveSet:
+    box, x = problem.box, result.found.x
+    if box is None:
+        return result.active
+    force = lagrangian_gradient(problem, result.found)
+    noise = tree.max_abs(box.reduce(x, force)) + 10 * tree.eps(x) * tree.max_abs(result.found.grad)
+    is_strict = tree.all_of(
+        lambda is_free, f, low, high: is_free | (jnp.abs(f) > noise) | (low == high),
+        box.is_free(x),
+        force,
+        box.lower,
+        box.upper,
+    )
+    return result.active._replace(is_strict=result.active.is_strict & is_strict)
+
+
+def _check_state(given: Any, expected: Any) -> None:
+    if _signature(given) != _signature(expected):
+        raise ValueError(
+            "`state` doesn't fit this call. Pass the `state` of a solution that had the same "
+            "`method` and constraints, and an `x0` of the same structure, shapes and dtype."
+        )
+
+
+def _signature(value: Any) -> Any:
+    leaves, structure = jax.tree.flatten(value)
+    return structure, [(getattr(x, "shape", None), getattr(x, "dtype", None)) for x in leaves]

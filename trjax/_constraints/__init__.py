@@ -1,0 +1,1 @@
+"""Bounds, linear equalities, and general constraints by multiplier methods."""

@@ -1,0 +1,100 @@
+"""A constrained problem, and the derivatives of its constraints."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._linalg import dense, tree
+from .._linalg.tree import Vector
+from .._models.objective import AbstractObjective, Autodiff, Objective
+from .box import Box
+
+
+class Linearisation(NamedTuple):
+    values: Array
+    push: Callable[[Vector], Array]
+    """v ↦ Jv."""
+    pull: Callable[[Array], Vector]
+    """y ↦ Jᵀy."""
+
+
+class Constraints(eqx.Module):
+    """One vector function c, whose first entries must be zero and whose others at least zero."""
+
+    function: Callable[[Vector], Array]
+    equalities: int = eqx.field(static=True)
+    inequalities: int = eqx.field(static=True)
+    autodiff: Autodiff = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.equalities + self.inequalities
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        return np.arange(self.size) < self.equalities
+
+    def violations(self, values: Array) -> Array:
+        return jnp.abs(jnp.where(self.is_equality, values, jnp.minimum(values, 0)))
+
+    def jacobian(self, x: Vector) -> Array:
+        mode = jax.jacrev if self.autodiff == "reverse" else jax.jacfwd
+        return mode(lambda flat: self.function(tree.unflatten(flat, x)))(tree.flatten(x))
+
+    def linearise(self, x: Vector) -> Linearisation:
+        if self.autodiff == "forward" or self.size * tree.size(x) <= 4096:
+            jacobian = self.jacobian(x)
+            return Linearisation(
+                self.function(x),
+                lambda v: dense.matvec(jacobian, tree.flatten(v)),
+                lambda y: tree.unflatten(dense.matvec(jacobian.T, y), x),
+            )
+        values, pull = jax.vjp(self.function, x)
+        _, push = jax.vjp(pull, values)
+        return Linearisation(values, lambda v: push((v,))[0], lambda y: pull(y)[0])
+
+    def composed(self, outer: Callable[[Array], Array], like: AbstractObjective) -> Objective:
+        """The scalar function `outer`(c(x))."""
+        return Objective(
+            lambda x: (outer(self.function(x)), None),
+            None,
+            None,
+            None,
+            like.scale,
+            self.autodiff,
+            like.eps,
+        )
+
+    def weighted(self, weights: Array, like: AbstractObjective) -> Objective:
+        return self.composed(lambda values: jnp.sum(weights * values), like)
+
+
+class Problem(eqx.Module):
+    """Whatever a solution depends on is a leaf of this pytree."""
+
+    objective: AbstractObjective
+    box: Box | None
+    constraints: Constraints | None
+    linear: tuple[Array, Array] | None
+    """A and b, if Ax = b is kept at every iterate."""
+
+    def all_constraints(self) -> Constraints | None:
+        """The same with the linear equalities first among them."""
+        if self.linear is None:
+            return self.constraints
+        (matrix, target), others = self.linear, self.constraints
+
+        def function(x: Vector) -> Array:
+            linear = dense.matvec(matrix, tree.flatten(x)) - target
+            return linear if others is None else jnp.concatenate([linear, others.function(x)])
+
+        if others is None:
+            return Constraints(function, len(target), 0, "mixed")
+        return Constraints(
+            function, len(target) + others.equalities, others.inequalities, others.autodiff
+        )

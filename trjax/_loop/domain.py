@@ -1,0 +1,71 @@
+"""Where steps may go. This is the whole space; a box overrides it."""
+
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from .._linalg import tree
+from .._linalg.curvature import Curvature
+from .._linalg.tree import Vector
+from .._models.base import AbstractMethod, Model
+from .._models.objective import AbstractObjective
+from .._subproblem.base import AbstractSolver, Candidate, Subproblem, along_line
+
+
+class Stepper:
+    """Makes steps on one model, for as many radii as it takes."""
+
+    def __init__(self, solver: AbstractSolver, model: Model, forcing: Array) -> None:
+        self.solver, self.model = solver, model
+        self.work = solver.prepare(Subproblem(model.hessian, model.grad, forcing))
+
+    def setup_products(self) -> int:
+        return self.solver.setup_products(self.work)
+
+    def region_unit(self) -> tree.Scalar:
+        return self.solver.region_unit(self.work)
+
+    def escape(
+        self, method: AbstractMethod, wanted: Array, effort: Array, tolerance: Array
+    ) -> Curvature:
+        """A direction of negative curvature. Slopes up to `tolerance` count as zero."""
+        return self.solver.known_curvature(self.work) or method.negative_curvature(
+            self.model, wanted, effort
+        )
+
+    def propose(self, radius: Array, warm: Any, escape: Curvature | None) -> tuple[Candidate, Any]:
+        step, warm = self.solver.solve(self.work, radius, warm)
+        if escape is None or (self.solver.is_exact() and self.solver.needs_matrix):
+            return step, warm  # The global solution leaves a saddle by itself.
+        slope = tree.dot(self.model.grad, escape.direction)
+        way_out = along_line(escape.direction, slope, escape.value, radius)._replace(
+            iterations=step.iterations, products=step.products
+        )
+        if step.region_length is not None:
+            way_out = way_out._replace(region_length=way_out.length)
+        return tree.where(escape.value < 0, way_out, step), warm
+
+
+class Domain(eqx.Module):
+    def move(self, objective: AbstractObjective, x: Vector, p: Vector) -> Vector:
+        """The end of a step that is given in the model's units."""
+        return tree.add(x, objective.rescale(p))
+
+    def inward(self, x: Vector, p: Vector) -> Vector:
+        """The perturbation p, with signs changed where it would leave the domain at once."""
+        return p
+
+    def reduce(self, x: Vector, grad: Vector) -> Vector:
+        """The part of the gradient that must vanish at a minimiser."""
+        return grad
+
+    def stepper(
+        self,
+        objective: AbstractObjective,
+        x: Vector,
+        solver: AbstractSolver,
+        model: Model,
+        forcing: Array,
+    ) -> Stepper:
+        return Stepper(solver, model, forcing)

@@ -1,0 +1,104 @@
+"""The Hessian of a quadratic penalty function, kept in its parts."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ._linalg import dense, tree
+from ._linalg.curvature import Curvature, search_matrix
+from ._linalg.tree import Vector
+from ._operators import AbstractOperator, Dense
+
+
+class Penalty(eqx.Module):
+    """A model that gains (‖c + Jp‖² − ‖c‖²)/2μ. The subproblem's `grad` is then ∇f alone.
+
+    Attributes:
+        hessian: B, an (n, n) array that stands for its symmetric part.
+        jacobian: J, of shape (m, n) and of any rank.
+        residual: c, of shape (m,).
+        mu: μ > 0.
+    """
+
+    hessian: Any
+    jacobian: Any
+    residual: Any
+    mu: Any
+
+
+class Rotated(NamedTuple):
+    """The parts in the basis of J's right singular vectors, where the 1/μ terms are diagonal."""
+
+    basis: Array
+    """Its rows are the singular vectors."""
+    soft: Array
+    stiff: Array
+    push: Array
+    """Jᵀc/μ."""
+
+    def matrix(self) -> Array:
+        return dense.add_diagonal(self.soft, self.stiff)
+
+
+class Penalised(AbstractOperator):
+    """B + JᵀJ/μ. If `residual` is given, the model's gradient has a further term Jᵀc/μ."""
+
+    matrix: Array
+    jacobian: Array
+    mu: Array
+    residual: Array | None = None
+
+    is_explicit: ClassVar[bool] = True
+
+    def mv(self, v: Vector) -> Vector:
+        flat = tree.flatten(v)
+        stiff = dense.matvec(self.jacobian.T, dense.matvec(self.jacobian, flat)) / self.mu
+        return tree.unflatten(dense.matvec(self.matrix, flat) + stiff, v)
+
+    def as_matrix(self, like: Vector) -> Array:
+        return self.matrix + dense.matmul(self.jacobian.T, self.jacobian) / self.mu
+
+    def whole_gradient(self, grad: Vector) -> Vector:
+        if self.residual is None:
+            return grad
+        push = dense.matvec(self.jacobian.T, self.residual) / self.mu
+        return tree.add(grad, tree.unflatten(push, grad))
+
+    def scaled(self, factors: Vector) -> "Penalised":
+        jacobian = self.jacobian * tree.flatten(factors)[None, :]
+        return Penalised(
+            Dense(self.matrix).scaled(factors).matrix, jacobian, self.mu, self.residual
+        )
+
+    def restricted(self, free: Vector, filler: tree.Scalar) -> "Penalised":
+        jacobian = jnp.where(tree.flatten(free)[None, :], self.jacobian, 0)
+        return Penalised(Dense(self.matrix).restricted(free, filler).matrix, jacobian, self.mu)
+
+    def finite_part(self) -> "Penalised":
+        parts = (Dense(part).finite_part().matrix for part in (self.matrix, self.jacobian))
+        return Penalised(*parts, self.mu, self.residual)
+
+    def rotated(self) -> Rotated:
+        number, size = self.jacobian.shape
+        left, singular, basis = jnp.linalg.svd(self.jacobian, full_matrices=number < size)
+        # Divided by μ, a singular value that is only rounding error would act as a constraint.
+        is_real = singular > max(number, size) * tree.eps(singular) * singular[0]
+        singular = jnp.where(is_real, singular, 0)
+        along = 0 if self.residual is None else dense.matvec(left.T, self.residual)
+        padding = (0, size - len(singular))
+        return Rotated(
+            basis=basis,
+            soft=dense.symmetric_part(dense.matmul(basis, dense.matmul(self.matrix, basis.T))),
+            stiff=jnp.pad(singular / self.mu * singular, padding),
+            push=jnp.pad(singular / self.mu * along, padding),
+        )
+
+    def negative_curvature(self, like: Vector, wanted: Array, max_steps: Array | int) -> Curvature:
+        rotated = self.rotated()
+        # The rotation spreads B's rounding error over every entry.
+        noise = 4 * len(self.matrix) * tree.eps(like) * tree.max_abs(self.matrix)
+        found = search_matrix(dense.add_diagonal(rotated.matrix(), noise), rotated.stiff, wanted)
+        direction = dense.matvec(rotated.basis.T, found.direction)
+        return found._replace(direction=tree.unflatten(direction, like))

@@ -1,0 +1,141 @@
+"""Coleman and Hempel's step for a quadratic penalty function."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg import dense, tree
+from .._linalg.control import count
+from .._linalg.factored_secular import Search, run_search
+from .._linalg.secular import Bracket, Tolerances, zero_shift
+from .._linalg.spectral import solve_diagonal
+from .._linalg.tree import Vector
+from .._penalty import Penalised, Rotated
+from .base import AbstractSolver, Candidate, Subproblem, check_options, outcome
+
+
+class _Work(NamedTuple):
+    like: Vector
+    rotated: Rotated
+    grad: Array
+    rtol: float
+
+
+class _Cholesky(NamedTuple):
+    root: Array
+
+    def is_definite(self) -> Array:
+        return jnp.isfinite(self.root[-1, -1])
+
+    def solve(self, rhs: Array) -> Array:
+        return dense.cholesky_solve(self.root, rhs)
+
+
+class _Graded(NamedTuple):
+    """A matrix whose diagonal may span any range, which Cholesky's method doesn't mind."""
+
+    matrix: Array
+    diagonal: Array
+    """The size of the terms in each diagonal entry, which sets its rounding error."""
+
+    def factor(self, shift: Array) -> _Cholesky:
+        return _Cholesky(dense.cholesky(dense.add_diagonal(self.matrix, shift)))
+
+
+class PenaltyExact(AbstractSolver):
+    """The global solution for a `Penalty`, accurate as μ → 0 (Coleman and Hempel, 1990).
+
+    Adding JᵀJ/μ to B, or Jᵀc/μ to ∇f, would round away all that they say about the null space of J.
+    This solver never does, and runs Moré and Sorensen's iteration on the parts.
+
+    It departs from the paper in three ways. JAX lacks the Bunch–Kaufman factorisation, so in place
+    of the extended system it rotates to J's singular vectors, adds the 1/μ terms on the diagonal
+    there, and uses Cholesky's method; that also covers a rank-deficient J. The first multiplier and
+    eigenvector come from one eigendecomposition with those terms capped, in place of (3.15) and
+    Algorithm 3.10. That start is close enough for Newton's update to serve on both sides of the
+    root, in place of Algorithm 3.6's quadratic models.
+
+    Attributes:
+        rtol: The paper's σ₁: the relative error allowed in ‖p‖, and about half that allowed in the
+            model's value. The default is working precision, and 0.01 inside `minimize`.
+        max_steps: The limit on Cholesky factorisations.
+    """
+
+    rtol: float | None = None
+    max_steps: int = 100
+
+    needs_matrix: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_options(self, self.max_steps, rtol=self.rtol)
+
+    def prepare(self, problem: Subproblem) -> _Work:
+        if not isinstance(problem.hessian, Penalised):
+            raise TypeError(
+                "`solver=PenaltyExact()` needs a `trjax.Penalty` Hessian, or a problem with "
+                "`equality` or `inequality`. For any other use `trjax.MoreSorensen()`."
+            )
+        rotated = problem.hessian.rotated()
+        grad = dense.matvec(rotated.basis, tree.flatten(problem.grad)) + rotated.push
+        rtol = 0.01 * (problem.forcing is not None) if self.rtol is None else self.rtol
+        return _Work(problem.grad, rotated, grad, rtol)
+
+    def solve(self, work: _Work, radius: Array, warm: None) -> tuple[Candidate, None]:
+        like, rotated, grad, rtol = work
+        eps, matrix = tree.eps(grad), rotated.matrix()
+        soft_norm = jnp.max(jnp.sum(jnp.abs(rotated.soft), axis=1))
+        shift, eigenvector = _first_estimate(rotated, grad, radius, soft_norm)
+        direction, grad_norm = tree.normalize(grad)
+        unit = jnp.maximum(soft_norm, shift)
+        unit = jnp.where(unit > 0, unit, tree.nonzero(grad_norm / radius))
+        # As in `dense.graded`: rounding must not make a singular B look indefinite.
+        lift = 2 * len(grad) ** 0.5 * eps * soft_norm
+        graded = _Graded(
+            dense.add_diagonal(matrix, lift) / unit, (rotated.stiff + soft_norm) / unit
+        )
+        pull = grad_norm / radius / unit
+        bracket = Bracket(
+            jnp.maximum(shift / unit, zero_shift(eps)), -jnp.ones_like(unit), pull + 2
+        )
+        tolerances = Tolerances(rtol, rtol * (2 - rtol), self.max_steps)
+        found = run_search(Search.start(bracket, eigenvector), graded, direction, pull, tolerances)
+
+        y = found.p * jnp.where(found.on_boundary, radius / tree.norm(found.p), grad_norm / unit)
+        value = tree.dot(y, grad + 0.5 * dense.matvec(matrix, y))
+        return Candidate(
+            p=tree.unflatten(dense.matvec(rotated.basis.T, y), like),
+            value=value,
+            length=tree.norm(y),
+            multiplier=found.multiplier * unit,
+            on_boundary=found.on_boundary,
+            hard_case=found.hard_case,
+            status=outcome(value, found.converged),
+            iterations=found.iterations,
+            products=count(),
+        ), None
+
+
+def _first_estimate(
+    rotated: Rotated, grad: Array, radius: Array, soft_norm: Array
+) -> tuple[Array, Array]:
+    """A multiplier at which H + λI is definite, and a leftmost eigenvector.
+
+    A direction that is far stiffer than B and λ is pinned either way. So its stiffness can be capped,
+    with its gradient in proportion, which leaves a matrix that is safe to decompose.
+    """
+    eps, rough = tree.eps(grad), Tolerances(easy=1e-3)
+    coarse = solve_diagonal(rotated.stiff + soft_norm, grad, radius, rough).multiplier
+    cap = eps ** (-1 / 3) * (soft_norm + coarse)
+    share = jnp.where((rotated.stiff > cap) & (cap > 0), cap / rotated.stiff, 1)
+    capped = dense.add_diagonal(rotated.soft, share * rotated.stiff)
+    vectors, values = lax.linalg.eigh(capped, symmetrize_input=False)
+    multiplier = solve_diagonal(
+        values, dense.matvec(vectors.T, share * grad), radius, rough
+    ).multiplier
+    noise = 10 * eps ** (2 / 3) * soft_norm
+    beyond_pole = jnp.where(values[0] < -noise, noise - (1 + eps**0.25) * values[0], 0)
+    # A trace of every direction lets inverse iteration mend a wrong choice among close ones.
+    return jnp.maximum(multiplier, beyond_pole), vectors[:, 0] + eps**0.5 * tree.scrambled_like(
+        grad
+    )
