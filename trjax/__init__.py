@@ -1,11 +1,13 @@
 """Trust-region solvers for JAX. These names are the public interface; all else is private."""
 
+from ._api.least_squares import least_squares
 from ._api.minimize import minimize
 from ._api.solution import Solution
 from ._api.solve_subproblem import solve_subproblem
 from ._constraints.methods import AugmentedLagrangian, ModifiedBarrier, QuadraticPenalty
 from ._low_rank import LowRank
 from ._models.bfgs import BFGS
+from ._models.gauss_newton import GaussNewton
 from ._models.limited_memory import LBFGS, LMBFGS, LSR1
 from ._models.newton import Newton
 from ._penalty import Penalty
@@ -32,6 +34,7 @@ __all__ = [
     "AugmentedLagrangian",
     "DiagonalPreconditioner",
     "Dogleg",
+    "GaussNewton",
     "IncompleteCholesky",
     "LowRank",
     "LowRankExact",
@@ -45,6 +48,7 @@ __all__ = [
     "Status",
     "Steihaug",
     "Step",
+    "least_squares",
     "minimize",
     "solve_subproblem",
 ]

@@ -1,5 +1,6 @@
 """What the entry points that minimise have in common: their options, and their results."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -139,3 +140,8 @@ def solve(
         stats=Stats(*counts),
         state=state,
     ), found.x
+
+
+def one_more_value(stats: Stats) -> Stats:
+    """`aux` and the residual come from one last evaluation, so that the loop needn't carry them."""
+    return dataclasses.replace(stats, value_evals=stats.value_evals + 1)

@@ -1,8 +1,8 @@
 """Running a problem through the loop, or through a multiplier method around it."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +19,7 @@ from .._loop.domain import Domain
 from .._loop.loop import Limits, Loop
 from .._loop.state import State, tally
 from .._models.base import AbstractMethod
+from .._models.gauss_newton import GaussNewton
 from .._models.newton import SMALL_SIZE, Newton
 from .._status import Status, first_status
 from .._subproblem.penalty import PenaltyExact
@@ -49,7 +50,12 @@ class Result(NamedTuple):
 
 def run(problem: Problem, method: Method, request: Request, layout: Layout) -> Result:
     """No derivative may flow into this."""
-    outer, inner = _split(problem, method, request.x)
+    outer, inner = _split(problem, method)
+    if isinstance(inner, GaussNewton):
+        problem = dataclasses.replace(problem, objective=inner.view(problem.objective, request.x))
+        if outer is not None or problem.linear is not None:
+            inner = Newton(inner.solver)  # It adds the constraints' curvature to JᵀJ.
+    inner = _with_penalty_steps(inner, problem, request.x)
     solver = inner.choose_solver(problem.objective, request.x)
     solver = bind_preconditioner(
         solver, layout, request.x, problem.objective.scale, inner.hessian_pattern()
@@ -73,18 +79,21 @@ def run(problem: Problem, method: Method, request: Request, layout: Layout) -> R
 
 
 def _split(
-    problem: Problem, method: Method, x: Vector
+    problem: Problem, method: Method
 ) -> tuple[AbstractMultiplierMethod | None, AbstractMethod]:
+    """The multiplier method, if the problem needs one, and the method within it."""
     has_functions = problem.constraints is not None
     outer = method if isinstance(method, AbstractMultiplierMethod) else AugmentedLagrangian(method)
-    inner = outer.method or outer.default_method(has_functions)
-    if not has_functions:
-        return outer if outer.is_barrier and problem.box is not None else None, inner
-    assert problem.constraints is not None
-    is_small = tree.size(x) <= SMALL_SIZE and problem.constraints.size <= 16 * SMALL_SIZE
-    if isinstance(inner, Newton) and inner.solver is None and is_small:
-        inner = eqx.tree_at(lambda m: m.solver, inner, PenaltyExact(), is_leaf=lambda x: x is None)
-    return outer, inner
+    is_needed = has_functions or (outer.is_barrier and problem.box is not None)
+    return outer if is_needed else None, outer.method or outer.default_method(has_functions)
+
+
+def _with_penalty_steps(method: AbstractMethod, problem: Problem, x: Vector) -> AbstractMethod:
+    if problem.constraints is None or not isinstance(method, Newton) or method.solver is not None:
+        return method
+    if tree.size(x) > SMALL_SIZE or problem.constraints.size > 16 * SMALL_SIZE:
+        return method
+    return Newton(PenaltyExact())
 
 
 def _start_point(problem: Problem, affine: AffineSet | None, request: Request) -> Vector:
@@ -114,7 +123,11 @@ def _run_loop(problem: Problem, loop: Loop, affine: AffineSet | None, request: R
         counts += tally(value_evals=1, grad_evals=1)
     active = ActiveSet(jnp.zeros(0, bool), jnp.ones((), bool))
     return Result(
-        Optimum(*point, jnp.zeros(0, point.value.dtype)), active, run.status, counts, run.state()
+        Optimum(*point[:3], jnp.zeros(0, point.value.dtype)),
+        active,
+        run.status,
+        counts,
+        run.state(),
     )
 
 
@@ -150,7 +163,11 @@ def _run_rounds(
         is_strict=jnp.all(constraints.is_equality | (firmness > threshold)),
     )
     return Result(
-        Optimum(*best.point, best.multipliers), active, rounds.status, rounds.counts, rounds.state()
+        Optimum(*best.point[:3], best.multipliers),
+        active,
+        rounds.status,
+        rounds.counts,
+        rounds.state(),
     )
 
 

@@ -10,7 +10,7 @@ from .._loop.state import State
 from .._models.newton import Newton
 from .._models.objective import Autodiff
 from .autodiff_errors import explain_autodiff_errors
-from .common import Options, set_up, solve
+from .common import Options, one_more_value, set_up, solve
 from .compiled import compiled
 from .driver import Method
 from .solution import Solution
@@ -107,5 +107,6 @@ def _minimize(user: UserFunctions, options: Options) -> Solution:
     solution, x = solve(objective, options.method or Newton(), options, setup)
     if not user.has_aux:
         return solution
-    stats = dataclasses.replace(solution.stats, value_evals=solution.stats.value_evals + 1)
-    return dataclasses.replace(solution, aux=objective.fun(x)[1], stats=stats)
+    return dataclasses.replace(
+        solution, aux=objective.fun(x)[1], stats=one_more_value(solution.stats)
+    )

@@ -57,3 +57,18 @@ class Solution(eqx.Module):
     def message(self) -> str:
         """The status in words. It needs a concrete result, so read it outside `jit`."""
         return describe(self.status)
+
+
+class LeastSquaresSolution(Solution):
+    """The result of `least_squares`: a `Solution` with three more fields.
+
+    Attributes:
+        residual: The residual at `x`.
+        covariance: On request, an (n, n) matrix on the flattened variables. One that the data don't
+            determine has infinite variance and NaN covariances. One on a bound counts as fixed.
+        standard_errors: The roots of its diagonal, with the structure of `x`.
+    """
+
+    residual: Any
+    covariance: Array | None
+    standard_errors: Any

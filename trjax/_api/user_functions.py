@@ -29,10 +29,24 @@ class UserFunctions(NamedTuple):
             function = getattr(self, name)
             if not callable(function) and (function is not None or name == "fun"):
                 raise TypeError(f"`{name}` must be a function, not {function!r}.")
-        if self.autodiff not in typing.get_args(Autodiff):
-            raise ValueError(
-                f"`autodiff` must be 'mixed', 'reverse' or 'forward', not {self.autodiff!r}."
-            )
+        check_autodiff(self.autodiff)
+
+
+def check_autodiff(mode: Any) -> None:
+    if mode not in typing.get_args(Autodiff):
+        raise ValueError(f"`autodiff` must be 'mixed', 'reverse' or 'forward', not {mode!r}.")
+
+
+def split_aux(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
+    if has_aux and not _is_pair(output):
+        raise TypeError(
+            f"With `has_aux=True`, `{name}` must return a pair whose second item is `aux`."
+        )
+    return (output[0], output[1]) if has_aux else (output, None)
+
+
+def _is_pair(output: Any) -> bool:
+    return isinstance(output, tuple | list) and len(output) == 2
 
 
 def build_objective(
@@ -74,12 +88,9 @@ def build_objective(
 
 
 def _split_output(output: Any, has_aux: bool) -> tuple[Array, Any]:
-    is_pair = isinstance(output, tuple | list) and len(output) == 2
-    if has_aux and not is_pair:
-        raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
-    value, aux = output if has_aux else (output, None)
+    value, aux = split_aux(output, has_aux, "fun")
     if not eqx.is_array_like(value):
-        hint = " If it returns `(value, aux)`, pass `has_aux=True`." if is_pair else ""
+        hint = " If it returns `(value, aux)`, pass `has_aux=True`." if _is_pair(value) else ""
         raise TypeError(f"`fun` must return a scalar, not a {type(value).__name__}.{hint}")
     value = jnp.asarray(value)
     if value.size != 1:

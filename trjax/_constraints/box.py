@@ -5,6 +5,7 @@ bounds. The subproblem on the others gives a direction for another projected sea
 repeats while the searches keep meeting new bounds.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,11 +31,9 @@ class Box(Domain):
     def clip(self, x: Vector) -> Vector:
         return jax.tree.map(jnp.clip, x, self.lower, self.upper)
 
-    def around(self, objective: AbstractObjective, x: Vector) -> "Box":
+    def around(self, x: Vector, convert: Callable[[Vector], Vector]) -> "Box":
         """The bounds on a step from x, in the model's units."""
-        return Box(
-            *(objective.in_model_units(tree.subtract(b, x)) for b in (self.lower, self.upper))
-        )
+        return Box(*(convert(tree.subtract(b, x)) for b in (self.lower, self.upper)))
 
     def move(self, objective: AbstractObjective, x: Vector, p: Vector) -> Vector:
         def land(
@@ -43,7 +42,10 @@ class Box(Domain):
             # x + (bound − x) may round to either side of the bound.
             return jnp.where(p <= low, lower, jnp.where(p >= high, upper, end))
 
-        room, end = self.around(objective, x), self.clip(tree.add(x, objective.rescale(p)))
+        room, end = (
+            self.around(x, objective.in_model_units),
+            self.clip(tree.add(x, objective.rescale(p))),
+        )
         return jax.tree.map(land, end, p, room.lower, room.upper, self.lower, self.upper)
 
     def inward(self, x: Vector, p: Vector) -> Vector:
@@ -71,15 +73,15 @@ class Box(Domain):
             self.upper,
         )
 
-    def stepper(
+    def _stepper(
         self,
-        objective: AbstractObjective,
+        convert: Callable[[Vector], Vector],
         x: Vector,
         solver: AbstractSolver,
         model: Model,
         forcing: Array,
     ) -> Stepper:
-        return _BoxStepper(solver, model, forcing, self.around(objective, x))
+        return _BoxStepper(solver, model, forcing, self.around(x, convert))
 
 
 class _Path(NamedTuple):
@@ -108,13 +110,16 @@ class _BoxStepper(Stepper):
     def __init__(self, solver: AbstractSolver, model: Model, forcing: Array, box: Box) -> None:
         self.solver, self.model, self.forcing, self.box = solver, model, forcing, box
         self.origin = tree.zeros_like(model.grad)
-        self.uphill, self.slope = tree.normalize(box.reduce(self.origin, model.grad))
+        self.steepest, self.slope = tree.normalize(self.uphill())
 
     def setup_products(self) -> int:
         return 0
 
     def region_unit(self) -> tree.Scalar:
         return 1.0
+
+    def uphill(self) -> Vector:
+        return self.box.reduce(self.origin, self.model.grad)
 
     def escape(
         self, method: AbstractMethod, wanted: Array, effort: Array, tolerance: Array
@@ -154,7 +159,7 @@ class _BoxStepper(Stepper):
         return found._replace(direction=tree.where(is_first, *ways))
 
     def propose(self, radius: Array, warm: Any, escape: Curvature | None) -> tuple[Candidate, Any]:
-        first = tree.scale(-radius, self.uphill)
+        first = tree.scale(-radius, self.steepest)
         if escape is not None:
             first = tree.where(escape.value < 0, tree.scale(radius, escape.direction), first)
 

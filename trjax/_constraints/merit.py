@@ -43,7 +43,7 @@ class Merit(AbstractWrapper):
     weights: Weights
 
     def evaluate(self, x: Vector) -> Point:
-        _, value, grad = self.inner.evaluate(x)
+        _, value, grad, _ = self.inner.evaluate(x)
         c, _, pull = self.constraints.linearise(x)
         terms = self.weights.terms(c, self.constraints)
         # A NaN must reject the step even where it falls in an inequality that seems inactive.
@@ -104,7 +104,7 @@ class WithBoundBarrier(AbstractWrapper):
     barrier: BoundBarrier
 
     def evaluate(self, x: Vector) -> Point:
-        _, value, grad = self.inner.evaluate(x)
+        _, value, grad, _ = self.inner.evaluate(x)
         return Point(x, value + self.barrier.value(x), tree.add(grad, self.barrier.gradient(x)))
 
     def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:

@@ -178,7 +178,8 @@ class Outer(NamedTuple):
 
     def _minimise(self, rounds: Rounds, steps_left: Array) -> Run:
         loop, last = self.round_loop(rounds.schedule), rounds.run
-        run = loop.start(last.point.x, last.radius, jnp.ones((), bool))
+        # Under `vmap` a finished lane still runs, and an invalid start ends its round at once.
+        run = loop.start(last.point.x, last.radius, rounds.status == RUNNING)
         run = run._replace(
             memory=loop.method.resume(loop.objective, run.point, last.memory), warm=last.warm
         )
@@ -283,7 +284,7 @@ class _Lagrangian(AbstractWrapper):
     multipliers: Array
 
     def evaluate(self, x: Vector) -> Point:
-        _, value, grad = self.inner.evaluate(x)
+        _, value, grad, _ = self.inner.evaluate(x)
         grad = tree.subtract(grad, self.judge.constraints.linearise(x).pull(self.multipliers))
         return Point(
             x, value, grad if self.judge.affine is None else self.judge.affine.reduce(grad)

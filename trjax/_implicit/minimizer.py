@@ -63,7 +63,7 @@ def _(primals: tuple[Problem, Optimum, ActiveSet, Array], tangents: Any) -> tupl
 
     def conditions(problem: Problem) -> tuple[Array, Vector, Vector, Array, Vector]:
         placed = x if problem.box is None else _on_bounds(problem, x, force, free)
-        _, value, grad = problem.objective.evaluate(placed)
+        _, value, grad, _ = problem.objective.evaluate(placed)
         constraints = problem.all_constraints()
         if constraints is None:
             return value, grad, grad, multipliers, placed

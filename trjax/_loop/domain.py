@@ -1,8 +1,11 @@
 """Where steps may go. This is the whole space; a box overrides it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import tree
@@ -26,6 +29,22 @@ class Stepper:
     def region_unit(self) -> tree.Scalar:
         return self.solver.region_unit(self.work)
 
+    def uphill(self) -> Vector:
+        return self.model.grad
+
+    def first_length(self, x: Vector) -> Array:
+        """Twice the distance over which the slope along the gradient changes by as much as itself.
+
+        It scales with the variables and not with the objective. The size of x is a floor, which
+        keeps one stiff direction from slowing the others.
+        """
+        slope, size = tree.max_abs(self.uphill()), tree.max_abs(x)
+        direction = tree.divide(self.uphill(), slope)
+        squared = tree.dot(direction, direction)
+        curvature = jnp.abs(tree.dot(direction, self.model.hessian.mv(direction)))
+        natural = slope * squared * jnp.sqrt(squared) / curvature
+        return tree.nonzero(jnp.where(jnp.isfinite(natural), jnp.maximum(2 * natural, size), size))
+
     def escape(
         self, method: AbstractMethod, wanted: Array, effort: Array, tolerance: Array
     ) -> Curvature:
@@ -45,6 +64,27 @@ class Stepper:
         if step.region_length is not None:
             way_out = way_out._replace(region_length=way_out.length)
         return tree.where(escape.value < 0, way_out, step), warm
+
+
+class _InUnits(Stepper):
+    """Steps for a model that has units of its own, made by a stepper that works in those."""
+
+    def __init__(self, inner: Stepper, units: Vector) -> None:
+        self.inner, self.units, self.model = inner, units, inner.model
+
+    def setup_products(self) -> int:
+        return self.inner.setup_products()
+
+    def region_unit(self) -> tree.Scalar:
+        return self.inner.region_unit()
+
+    def first_length(self, x: Vector) -> Array:
+        return self.inner.first_length(jax.tree.map(jnp.divide, x, self.units))
+
+    def propose(self, radius: Array, warm: Any, escape: Curvature | None) -> tuple[Candidate, Any]:
+        step, warm = self.inner.propose(radius, warm, escape)
+        p = tree.multiply(self.units, step.p)
+        return step._replace(p=p, length=tree.norm(p), region_length=step.extent), warm
 
 
 class Domain(eqx.Module):
@@ -68,4 +108,25 @@ class Domain(eqx.Module):
         model: Model,
         forcing: Array,
     ) -> Stepper:
+        if model.units is None:
+            return self._stepper(objective.in_model_units, x, solver, model, forcing)
+        units = model.units
+        model = model._replace(
+            hessian=model.hessian.scaled(units), grad=tree.multiply(units, model.grad)
+        )
+
+        def convert(p: Vector) -> Vector:
+            return jax.tree.map(jnp.divide, objective.in_model_units(p), units)
+
+        return _InUnits(self._stepper(convert, x, solver, model, forcing), units)
+
+    def _stepper(
+        self,
+        convert: Callable[[Vector], Vector],
+        x: Vector,
+        solver: AbstractSolver,
+        model: Model,
+        forcing: Array,
+    ) -> Stepper:
+        """`convert` takes a step from the user's units to the model's."""
         return Stepper(solver, model, forcing)

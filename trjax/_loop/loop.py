@@ -48,7 +48,7 @@ class Run(NamedTuple):
     status: Array
 
     def state(self) -> State:
-        x, value, _ = self.point
+        x, value = self.point[:2]
         kept = (self.radius, self.forcing, self.progress, self.memory, self.warm)
         return State(count(FORMAT_VERSION), x, value, *kept)
 
@@ -117,6 +117,8 @@ class Loop(NamedTuple):
     def advance(self, run: Run) -> Run:
         """Build the model at the current point, and try steps on it until one is accepted."""
         model = self.method.model(self.objective, run.point, run.memory)
+        if model.memory is not None:
+            run = run._replace(memory=model.memory)
         stepper = self.domain.stepper(
             self.objective, run.point.x, self.solver, model, self._forcing(run)
         )
@@ -125,7 +127,7 @@ class Loop(NamedTuple):
         if not self.method.is_second_order:
             return self._try(*self._propose(run, stepper, None))[0]
 
-        settled = self._is_settled(run)
+        settled = self._is_settled(run) & (run.status == RUNNING)
         escape = stepper.escape(
             self.method, settled, run.stats().subproblem_iters, self._tolerated(run)
         )
@@ -150,9 +152,8 @@ class Loop(NamedTuple):
 
         def choose(_: object) -> tuple[Array, Array]:
             length = tree.nonzero(progress.extent)
-            if self.method.is_second_order:
-                grad = self.domain.reduce(run.point.x, model.grad)
-                length = rules.first_radius(model._replace(grad=grad), run.slope, progress.extent)
+            if self.method.knows_curvature:
+                length = stepper.first_length(self.objective.in_model_units(run.point.x))
             return length * stepper.region_unit(), length
 
         radius, length = when(unset, choose, (run.radius, run.radius))
@@ -166,7 +167,7 @@ class Loop(NamedTuple):
         status = first_status(
             (settled & ~leaving, Status.STALLED),
             (~self._has_steps(run), Status.MAX_STEPS),
-            otherwise=RUNNING,
+            otherwise=run.status,
         )
         # The radius may have collapsed on the way here, and too large a one costs little.
         roomy = jnp.maximum(jnp.maximum(run.radius, run.progress.extent), 1)
@@ -215,7 +216,7 @@ class Loop(NamedTuple):
     def _rule(self, grad: Vector) -> rules.RatioRule | LineSearchRule:
         if self.line_search:
             return LineSearchRule(grad)
-        return rules.FOR_TRUE_HESSIANS if self.method.is_second_order else rules.FOR_SECANT_MODELS
+        return rules.FOR_TRUE_HESSIANS if self.method.knows_curvature else rules.FOR_SECANT_MODELS
 
     def _record(self, run: Run, step: Candidate, size: Array, accepted: Array) -> stopping.Progress:
         eps, x = self.objective.eps, self.objective.in_model_units(run.point.x)
@@ -271,9 +272,12 @@ class Loop(NamedTuple):
         return run.slope if self.limits.gtol is None else jnp.maximum(run.slope, self.limits.gtol)
 
     def _forcing(self, run: Run) -> Array:
-        if self.limits.gtol is None:
-            return run.forcing
-        return rules.sufficient_forcing(run.forcing, self.limits.gtol / run.grad_norm)
+        forcing = run.forcing
+        if self.limits.gtol is not None:
+            forcing = rules.sufficient_forcing(forcing, self.limits.gtol / run.grad_norm)
+        # Under `vmap` a finished lane still runs, and must not hold up the others' solvers.
+        needs_step = (run.status == RUNNING) & self._has_steps(run) & ~self._is_settled(run)
+        return jnp.where(needs_step, forcing, 2)
 
     def _grad_norms(self, point: Point) -> tuple[Array, Array]:
         """The projected gradient's max norm, in the user's units and in the model's."""

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import tree
-from .._models.base import Model
 from .._subproblem.base import Candidate
 from .trial import Attempt, Outcome
 
@@ -45,19 +43,6 @@ FOR_SECANT_MODELS = RatioRule(poor=0.01, good=0.75, growth=4)
 def in_range(radius: Array) -> Array:
     info = jnp.finfo(radius.dtype)
     return jnp.clip(radius, info.tiny, 0.1 * info.max)
-
-
-def first_radius(model: Model, slope: Array, size: Array) -> Array:
-    """Twice the distance over which the slope along the gradient changes by as much as itself.
-
-    It scales with the variables and not with the objective. `slope` and `size` are the max norms
-    of the gradient and of x. The size keeps one stiff direction from slowing the others.
-    """
-    direction = tree.divide(model.grad, slope)
-    squared = tree.dot(direction, direction)
-    curvature = jnp.abs(tree.dot(direction, model.hessian.mv(direction)))
-    natural = slope * squared * jnp.sqrt(squared) / curvature
-    return tree.nonzero(jnp.where(jnp.isfinite(natural), jnp.maximum(2 * natural, size), size))
 
 
 def next_forcing(forcing: Array, grad_norm: Array, new_grad_norm: Array, idle: Array) -> Array:

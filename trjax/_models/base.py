@@ -25,6 +25,10 @@ class Model(NamedTuple):
     """The products with the true Hessian that building the model took."""
     counts_products: bool
     """Whether each product with the model is one with the true Hessian."""
+    units: Vector | None = None
+    """Powers of two that shape this model's region: ‖p / units‖ ≤ radius."""
+    memory: Any = None
+    """The method's new memory, if building the model has changed it."""
 
 
 class Trial(NamedTuple):
@@ -51,7 +55,10 @@ class AbstractMethod(eqx.Module):
     """A source of quadratic models, with the solver that minimises them."""
 
     is_second_order: ClassVar[bool] = False
-    """Whether the model is the true Hessian, which stays after a rejected step and shows saddles."""
+    """Whether the model is the true Hessian, which shows saddles and outlives a rejected step."""
+
+    knows_curvature: ClassVar[bool] = False
+    """Whether even the first model is curved like the objective."""
 
     @abc.abstractmethod
     def choose_solver(self, objective: AbstractObjective, x: Vector) -> AbstractSolver: ...

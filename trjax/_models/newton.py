@@ -41,6 +41,7 @@ class Newton(AbstractMethod):
     curvature_steps: int | None
 
     is_second_order: ClassVar[bool] = True
+    knows_curvature: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -20,6 +20,8 @@ class Point(NamedTuple):
     x: Vector
     value: Array
     grad: Vector
+    local: Any = None
+    """Whatever else the evaluation found that a model can use."""
 
 
 class AbstractObjective(eqx.Module):

@@ -52,7 +52,7 @@ class MoreSorensen(AbstractSolver):
     def solve(self, work: _Work, radius: Array, warm: None) -> tuple[Candidate, None]:
         problem, ranks, reduction, grad = work
         matrix = Tridiagonal(reduction.diagonal, jnp.pad(reduction.off_diagonal, (1, 0)))
-        forcing = None if problem.forcing is None else 0.01 * problem.forcing
+        forcing = None if problem.forcing is None else 0.01 * jnp.minimum(problem.forcing, 0.1)
         rtol = choose_rtol(self.rtol, forcing, 0.0)
         found = solve_tridiagonal(matrix, grad, radius, rtol=rtol, max_steps=self.max_steps)
         value = tree.dot(grad, found.p) + 0.5 * matrix.quadratic_form(found.p)

@@ -15,7 +15,7 @@ from .base import AbstractSolver, Candidate, Subproblem, outcome
 from .more_sorensen import MoreSorensen
 
 
-class _Work(NamedTuple):
+class Eigenbasis(NamedTuple):
     like: Vector
     values: Array
     vectors: Array
@@ -31,19 +31,19 @@ class Spectral(AbstractSolver):
 
     needs_matrix: ClassVar[bool] = True
 
-    def prepare(self, problem: Subproblem) -> _Work:
+    def prepare(self, problem: Subproblem) -> Eigenbasis:
         values, vectors = decompose(problem.hessian.as_matrix(problem.grad))
-        return _Work(
+        return Eigenbasis(
             problem.grad, values, vectors, dense.matmul(tree.flatten(problem.grad), vectors)
         )
 
-    def known_curvature(self, work: _Work) -> Curvature:
+    def known_curvature(self, work: Eigenbasis) -> Curvature:
         like, values, vectors, _ = work
         significant = values[0] < -(tree.eps(values) ** 2) * values[-1]
         direction = tree.unflatten(vectors[:, 0], like)
         return Curvature(direction, jnp.where(significant, values[0], 0), count())
 
-    def solve(self, work: _Work, radius: Array, warm: None) -> tuple[Candidate, None]:
+    def solve(self, work: Eigenbasis, radius: Array, warm: None) -> tuple[Candidate, None]:
         like, values, vectors, grad = work
         found = solve_diagonal(values, grad, radius, Tolerances(easy=1e-4))
         value = jnp.sum(found.p * (grad + 0.5 * values * found.p))

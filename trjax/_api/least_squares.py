@@ -1,0 +1,171 @@
+"""The entry point for least squares."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import ArrayLike, PyTree
+
+from .._linalg import tree
+from .._linalg.tree import Vector
+from .._loop.state import State
+from .._models.covariance import covariance_at
+from .._models.gauss_newton import GaussNewton
+from .._models.losses import LOSSES
+from .._models.objective import Autodiff
+from .._models.sum_of_squares import Residual, SumOfSquares
+from .autodiff_errors import explain_autodiff_errors
+from .checks import as_scalar, require
+from .common import Options, Setup, one_more_value, set_up, solve
+from .compiled import as_data, compiled
+from .driver import Method
+from .solution import LeastSquaresSolution
+from .user_constraints import UserConstraints
+from .user_functions import check_autodiff, split_aux
+
+
+class _Fit(NamedTuple):
+    residual: Callable[..., Any]
+    loss: Callable[[Array], Array] | None
+    loss_scale: Any
+    covariance: bool | str
+    has_aux: bool
+    autodiff: Autodiff
+
+
+def least_squares(
+    residual: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    loss: Literal["huber", "soft_l1", "cauchy"] | Callable[[Array], Array] | None = None,
+    loss_scale: ArrayLike = 1.0,
+    covariance: bool | Literal["absolute"] = False,
+    method: Method | None = None,
+    bounds: Any = None,
+    equality: Callable[..., Any] | None = None,
+    inequality: Callable[..., Any] | None = None,
+    linear_equality: tuple[Any, Any] | None = None,
+    gtol: ArrayLike | None = None,
+    max_steps: ArrayLike = 10_000,
+    radius: ArrayLike | None = None,
+    scale: PyTree | None = None,
+    has_aux: bool = False,
+    state: State | None = None,
+    line_search: bool = False,
+    autodiff: Autodiff = "mixed",
+) -> LeastSquaresSolution:
+    """Find a local minimiser of ½‖r‖², where r = `residual(x, *args)`.
+
+    The arguments not listed here are those of `minimize`.
+
+    Args:
+        residual: It returns any pytree of real or complex arrays, or with `has_aux` a pair of that
+            and `aux`.
+        loss: A robust loss ρ, which makes the objective ½ Σ C²ρ(|r|²/C²). The names mean what they
+            do in SciPy. A function takes the scalar |r|²/C², and returns ρ alone.
+        loss_scale: C, the size of residual at which the loss starts to resist outliers.
+        covariance: Whether to return the covariance and the standard errors. With True the variance
+            of the data is estimated from the residual. With "absolute" it is 1, which suits a
+            residual that is divided by known errors.
+        method: The default is `GaussNewton()`.
+        autodiff: "mixed" forms the Jacobian in forward mode if it has at least as many rows as
+            columns, and else in reverse mode. "forward" and "reverse" use that mode alone.
+    """
+    if not callable(residual):
+        raise TypeError(f"`residual` must be a function, not {residual!r}.")
+    if isinstance(loss, str) and loss in ("linear", *LOSSES):
+        loss = LOSSES.get(loss)
+    if loss is not None and not callable(loss):
+        raise ValueError(f"`loss` must be None, one of {list(LOSSES)} or a function, not {loss!r}.")
+    if covariance not in (False, True, "absolute"):
+        raise ValueError(f'`covariance` must be False, True or "absolute", not {covariance!r}.')
+    if covariance and not (equality is None and inequality is None and linear_equality is None):
+        raise ValueError(
+            "`covariance` allows `bounds` but no other constraint. Eliminate them first."
+        )
+    if covariance == "absolute" and loss is not None:
+        raise ValueError(
+            "With a `loss` the covariance comes from the residual. Pass `covariance=True`."
+        )
+    check_autodiff(autodiff)
+    require(loss_scale, lambda v: v > 0, "loss_scale", "positive")
+    fit = _Fit(residual, loss, as_data(loss_scale), covariance, has_aux, autodiff)
+    constraints = UserConstraints(equality, inequality)
+    options = Options(
+        x0,
+        args,
+        method,
+        bounds,
+        constraints,
+        linear_equality,
+        gtol,
+        max_steps,
+        radius,
+        scale,
+        state,
+        line_search,
+    )
+    with explain_autodiff_errors():
+        return _least_squares(fit, options.checked())
+
+
+@compiled
+def _least_squares(fit: _Fit, options: Options) -> LeastSquaresSolution:
+    setup = set_up(options)
+    layout, request = setup.layout, setup.request
+    objective = _build_objective(fit, options.args, setup)
+    setup = setup._replace(
+        request=request._replace(valid=request.valid & (objective.loss_scale > 0))
+    )
+    solution, x = solve(objective, options.method or GaussNewton(), options, setup)
+    residual, aux = objective.function(x)[1]
+
+    covariance = standard_errors = None
+    if fit.covariance:
+        free = (
+            jnp.ones(tree.size(x), bool)
+            if setup.box is None
+            else tree.flatten(setup.box.is_free(x))
+        )
+        covariance = covariance_at(objective, x, free, absolute=fit.covariance == "absolute")
+        errors = jnp.where(free, jnp.sqrt(jnp.where(free, jnp.diagonal(covariance), 1)), 0)
+        standard_errors = layout.unpack(tree.unflatten(errors, x), keep_rest=False)
+    fields = {**vars(solution), "aux": aux, "stats": one_more_value(solution.stats)}
+    return LeastSquaresSolution(
+        **fields, residual=residual, covariance=covariance, standard_errors=standard_errors
+    )
+
+
+def _build_objective(fit: _Fit, args: tuple[Any, ...], setup: Setup) -> SumOfSquares:
+    layout, x = setup.layout, setup.request.x
+    precisions, rows = [layout.eps], []
+
+    def function(x: Vector) -> tuple[Residual, Any]:
+        residual, aux = split_aux(fit.residual(layout.unpack(x), *args), fit.has_aux, "residual")
+        if not all(map(eqx.is_array_like, jax.tree.leaves(residual))):
+            raise TypeError(
+                "`residual` must return arrays. If it returns `(r, aux)`, pass `has_aux=True`."
+            )
+        residual = jax.tree.map(jnp.asarray, residual)
+        leaves = jax.tree.leaves(residual)
+        precisions.extend(float(jnp.finfo(r.dtype).eps) for r in leaves if eqx.is_inexact_array(r))
+        parts = [jnp.stack([r.real, r.imag]) if jnp.iscomplexobj(r) else r[None] for r in leaves]
+        rows.append(tree.size(parts))
+        return [part.astype(layout.dtype) for part in parts], (residual, aux)
+
+    traced = eqx.filter_closure_convert(function, x)
+    if not rows[0]:
+        raise ValueError("`residual` returned no numbers.")
+    loss, loss_scale = fit.loss, as_scalar(fit.loss_scale, layout.dtype, "loss_scale")
+    if loss is not None:
+        given = loss
+        loss = eqx.filter_closure_convert(
+            lambda z: as_scalar(given(z), z.dtype, "loss(z)"), loss_scale
+        )
+    return SumOfSquares(
+        traced, loss, loss_scale, setup.scale, fit.autodiff, max(precisions), rows[0]
+    )

@@ -1,0 +1,99 @@
+"""The objective ½ Σ C²ρ(|r|²/C²) of a residual r."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import tree
+from .._linalg.tree import Vector
+from .._operators import AbstractOperator, map_columns
+from .objective import AbstractObjective, Autodiff, Objective, Point
+
+Residual = list[Array]
+"""Along axis 0 of each leaf lie the real part and, for a complex residual, the imaginary one."""
+
+
+class Weighted(NamedTuple):
+    """With w the weights, the gradient is Jᵀ`force` and the Gauss-Newton Hessian is Jᵀw²J."""
+
+    value: Array
+    force: Residual
+    weights: Residual | None
+
+
+class SumOfSquares(AbstractObjective):
+    """`function` maps x to the residual and to whatever else is to be handed back with it."""
+
+    function: Callable[[Vector], tuple[Residual, Any]]
+    loss: Callable[[Array], Array] | None
+    loss_scale: Array
+    scale: Vector | None
+    autodiff: Autodiff = eqx.field(static=True)
+    eps: float = eqx.field(static=True)
+    rows: int = eqx.field(static=True)
+
+    def residual(self, x: Vector) -> Residual:
+        return self.function(x)[0]
+
+    def value_of(self, residual: Residual) -> Array:
+        if self.loss is None:
+            return 0.5 * tree.dot(residual, residual)
+        losses = [jnp.sum(self._loss(self._squares(leaf))) for leaf in residual]
+        return 0.5 * self.loss_scale**2 * jnp.sum(jnp.stack(losses))
+
+    def weigh(self, residual: Residual) -> Weighted:
+        if self.loss is None:
+            return Weighted(self.value_of(residual), residual, None)
+        forces, weights = [], []
+        for leaf in residual:
+            z = self._squares(leaf)
+            slope, bend = jax.vmap(self._loss_derivatives)(z.ravel())
+            slope, bend = slope.reshape(1, *z.shape), bend.reshape(1, *z.shape)
+            # Triggs's correction is the true curvature of a real residual's term, but vanishes or
+            # turns negative for an outlier.
+            curvature = (
+                slope if len(leaf) == 2 else jnp.fmax(slope + 2 * bend * z[None], 0.05 * slope)
+            )
+            forces.append(slope * leaf)
+            weights.append(jnp.broadcast_to(jnp.sqrt(jnp.maximum(curvature, 0)), leaf.shape))
+        return Weighted(self.value_of(residual), forces, weights)
+
+    def jacobian(self, x: Vector) -> tuple[Residual, Array]:
+        """The residual, and the transpose of its Jacobian, by whichever mode takes fewer passes."""
+        size, dtype = tree.size(x), tree.dtype(x)
+
+        def unit(index: Array, like: Any) -> Any:
+            return tree.unflatten((jnp.arange(tree.size(like)) == index).astype(dtype), like)
+
+        if self.autodiff == "forward" or (self.autodiff == "mixed" and size <= self.rows):
+            residual, push = jax.linearize(self.residual, x)
+            return residual, map_columns(lambda i: tree.flatten(push(unit(i, x))), size)
+        residual, pull = jax.vjp(self.residual, x)
+        return residual, map_columns(lambda i: tree.flatten(pull(unit(i, residual))), self.rows).T
+
+    def evaluate(self, x: Vector) -> Point:
+        return self._as_scalar().evaluate(x)
+
+    def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
+        return self._as_scalar().second_derivative(x, as_matrix=as_matrix)
+
+    def _as_scalar(self) -> Objective:
+        def fun(x: Vector) -> tuple[Array, None]:
+            return self.value_of(self.residual(x)), None
+
+        return Objective(fun, None, None, None, self.scale, self.autodiff, self.eps)
+
+    def _squares(self, leaf: Array) -> Array:
+        return jnp.sum((leaf / self.loss_scale) ** 2, axis=0)
+
+    def _loss(self, z: Array) -> Array:
+        assert self.loss is not None
+        return jax.vmap(self.loss)(z.ravel())
+
+    def _loss_derivatives(self, z: Array) -> tuple[Array, Array]:
+        assert self.loss is not None
+        return jax.value_and_grad(jax.grad(self.loss))(z)
