@@ -19,9 +19,10 @@ _SETTINGS = {
 }
 
 
-def use_one_core(cpu: int | None = None) -> None:
-    """Confine processes started from now on to one core (by default the last) and one BLAS thread.
+def use_one_core(cpu: int | None = None, rank: int = 0) -> None:
+    """Confine processes started from now on to one core and one BLAS thread.
 
+    The default core is the last but `rank`, so that processes of different ranks keep apart.
     BLAS and JAX read these settings on import, so timed code belongs in a `Worker`.
     """
     os.environ.update(_SETTINGS)
@@ -29,19 +30,20 @@ def use_one_core(cpu: int | None = None) -> None:
     os.environ.pop("OPENBLAS_CORETYPE", None)
     if not hasattr(os, "sched_setaffinity"):
         return
-    allowed = os.sched_getaffinity(0)
+    allowed = sorted(os.sched_getaffinity(0))
     if cpu is not None and cpu not in allowed:
-        raise SystemExit(f"--cpu must be one of {sorted(allowed)}, not {cpu}")
-    os.sched_setaffinity(0, {max(allowed) if cpu is None else cpu})
+        raise SystemExit(f"--cpu must be one of {allowed}, not {cpu}")
+    os.sched_setaffinity(0, {allowed[-1 - rank % len(allowed)] if cpu is None else cpu})
 
 
 def describe(packages: Iterable[str]) -> str:
     """One line naming the processor and the installed versions of `packages`."""
     cores = "one core" if hasattr(os, "sched_setaffinity") else "not pinned to a core"
     versions = ", ".join(f"{package} {_version(package)}" for package in packages)
+    flags = f"; XLA_FLAGS={os.environ['XLA_FLAGS']}" if os.environ.get("XLA_FLAGS") else ""
     return (
         f"{_processor()} ({platform.system()} {platform.machine()}), {cores}, float64; "
-        f"Python {platform.python_version()}, {versions}"
+        f"Python {platform.python_version()}, {versions}{flags}"
     )
 
 

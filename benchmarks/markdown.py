@@ -15,6 +15,10 @@ def number(value: float | None, spec: str = ".3g") -> str:
     return "-" if value is None else format(value, spec)
 
 
+def mark(passed: bool) -> str:
+    return "yes" if passed else "NO"
+
+
 def duration(seconds: float | None) -> str:
     if seconds is None:
         return "-"

@@ -21,6 +21,14 @@ def compile_ahead(function: Callable[..., Any], *example_args: Any) -> Compiled:
     return Compiled(executable, time.perf_counter() - start)
 
 
+def dispatch_synchronously() -> None:
+    """Handing each call to a second thread on the same core only adds latency.
+
+    It adds most for the peers that call from a Python loop.
+    """
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+
+
 def timed(run: Callable[[], T]) -> tuple[T, float]:
     """The result of `run`, which must wait for its own work, and the seconds that it took."""
     start = time.perf_counter()

@@ -1,30 +1,40 @@
 """Run trjax and its peers on unconstrained CUTEst problems, and print a report in Markdown.
 
 Results are appended to a file as they come. A later run with the same time limit resumes from it.
+With --shard, processes share that file, and the last to finish prints the whole report.
 """
 
 import argparse
 import math
+import re
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
-from benchmarks import machine
+from benchmarks import jsonl, machine
 from benchmarks.cutest import records, report, runner
 from benchmarks.cutest.names import UNCONSTRAINED
 from benchmarks.cutest.records import Record
-from benchmarks.cutest.solvers import DEFAULT_SOLVERS, SOLVERS
+from benchmarks.cutest.solvers import DEFAULT_SOLVERS, SOLVERS, applies
 from benchmarks.markdown import duration
 
-_DEFAULT_OUT = Path(__file__).parent.parent / "results" / "cutest.jsonl"
+_DEFAULT_OUT = jsonl.RESULTS / "cutest.jsonl"
+
+
+class _Shard(NamedTuple):
+    rank: int
+    """From 0."""
+    total: int
 
 
 def main() -> None:
     options = _parse_options()
     if not options.report:
-        machine.use_one_core(options.cpu)
-        _forget_runs_to_redo(options)
-        _run_missing(options)
-    chosen = [record for record in records.read(options.out) if _is_chosen(record, options)]
+        machine.use_one_core(options.cpu, options.shard.rank)
+        share = options.problems[options.shard.rank :: options.shard.total]
+        _forget_runs_to_redo(share, options)
+        _run_missing(share, options)
+    chosen = [record for record in jsonl.read(options.out, Record) if _is_chosen(record, options)]
     if not chosen:
         sys.exit(f"No results in {options.out} for these solvers, problems, sizes and time limit.")
     print(report.summary(chosen, options.solvers, options.baseline))
@@ -43,6 +53,13 @@ def _parse_options() -> argparse.Namespace:
     add("--limit", type=float, default=5.0, help="seconds of warm time for a solve (default: 5)")
     add("--redo", nargs="+", action="extend", default=[], help="drop its results first", **solver)
     add("--cpu", type=int, metavar="K", help="the core to run on (default: the last)")
+    add(
+        "--shard",
+        type=_parse_shard,
+        default="1/1",
+        metavar="I/N",
+        help="run every N-th problem from the I-th, by default on the I-th core from the last",
+    )
     add("--out", type=Path, default=_DEFAULT_OUT, help="default: benchmarks/results/cutest.jsonl")
     add("--report", action="store_true", help="report stored results and run nothing")
     add("--baseline", help="what the others are compared with (default: the first)", **solver)
@@ -58,6 +75,13 @@ def _parse_options() -> argparse.Namespace:
     return options
 
 
+def _parse_shard(text: str) -> _Shard:
+    match = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise argparse.ArgumentTypeError(f"must be I/N with 1 ≤ I ≤ N, such as 1/2, not {text!r}")
+    return _Shard(int(match[1]) - 1, int(match[2]))
+
+
 def _size_wanted(n: int, options: argparse.Namespace) -> bool:
     return options.min_n <= n <= options.max_n
 
@@ -71,31 +95,28 @@ def _is_chosen(record: Record, options: argparse.Namespace) -> bool:
     )
 
 
-def _forget_runs_to_redo(options: argparse.Namespace) -> None:
+def _forget_runs_to_redo(problems: list[str], options: argparse.Namespace) -> None:
     """Drop them up front, so that an interrupted redo resumes and never mixes old with new."""
 
     def is_stale(record: Record) -> bool:
         # An exception is a fault in the code or the installation, not a result.
         redo = record.solver in options.redo or record.status == records.ERROR
-        return redo and _is_chosen(record, options)
+        return redo and record.problem in problems and _is_chosen(record, options)
 
-    stored = records.read(options.out)
-    if any(map(is_stale, stored)):
-        records.overwrite(options.out, (record for record in stored if not is_stale(record)))
+    jsonl.drop(options.out, Record, is_stale)
 
 
-def _run_missing(options: argparse.Namespace) -> None:
-    stored = records.read(options.out)
+def _run_missing(problems: list[str], options: argparse.Namespace) -> None:
+    stored = jsonl.read(options.out, Record)
     done = {(r.problem, r.solver) for r in stored if r.time_limit == options.limit}
     wrong_size = {r.problem for r in stored if not _size_wanted(r.n, options)}
-    pending = {
-        problem: solvers
-        for problem in options.problems
-        if problem not in wrong_size
-        and (solvers := [solver for solver in options.solvers if (problem, solver) not in done])
-    }
+
+    def missing(problem: str) -> list[str]:
+        return [s for s in options.solvers if applies(s, problem) and (problem, s) not in done]
+
+    pending = {p: solvers for p in problems if p not in wrong_size and (solvers := missing(p))}
     for record in runner.run(pending, options.limit, lambda n: _size_wanted(n, options)):
-        records.append(options.out, record)
+        jsonl.append(options.out, record)
         verdict = "solved" if record.solved else f"unsolved ({record.status})"
         print(
             f"{record.problem:<12} n={record.n:<7} {record.solver:<15}"

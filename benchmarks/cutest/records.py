@@ -1,10 +1,6 @@
-"""The result of one solver on one problem, and the JSON Lines file that keeps such results."""
+"""The result of one solver on one problem."""
 
-import dataclasses
-import json
-from collections.abc import Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
 
 # Solved means: max |gradient| <= max(ABSOLUTE_GTOL, RELATIVE_GTOL * its value at the start).
 ABSOLUTE_GTOL = 1e-5
@@ -37,25 +33,3 @@ class Record:
     grad_norm: float | None = None
     gtol: float | None = None
     counts: dict[str, int] = field(default_factory=dict)
-
-
-def read(path: Path) -> list[Record]:
-    lines = path.read_text().splitlines() if path.exists() else []
-    return [Record(**json.loads(line)) for line in lines if line.strip()]
-
-
-def append(path: Path, record: Record) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("a") as file:
-        file.write(_line(record))
-
-
-def overwrite(path: Path, records: Iterable[Record]) -> None:
-    # By way of a second file, so that an interruption cannot lose earlier results.
-    draft = path.with_name(path.name + ".tmp")
-    draft.write_text("".join(map(_line, records)))
-    draft.replace(path)
-
-
-def _line(record: Record) -> str:
-    return json.dumps(dataclasses.asdict(record)) + "\n"

@@ -1,7 +1,7 @@
 """Summarise records in Markdown."""
 
 from collections.abc import Callable, Sequence
-from statistics import geometric_mean, median
+from statistics import fmean, geometric_mean, median
 
 from benchmarks.cutest.records import ABSOLUTE_GTOL, COUNTS, RELATIVE_GTOL, Record
 from benchmarks.markdown import duration, number, table
@@ -33,6 +33,8 @@ def summary(records: Sequence[Record], solvers: Sequence[str], baseline: str) ->
             f"{records[0].time_limit:g} s of warm time."
         ),
         *_totals(results, _lowest_values(records)),
+        *_partial_runs(results),
+        *_subproblem_iterations(results),
     ]
     if baseline in results and len(results) > 1:
         sections += [*_ratios(results, baseline), *_losses(results, baseline)]
@@ -76,6 +78,34 @@ def _totals(results: _Results, lowest: dict[str, float]) -> list[str]:
             "solver claims at a point that fails the gradient test. SciPy's compile time is that "
             "of its derivatives."
         ),
+    ]
+
+
+def _partial_runs(results: _Results) -> list[str]:
+    total = len({problem for runs in results.values() for problem in runs})
+    return [
+        f"{solver} ran on {len(runs)} of these {total} problems. Its figures, its median compile "
+        "time and its list of unsolved problems cover only those."
+        for solver, runs in results.items()
+        if len(runs) < total
+    ]
+
+
+def _subproblem_iterations(results: _Results) -> list[str]:
+    means = []
+    for solver, runs in results.items():
+        per_step = [
+            r.counts["subproblem_iters"] / r.counts["steps"]
+            for r in runs.values()
+            if "subproblem_iters" in r.counts and r.counts["steps"] > 0
+        ]
+        if per_step:
+            means.append(f"{solver} {fmean(per_step):.2f} (over {len(per_step)})")
+    if not means:
+        return []
+    return [
+        "Subproblem iterations per step, as a mean over the problems on which a run took a step "
+        f"and returned, solved or not: {', '.join(means)}."
     ]
 
 
@@ -127,7 +157,7 @@ def _failures(results: _Results) -> list[str]:
                 reason = "false success" if _falsely_claimed(record) else record.status
                 by_reason.setdefault(reason, []).append(problem)
         groups = [f"{', '.join(names)} ({reason})" for reason, names in by_reason.items()]
-        lines.append(f"- {solver}: {'; '.join(groups) or 'none'}")
+        lines.append(f"- {solver}, of {len(runs)} run: {'; '.join(groups) or 'none'}")
     return ["## Unsolved", "\n".join(lines)]
 
 

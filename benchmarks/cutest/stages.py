@@ -4,20 +4,16 @@ import functools
 import math
 from typing import Any
 
-import jax
-
 from benchmarks.cutest import loader
 from benchmarks.cutest.solvers import SOLVERS
 from benchmarks.cutest.task import Prepared, Task
-from benchmarks.timing import timed
+from benchmarks.timing import dispatch_synchronously, timed
 
 # Short solves are noisy, so they are repeated until either of these is reached.
 REPEAT_SECONDS = 0.3
 MAX_RUNS = 10
 
-# Handing each call to a second thread on the same core only adds latency, and most of all for
-# the peers that call from a Python loop.
-jax.config.update("jax_cpu_enable_async_dispatch", False)
+dispatch_synchronously()
 
 
 def size(problem: str) -> int:

@@ -1,0 +1,1 @@
+"""The time and memory of one L-BFGS step, in trjax and its peers."""

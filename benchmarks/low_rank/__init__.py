@@ -1,0 +1,1 @@
+"""`LowRankExact`: its accuracy beside the dense solver, and how its cost grows with n."""

@@ -1,0 +1,1 @@
+"""The memory of the matrix-free solvers on a very large subproblem."""
