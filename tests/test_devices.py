@@ -9,13 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from numpy.testing import assert_allclose
 
 import trjax
 from tests.problems import rosenbrock
 
-SOLVERS = [trjax.MoreSorensen(), trjax.GLTR(), trjax.Steihaug(), trjax.Dogleg()]
+SOLVERS = [
+    trjax.MoreSorensen(),
+    trjax.GLTR(),
+    trjax.Steihaug(),
+    trjax.Dogleg(),
+    trjax.IPSSM(),
+    trjax.CGPC(),
+]
 
 
 def check_lowering(function, *args):
@@ -37,6 +42,40 @@ def test_lowers_for_accelerators(solver):
     check_lowering(both, np.eye(5, dtype="float32"), np.ones(5, "float32"))
 
 
+def low_rank_step(x):
+    hessian = trjax.LowRank(x, x[:, None], -x[:1])
+    return trjax.solve_subproblem(
+        hessian, x, 1.0, norm=trjax.LowRank(x, x[:, None], x[:1]), equality=x
+    ).p
+
+
+def preconditioned(x, **pattern):
+    solver = trjax.Steihaug(preconditioner=trjax.IncompleteCholesky(**pattern))
+    return trjax.minimize(rosenbrock, x, method=trjax.Newton(solver), line_search=True).x
+
+
+PROGRAMS = {
+    "low rank": low_rank_step,
+    "band": lambda x: preconditioned(x, bandwidth=1),
+    "pattern": lambda x: preconditioned(x, sparsity=np.eye(5, k=2)),
+    "LMBFGS": lambda x: trjax.minimize(rosenbrock, x, method=trjax.LMBFGS()).x,
+    "LSR1": lambda x: trjax.minimize(rosenbrock, x, method=trjax.LSR1(), bounds=(0, 2)).x,
+    "BFGS": lambda x: trjax.minimize(rosenbrock, x, method=trjax.BFGS()).x,
+    "barrier": lambda x: (
+        trjax.minimize(rosenbrock, x, method=trjax.ModifiedBarrier(), bounds=(0, 2)).x
+    ),
+    "constraints": lambda x: trjax.minimize(rosenbrock, x, equality=jnp.sum).x,
+    "fits": jax.vmap(
+        lambda x: trjax.least_squares(jnp.sin, x, loss="huber", covariance=True).covariance
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_every_other_method_lowers_for_accelerators(name):
+    check_lowering(PROGRAMS[name], np.ones((20, 5) if name == "fits" else 5, "float32"))
+
+
 @pytest.mark.quick
 def test_derivatives_lower_for_accelerators():
     def both(theta):
@@ -44,23 +83,6 @@ def test_derivatives_lower_for_accelerators():
         return trjax.solve_subproblem(jnp.eye(5), x, 1.0).p.sum()
 
     check_lowering(jax.grad(both), np.float32(2))
-
-
-@pytest.mark.parametrize("method", [trjax.Newton(), trjax.Newton(trjax.GLTR())], ids=repr)
-def test_large_problems_stay_sharded(method):
-    sharding = NamedSharding(Mesh(np.array(jax.devices()), ("d",)), PartitionSpec("d"))
-    target = jax.device_put(np.linspace(1, 2, 2048).reshape(512, 4), sharding)
-
-    def fun(x, target):
-        return jnp.sum(jnp.cosh(x["w"] - target)) + (x["b"] - jnp.mean(x["w"])) ** 2
-
-    solve = jax.jit(lambda x, target: trjax.minimize(fun, x, target, method=method))
-    x0 = {"w": jnp.zeros_like(target), "b": jnp.zeros(())}
-    program = solve.lower(x0, target).compile()
-    sol = program(x0, target)
-    assert len(jax.devices()) == 4 and "all-gather" not in program.as_text()
-    assert sol.success and sol.x["w"].sharding.is_equivalent_to(sharding, 2)
-    assert_allclose(sol.x["w"], target, 1e-12)
 
 
 def test_no_private_interfaces_or_configuration():

@@ -1,5 +1,6 @@
 """Trust-region solvers for JAX. These names are the public interface; all else is private."""
 
+from . import optax
 from ._api.least_squares import least_squares
 from ._api.minimize import minimize
 from ._api.solution import Solution
@@ -50,5 +51,6 @@ __all__ = [
     "Step",
     "least_squares",
     "minimize",
+    "optax",
     "solve_subproblem",
 ]

@@ -82,6 +82,11 @@ class Setup(NamedTuple):
 
 def set_up(options: Options) -> Setup:
     layout = Layout(options.x0, "x0")
+    if layout.eps > jnp.finfo(jnp.float32).eps:
+        raise TypeError(
+            "`x0` needs float32 or float64 for a test of optimality to mean anything. Cast it, or "
+            "train narrower parameters with `trjax.optax.trust_region`."
+        )
     gtol, radius, scale, box = options.gtol, options.radius, options.scale, None
     max_steps = as_scalar(jnp.minimum(options.max_steps, _MOST_STEPS), jnp.int32, "max_steps")
     valid = options.max_steps >= 0

@@ -111,11 +111,12 @@ def _run_loop(problem: Problem, loop: Loop, affine: AffineSet | None, request: R
     x = _start_point(problem, affine, request)
     if affine is not None:
         loop = loop._replace(objective=OnAffineSet(problem.objective, affine))
+    point = loop.objective.evaluate(x)
     if state is None:
-        run = loop.start(x, radius, valid)
+        run = loop.start(point, radius, valid)
     else:
-        _check_state(state, jax.eval_shape(lambda: loop.start(x, radius, valid).state()))
-        run = loop.resume(x, state, radius, valid)
+        _check_state(state, jax.eval_shape(lambda: loop.start(point, radius, valid).state()))
+        run = loop.resume(point, state, radius, valid)
     run = loop.finish(run)
     point, counts = run.point, run.counts
     if affine is not None:

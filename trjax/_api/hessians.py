@@ -17,6 +17,7 @@ from .._operators import AbstractOperator, Dense, Product
 from .._penalty import Penalised, Penalty
 from .._sparse.pattern import Band, Pattern, pattern_of, positions_in
 from .checks import as_scalar
+from .closures import convert_closure
 from .layout import Layout
 from .user_constraints import as_rows
 
@@ -65,7 +66,7 @@ def as_operator(hessian: Any, layout: Layout, grad: Vector) -> AbstractOperator:
     )
     has_diagonal = is_coordinate_list and not layout.is_complex
     diagonal = tree.unflatten(_sparse_diagonal(hessian, layout), grad) if has_diagonal else None
-    return Product(eqx.filter_closure_convert(product, grad), diagonal)
+    return Product(convert_closure(product, grad), diagonal)
 
 
 def own_pattern(hessian: Any) -> Pattern | None:

@@ -14,9 +14,12 @@ class Layout:
 
     Floating and complex arrays are variables, and a complex one becomes two real ones. Integers
     are promoted, except in an Equinox module, where they are buffers. All else is left as it is.
+    With `widen`, leaves of less than 32 bits unpack as float32.
     """
 
-    def __init__(self, example: Any, name: str, *, promote_with: tuple[Any, ...] = ()) -> None:
+    def __init__(
+        self, example: Any, name: str, *, promote_with: tuple[Any, ...] = (), widen: bool = False
+    ) -> None:
         self.name = name
         self.leaves, self.structure = jax.tree.flatten(example)
         self.variables = [i for i, flag in enumerate(_variable_flags(example)) if flag]
@@ -27,6 +30,8 @@ class Layout:
         common = jnp.result_type(*inexact, float)
         real = jnp.finfo(common).dtype
         self.dtypes = [common if promote_with else _own_dtype(array, real) for array in arrays]
+        if widen:
+            self.dtypes = [jnp.promote_types(dtype, jnp.float32) for dtype in self.dtypes]
         self.dtype: np.dtype = jnp.promote_types(real, jnp.float32)
         self.value_dtype: np.dtype = real
         self.eps = max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)

@@ -19,6 +19,7 @@ from .._models.objective import Autodiff
 from .._models.sum_of_squares import Residual, SumOfSquares
 from .autodiff_errors import explain_autodiff_errors
 from .checks import as_scalar, require
+from .closures import convert_closure
 from .common import Options, Setup, one_more_value, set_up, solve
 from .compiled import as_data, compiled
 from .driver import Method
@@ -157,15 +158,13 @@ def _build_objective(fit: _Fit, args: tuple[Any, ...], setup: Setup) -> SumOfSqu
         rows.append(tree.size(parts))
         return [part.astype(layout.dtype) for part in parts], (residual, aux)
 
-    traced = eqx.filter_closure_convert(function, x)
+    traced = convert_closure(function, x)
     if not rows[0]:
         raise ValueError("`residual` returned no numbers.")
     loss, loss_scale = fit.loss, as_scalar(fit.loss_scale, layout.dtype, "loss_scale")
     if loss is not None:
         given = loss
-        loss = eqx.filter_closure_convert(
-            lambda z: as_scalar(given(z), z.dtype, "loss(z)"), loss_scale
-        )
+        loss = convert_closure(lambda z: as_scalar(given(z), z.dtype, "loss(z)"), loss_scale)
     return SumOfSquares(
         traced, loss, loss_scale, setup.scale, fit.autodiff, max(precisions), rows[0]
     )

@@ -12,6 +12,7 @@ from .._sparse.pattern import Pattern, fit_pattern
 from .._subproblem.base import AbstractSolver
 from .._subproblem.preconditioned import AbstractPreconditionedSolver
 from .._subproblem.preconditioners import DiagonalPreconditioner, Fixed, IncompleteCholesky
+from .closures import convert_closure
 from .layout import Layout
 
 
@@ -39,7 +40,7 @@ def bind_preconditioner(
             image = given(layout.unpack(unscale(v)))
             return unscale(layout.pack(image, "The result of `preconditioner`"))
 
-        bound = Fixed(eqx.filter_closure_convert(inverse, like))
+        bound = Fixed(convert_closure(inverse, like))
     elif isinstance(given, DiagonalPreconditioner) and given.values is not None:
         values = layout.broadcast(given.values, "values")
         values = values if scale is None else tree.multiply(scale, tree.multiply(values, scale))

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +12,7 @@ from .._constraints.problem import Constraints, Problem
 from .._linalg import dense, tree
 from .._linalg.tree import Vector
 from .._models.objective import AbstractObjective
+from .closures import convert_closure
 from .layout import Layout
 from .solution import Multipliers
 
@@ -77,7 +77,7 @@ def build_problem(
         leaves = jax.tree.leaves((jnp.zeros(0), rows, values))
         return tree.flatten([leaf.astype(layout.dtype) for leaf in leaves])
 
-    traced = eqx.filter_closure_convert(function, x)
+    traced = convert_closure(function, x)
     equalities = tree.size(shapes[0].equality) + (0 if relaxed is None else len(relaxed[1]))
     constraints = Constraints(
         traced, equalities, tree.size(shapes[0].inequality), objective.autodiff

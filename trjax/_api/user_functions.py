@@ -13,6 +13,7 @@ from .._linalg import tree
 from .._linalg.tree import Vector
 from .._models.objective import Autodiff, Objective
 from .._operators import check_dense_size
+from .closures import convert_closure
 from .layout import Layout
 
 
@@ -75,15 +76,16 @@ def build_objective(
         return _as_matrix(hessian(layout.unpack(x), *args), x, layout)
 
     # Closure conversion turns `args` and all captured values into leaves that have derivatives.
-    traced_fun = eqx.filter_closure_convert(value_and_aux, x)
+    traced_fun = convert_closure(value_and_aux, x)
     return Objective(
         fun=traced_fun,
-        grad=None if grad is None else eqx.filter_closure_convert(packed_grad, x),
-        hvp=None if hvp is None else eqx.filter_closure_convert(packed_hvp, x, x),
-        hessian=None if hessian is None else eqx.filter_closure_convert(packed_hessian, x),
+        grad=None if grad is None else convert_closure(packed_grad, x),
+        hvp=None if hvp is None else convert_closure(packed_hvp, x, x),
+        hessian=None if hessian is None else convert_closure(packed_hessian, x),
         scale=scale,
         autodiff=autodiff,
-        eps=max(precisions),
+        # The tests of progress lose their meaning at an eps coarser than that of float32.
+        eps=min(max(precisions), float(jnp.finfo(jnp.float32).eps)),
     )
 
 

@@ -106,7 +106,7 @@ class Judge(NamedTuple):
         dual_error = tree.max_abs(objective.rescale(stationarity)) / grad_size
         dual_score = jnp.minimum(dual_error * grad_size * units.length / units.value, 1)
         return Verdict(
-            point=point,
+            point=Point(*point[:3]),
             multipliers=multipliers,
             residual=jnp.where(
                 is_finite, jnp.maximum(tree.max_abs(stationarity), absolute), jnp.nan

@@ -73,12 +73,11 @@ class Outer(NamedTuple):
         )
 
     def start(self, x: Vector, schedule: Schedule, radius: Array | None, valid: Array) -> Rounds:
-        run = self.round_loop(schedule).start(x, radius, valid)
-        verdict = self.judge.verdict(
-            self._placed(x, schedule), schedule.multipliers, schedule.units
+        run = self.loop.start(Point(*self.loop.objective.evaluate(x)[:3]), radius, valid)
+        unjudged = Verdict(
+            run.point, schedule.multipliers, *[jnp.full_like(run.slope, jnp.inf)] * 5
         )
-        counts = tally(value_evals=3, grad_evals=3)
-        return Rounds(run, schedule, verdict, count(), counts, run.status, count())
+        return Rounds(run, schedule, unjudged, count(), run.counts, run.status, count())
 
     def resume(self, x: Vector, state: State, radius: Array | None, valid: Array) -> Rounds:
         """Go on with the stored multipliers and penalty. The round that was cut short starts again."""
@@ -158,6 +157,7 @@ class Outer(NamedTuple):
         is_stuck = schedule.stuck >= (10 if eps < 1e-10 else 5)
         status = first_status(
             (solved, Status.CONVERGED),
+            ((rounds.number == 0) & (run.status == int(Status.NONFINITE)), Status.NONFINITE),
             (is_unbounded, Status.UNBOUNDED),
             (counts[0] >= max_steps, Status.MAX_STEPS),
             (is_stuck & ~is_feasible, Status.INFEASIBLE),
@@ -179,7 +179,9 @@ class Outer(NamedTuple):
     def _minimise(self, rounds: Rounds, steps_left: Array) -> Run:
         loop, last = self.round_loop(rounds.schedule), rounds.run
         # Under `vmap` a finished lane still runs, and an invalid start ends its round at once.
-        run = loop.start(last.point.x, last.radius, rounds.status == RUNNING)
+        run = loop.start(
+            loop.objective.evaluate(last.point.x), last.radius, rounds.status == RUNNING
+        )
         run = run._replace(
             memory=loop.method.resume(loop.objective, run.point, last.memory), warm=last.warm
         )

@@ -126,13 +126,19 @@ def solve_with_products(
         cg = conjugate_gradients(product, b, **limits)
         return cg.solution, jnp.sqrt(cg.residual_squared)
 
-    return _solve_iteratively(iterate, product, rhs, trusted, kept)
+    return _solve_iteratively(iterate, product, rhs, trusted, kept, kept)
 
 
 def solve_indefinite(
-    product: Callable[[Vector], Vector], rhs: Vector, trusted: Array, kept: Vector
+    product: Callable[[Vector], Vector],
+    rhs: tuple[Vector, Array],
+    trusted: Array,
+    kept: tuple[Vector, Array],
 ) -> Vector:
-    return _solve_iteratively(minres, product, rhs, trusted, kept)
+    """The same as `solve_saddle_matrix`, by MINRES."""
+    return _solve_iteratively(
+        minres, product, rhs, trusted, kept, (kept[0], jnp.zeros_like(kept[1]))
+    )
 
 
 def _solve_iteratively(
@@ -141,18 +147,30 @@ def _solve_iteratively(
     rhs: Vector,
     trusted: Array,
     kept: Vector | None,
+    unique: Vector | None,
 ) -> Vector:
-    eps = tree.eps(rhs)
+    """`kept` marks the unknowns that count, and `unique` those that the system must determine."""
+    eps, size = tree.eps(rhs), tree.size(rhs)
 
-    def solve(product: Callable[[Vector], Vector], b: Vector) -> Vector:
-        direction, length = tree.normalize(b if kept is None else tree.mask(kept, b))
-        start = tree.scale(trusted.astype(length.dtype), direction)
-        solution, estimate = method(
-            product, start, atol=eps ** (2 / 3), max_steps=10 * tree.size(b) + 100
-        )
+    def attempt(
+        product: Callable[[Vector], Vector], b: Vector, rtol: float, wanted: Array
+    ) -> tuple[Vector, Array]:
+        direction, length = tree.normalize(b)
+        start = tree.scale(wanted.astype(length.dtype), direction)
+        solution, estimate = method(product, start, atol=rtol, max_steps=10 * size + 100)
         # The recurrence's residual can drift from the true one when A is nearly singular.
         residual = tree.norm(tree.subtract(product(solution), direction))
-        solved = (estimate <= eps ** (2 / 3)) & (residual <= eps ** (1 / 3))
-        return _or_nan(tree.scale(length, solution), b, trusted & solved)
+        solved = wanted & (estimate <= rtol) & (residual <= max(eps**0.5, 2 * rtol) * 4)
+        return tree.scale(length, solution), solved
+
+    def solve(product: Callable[[Vector], Vector], b: Vector) -> Vector:
+        # A singular system can still be consistent, but not for a pseudo-random right-hand side.
+        probe = tree.scrambled_like(b)
+        probe = probe if unique is None else tree.mask(unique, probe)
+        _, is_regular = attempt(product, probe, 0.01 / size**0.5, trusted)
+        solution, solved = attempt(
+            product, b if kept is None else tree.mask(kept, b), eps ** (2 / 3), is_regular
+        )
+        return _or_nan(solution, b, solved)
 
     return lax.custom_linear_solve(product, rhs, solve, symmetric=True)

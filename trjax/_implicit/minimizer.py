@@ -95,7 +95,10 @@ def _(primals: tuple[Problem, Optimum, ActiveSet, Array], tangents: Any) -> tupl
         grad_change = nan_unless(success, tree.scale(0, grad_change))
     else:
         grad_change = tree.add(grad_change, hessian.mv(move))
-    x_change = move if free is None else tree.add(move, nan_unless(trusted, shift))
+    # The zero term lets a NaN reach the parameters in reverse mode, even if no variable is free.
+    x_change = move
+    if free is not None:
+        x_change = nan_unless(trusted, tree.add_scaled(tree.add(move, shift), 0, force_change))
     return found, Optimum(
         x_change, nan_unless(success, value_change), grad_change, multiplier_change
     )

@@ -43,9 +43,7 @@ def scale_rows(rows: Rows, factors: Vector) -> Rows:
 
 def project(rows: Rows, v: Vector) -> Array:
     """Vv: the inner product of each row with v."""
-    return _total(
-        jax.tree.map(lambda r, x: jnp.tensordot(r, x, x.ndim, precision=_HIGHEST), rows, v)
-    )
+    return _total(jax.tree.map(lambda r, x: tree.contract(r, x, x.ndim), rows, v))
 
 
 def combine(weights: Array, rows: Rows) -> Any:
@@ -54,11 +52,7 @@ def combine(weights: Array, rows: Rows) -> Any:
 
 
 def gram(left: Rows, right: Rows) -> Array:
-    def leaf_gram(a: Array, b: Array) -> Array:
-        axes = tuple(range(1, a.ndim))
-        return jnp.tensordot(a, b, (axes, axes), precision=_HIGHEST)
-
-    return _total(jax.tree.map(leaf_gram, left, right))
+    return _total(jax.tree.map(lambda a, b: tree.contract(a, b, a.ndim - 1), left, right))
 
 
 def _total(terms: Any) -> Array:

@@ -71,8 +71,17 @@ def _leaf_dot(x: Array, y: Array) -> Array:
     # a contraction needs none. Contracting the axes as they are keeps the sharding.
     if x.size <= 32:
         return jnp.sum(x * y)
-    axes = tuple(range(x.ndim))
-    return lax.dot_general(x, y, ((axes, axes), ((), ())), precision=lax.Precision.HIGHEST)
+    return contract(x, y, x.ndim)
+
+
+def contract(x: Array, y: Array, axes: int) -> Array:
+    """The sum of products over the last axes of both. The small result is on every device."""
+    dimensions = tuple(tuple(range(a.ndim - axes, a.ndim)) for a in (x, y)), ((), ())
+    meshes = [jax.typeof(a).sharding.mesh for a in (x, y) if any(jax.typeof(a).sharding.spec)]
+    everywhere = jax.NamedSharding(meshes[0], jax.P()) if meshes else None
+    return lax.dot_general(
+        x, y, dimensions, precision=lax.Precision.HIGHEST, out_sharding=everywhere
+    )
 
 
 def max_abs(a: Vector) -> Array:
@@ -114,13 +123,27 @@ def normalize(a: Vector) -> tuple[Vector, Array]:
 
 
 def flatten(a: Vector) -> Array:
-    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(a)])
+    return jnp.concatenate(
+        [_resharded(leaf, leaf, replicate=True).ravel() for leaf in jax.tree.leaves(a)]
+    )
+
+
+def _resharded(x: Array, like: Any, *, replicate: bool = False) -> Array:
+    """With explicit mesh axes the sharding is part of an array's type, and must be converted."""
+    sharding = jax.typeof(like).sharding if isinstance(like, Array) else None
+    if sharding is None or not any(sharding.spec):
+        return x
+    return jax.sharding.reshard(
+        x, jax.NamedSharding(sharding.mesh, jax.P()) if replicate else sharding
+    )
 
 
 def unflatten(flat: Array, like: Vector) -> Vector:
     leaves, structure = jax.tree.flatten(like)
     parts = lax.split(flat, [size(leaf) for leaf in leaves]) if len(leaves) > 1 else [flat]
-    shaped = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+    shaped = [
+        _resharded(part.reshape(leaf.shape), leaf) for part, leaf in zip(parts, leaves, strict=True)
+    ]
     return structure.unflatten(shaped)
 
 
@@ -134,6 +157,7 @@ def scrambled_like(a: Vector, seed: Array | int = 0) -> Vector:
     scrambled = []
     for number, leaf in enumerate(leaves):
         bits = jnp.asarray(seed, jnp.uint32) * np.uint32(len(leaves)) + np.uint32(number + 1)
+        bits = bits + jnp.zeros_like(leaf, jnp.uint32)  # This carries the sharding.
         for axis in range(leaf.ndim):
             bits = _mix(bits) + lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
         uniform = _mix(bits).astype(leaf.dtype) * 2.0**-32 - 0.5

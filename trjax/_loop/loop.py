@@ -44,6 +44,9 @@ class Run(NamedTuple):
     progress: stopping.Progress
     memory: Any
     warm: Any
+    ratio: Array
+    accepted: Array
+    """Of the last step tried."""
     counts: Array
     status: Array
 
@@ -67,8 +70,8 @@ class Loop(NamedTuple):
     limits: Limits
     line_search: bool
 
-    def start(self, x: Vector, radius: Array | None, valid: Array) -> Run:
-        point = self.objective.evaluate(x)
+    def start(self, point: Point, radius: Array | None, valid: Array) -> Run:
+        x = point.x
         grad_norm, slope = self._grad_norms(point)
         size = tree.max_abs(self.objective.in_model_units(x))
         # The product is NaN unless x and the gradient are finite throughout.
@@ -82,17 +85,19 @@ class Loop(NamedTuple):
             progress=stopping.start_progress(point.value, slope, size),
             memory=self.method.init(self.objective, point),
             warm=self.solver.init(point.grad),
+            ratio=jnp.zeros_like(size),
+            accepted=jnp.zeros((), bool),
             counts=tally(value_evals=1, grad_evals=1),
             status=first_status(
                 (~valid, Status.INVALID_INPUT), (~finite, Status.NONFINITE), otherwise=RUNNING
             ),
         )
 
-    def resume(self, x: Vector, state: State, radius: Array | None, valid: Array) -> Run:
-        """Go on from `state`. The objective may have changed since, so it is evaluated afresh."""
-        fresh = self.start(x, radius, valid & (state.version == FORMAT_VERSION))
+    def resume(self, point: Point, state: State, radius: Array | None, valid: Array) -> Run:
+        """Go on from `state`. The objective may have changed since, which `point` shows."""
+        fresh = self.start(point, radius, valid & (state.version == FORMAT_VERSION))
         eps = self.objective.eps
-        same = jnp.abs(fresh.point.value - state.value) <= eps**0.75 * jnp.abs(state.value)
+        same = jnp.abs(fresh.point.value - state.value) <= eps**0.75 * jnp.abs(fresh.point.value)
         # The radius of a finished solve reflects rounding, and says nothing about a new problem.
         spent = stopping.is_exhausted(state.progress, self.method.patience()) & ~same
         return fresh._replace(
@@ -103,12 +108,13 @@ class Loop(NamedTuple):
             warm=state.warm,
         )
 
-    def finish(self, run: Run) -> Run:
+    def finish(self, run: Run, *, until_accepted: bool = False) -> Run:
         def goes_on(run: Run) -> Array:
             # A settled run gets its look for negative curvature even with no steps left.
             has_work = jnp.where(
                 self._is_settled(run), self.method.is_second_order, self._has_steps(run)
             )
+            has_work &= ~(run.accepted & until_accepted)
             return (run.status == RUNNING) & has_work & ~self._is_unbounded(run)
 
         run = lax.while_loop(goes_on, self.advance, run)
@@ -206,7 +212,10 @@ class Loop(NamedTuple):
         )
         moved = run._replace(point=outcome.point, grad_norm=grad_norm, slope=slope)
         moved = tree.where(accepted, moved, run)._replace(
-            memory=self.method.learn(run.memory, lesson), radius=rules.in_range(radius)
+            memory=self.method.learn(run.memory, lesson),
+            radius=rules.in_range(radius),
+            ratio=outcome.ratio,
+            accepted=accepted,
         )
         progress = self._record(moved, step, jnp.where(accepted, outcome.size, 0), accepted)
         forcing = rules.next_forcing(run.forcing, run.slope, slope, progress.idle)
@@ -220,8 +229,11 @@ class Loop(NamedTuple):
 
     def _record(self, run: Run, step: Candidate, size: Array, accepted: Array) -> stopping.Progress:
         eps, x = self.objective.eps, self.objective.in_model_units(run.point.x)
-        # With no tolerance to meet, entries that tend to 0 would be chased until they underflow.
-        floor = eps**0.5 if self.limits.gtol is None else 0
+        floor, resolution = 0.0, eps
+        if self.limits.gtol is None:
+            # With no tolerance to meet, entries that tend to 0 would be chased until they underflow.
+            # And a model that knows the curvature leaves an error well below its last step.
+            floor, resolution = eps**0.5, eps * (16 if self.method.knows_curvature else 1)
         return stopping.record_step(
             run.progress,
             value=run.point.value,
@@ -229,7 +241,9 @@ class Loop(NamedTuple):
             radius=run.radius,
             size=size,
             accepted=accepted,
-            negligible=stopping.is_negligible(run.progress, step.p, step.length, x, floor, eps),
+            negligible=stopping.is_negligible(
+                run.progress, step.p, step.length, x, floor, resolution
+            ),
             patience=self.method.patience(),
             eps=eps,
         )
@@ -238,7 +252,7 @@ class Loop(NamedTuple):
         """Every run that ends by itself is stalled, until it passes the optimality test."""
         status = first_status(
             (self._is_unbounded(run), Status.UNBOUNDED),
-            (self._is_settled(run), Status.STALLED),
+            (self._is_settled(run) & (not self.method.is_second_order), Status.STALLED),
             otherwise=Status.MAX_STEPS,
         )
         run = run._replace(status=jnp.where(run.status == RUNNING, status, run.status))

@@ -55,6 +55,9 @@ class BFGS(AbstractMethod):
         identity = jnp.eye(tree.size(point.x), dtype=gamma.dtype)
         return _Memory(gamma * identity, jnp.zeros((), bool), jnp.ones_like(gamma))
 
+    def resume(self, objective: AbstractObjective, point: Point, memory: _Memory) -> _Memory:
+        return tree.where(memory.has_pairs, memory, self.init(objective, point))
+
     def model(self, objective: AbstractObjective, point: Point, memory: _Memory) -> Model:
         hessian = Dense(memory.softening * memory.matrix)
         return Model(hessian, objective.rescale(point.grad), 0, counts_products=False)

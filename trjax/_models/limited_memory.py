@@ -51,7 +51,11 @@ class _AbstractLimitedMemory(AbstractMethod):
         )
 
     def resume(self, objective: AbstractObjective, point: Point, memory: _Memory) -> _Memory:
-        return memory._replace(history=with_gradient(memory.history, objective.rescale(point.grad)))
+        history = with_gradient(memory.history, objective.rescale(point.grad))
+        gamma = jnp.where(
+            jnp.any(history.gains != 0), memory.gamma, flat_curvature(objective, point)
+        )
+        return memory._replace(history=history, gamma=gamma)
 
     def model(self, objective: AbstractObjective, point: Point, memory: _Memory) -> Model:
         grad = objective.rescale(point.grad)

@@ -71,7 +71,15 @@ class SumOfSquares(AbstractObjective):
 
         if self.autodiff == "forward" or (self.autodiff == "mixed" and size <= self.rows):
             residual, push = jax.linearize(self.residual, x)
-            return residual, map_columns(lambda i: tree.flatten(push(unit(i, x))), size)
+
+            def column(index: Array) -> Array:
+                return tree.flatten(push(unit(index, x)))
+
+            # Given all columns at once, XLA repeats the residual's sines and the like for each.
+            columns = (
+                jax.lax.map(column, jnp.arange(size)) if size <= 8 else map_columns(column, size)
+            )
+            return residual, columns
         residual, pull = jax.vjp(self.residual, x)
         return residual, map_columns(lambda i: tree.flatten(pull(unit(i, residual))), self.rows).T
 

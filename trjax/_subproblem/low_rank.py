@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import tree
+from .._linalg import rows, tree
 from .._linalg.control import when
 from .._linalg.secular import Tolerances
 from .._low_rank import Compact
@@ -104,7 +103,6 @@ def _solve_any_diagonal(
 
 def _norm_bound(hessian: Compact) -> Array:
     """A bound on the size of the terms in a product with H."""
-    squares = jax.vmap(lambda row: tree.dot(row, row))(hessian.rows)
-    lengths = jnp.sqrt(squares)
+    lengths = jnp.sqrt(jnp.diagonal(rows.gram(hessian.rows, hessian.rows)))
     low_rank = jnp.sum(lengths[:, None] * jnp.abs(hessian.weights) * lengths[None, :])
     return tree.max_abs(hessian.diagonal) + low_rank

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from .._factored import Factored
 from .._linalg import dense, tree
+from .._linalg.jacobi import svd
 from .base import Subproblem
 from .spectral import Eigenbasis, Spectral
 
@@ -14,8 +15,8 @@ class Singular(Spectral):
     def prepare(self, problem: Subproblem) -> Eigenbasis:
         hessian, grad, _ = problem
         assert isinstance(hessian, Factored)
-        left, singular, right = jnp.linalg.svd(hessian.factor, full_matrices=False)
-        is_real = singular > 4 * len(singular) ** 0.5 * tree.eps(singular) * singular[0]
+        left, singular, right = svd(hessian.factor)
+        is_real = singular > 4 * len(singular) ** 0.5 * tree.eps(singular) * jnp.max(singular)
         if hessian.residual is None:
             along = dense.matvec(right, tree.flatten(grad))
         else:

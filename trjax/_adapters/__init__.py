@@ -1,0 +1,1 @@
+"""trjax behind the interfaces of other libraries."""

@@ -1,0 +1,33 @@
+"""Tracing a function once, so that whatever it captures becomes the leaves of a pytree."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from .compiled import join, split
+
+
+class _Closure(eqx.Module):
+    captured: list[Any]
+    program: Any = eqx.field(static=True)
+    outputs: Any = eqx.field(static=True)
+
+    def __call__(self, *args: Any) -> Any:
+        function = jaxpr_as_fun(ClosedJaxpr(self.program, self.captured))
+        return join(function(*jax.tree.leaves(args)), self.outputs)
+
+
+def convert_closure(function: Callable[..., Any], *example_args: Any) -> Callable[..., Any]:
+    """Like `eqx.filter_closure_convert`, which refuses arguments whose sharding is spelt otherwise."""
+    outputs = []
+
+    def flat_function(*args: Any) -> list[Any]:
+        arrays, skeleton = split(function(*args))
+        outputs.append(skeleton)
+        return arrays
+
+    traced = jax.make_jaxpr(flat_function)(*example_args)
+    return _Closure(list(traced.consts), traced.jaxpr, outputs[0])

@@ -1,0 +1,62 @@
+"""One accepted step at a time, for the adapters whose caller owns the loop."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import tree
+from .._linalg.control import count
+from .._linalg.tree import Vector
+from .._loop.domain import Domain
+from .._loop.loop import Limits, Loop, Run
+from .._loop.state import State
+from .._models.base import AbstractMethod
+from .._models.objective import AbstractObjective, Objective, Point
+from .layout import Layout
+from .preconditioning import bind_preconditioner
+
+
+class Stepwise(NamedTuple):
+    method: AbstractMethod
+    gtol: Any
+    max_tries: int
+    line_search: bool
+
+    def check(self) -> None:
+        if not isinstance(self.method, AbstractMethod):
+            raise TypeError(
+                f"`method` must be an unconstrained method, such as `trjax.LBFGS()`, not {self.method!r}."
+            )
+        if not isinstance(self.max_tries, int) or self.max_tries < 1:
+            raise ValueError(
+                f"`max_tries` must be a Python int of at least 1, not {self.max_tries!r}."
+            )
+
+    def first_state(self, layout: Layout, x: Vector) -> State:
+        """A state that knows no objective yet, and so matches none."""
+        flat = Objective(
+            lambda x: (tree.dot(x, x), None), None, None, None, None, "mixed", layout.eps
+        )
+        unknown = Point(x, jnp.full((), jnp.inf, layout.dtype), tree.zeros_like(x))
+        return self._loop(flat, layout, x).start(unknown, None, jnp.ones((), bool)).state()
+
+    def step(
+        self,
+        objective: AbstractObjective,
+        layout: Layout,
+        point: Point,
+        state: State,
+        radius: Array | None = None,
+    ) -> Run:
+        loop = self._loop(objective, layout, point.x)
+        return loop.finish(
+            loop.resume(point, state, radius, jnp.ones((), bool)), until_accepted=True
+        )
+
+    def _loop(self, objective: AbstractObjective, layout: Layout, x: Vector) -> Loop:
+        solver = self.method.choose_solver(objective, x)
+        solver = bind_preconditioner(solver, layout, x, None, self.method.hessian_pattern())
+        gtol = None if self.gtol is None else jnp.asarray(self.gtol, layout.dtype)
+        limits = Limits(gtol, count(self.max_tries))
+        return Loop(objective, Domain(), self.method, solver, limits, self.line_search)
