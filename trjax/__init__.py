@@ -1,6 +1,9 @@
 """Trust-region solvers for JAX. These names are the public interface; all else is private."""
 
-from . import optax
+import importlib as _importlib
+from typing import Any as _Any
+
+from . import extend, optax
 from ._api.least_squares import least_squares
 from ._api.minimize import minimize
 from ._api.solution import Solution
@@ -23,6 +26,8 @@ from ._subproblem.more_sorensen import MoreSorensen
 from ._subproblem.penalty import PenaltyExact
 from ._subproblem.preconditioners import DiagonalPreconditioner, IncompleteCholesky
 from ._subproblem.steihaug import Steihaug
+
+__version__ = "0.1.0"
 
 __all__ = [
     "BFGS",
@@ -49,8 +54,16 @@ __all__ = [
     "Status",
     "Steihaug",
     "Step",
+    "extend",
     "least_squares",
     "minimize",
     "optax",
     "solve_subproblem",
 ]
+
+
+def __getattr__(name: str) -> _Any:
+    # These need optional packages, so they load on first use.
+    if name in ("optimistix", "plot"):
+        return _importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module 'trjax' has no attribute {name!r}")

@@ -29,7 +29,7 @@ _MESSAGES = {
     Status.STALLED: (
         "Progress ended before the optimality test held. The tolerance may be beyond this "
         "dtype, or the function may be noisy, not smooth, or at odds with its derivatives. "
-        "Try a looser `gtol`, float64, or `scale`."
+        "Try a looser `gtol`, `scale`, or float64, which needs `jax_enable_x64`."
     ),
     Status.NONFINITE: (
         "The start, or the function or its derivatives there, held NaN or infinity. "

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +16,7 @@ from .._linalg import tree
 from .._linalg.tree import Vector
 from .._loop.loop import Limits
 from .._loop.state import State, Stats
+from .._loop.watch import Watch, progress_bar_type
 from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective
 from .._status import Status
@@ -42,12 +44,15 @@ class Options(NamedTuple):
     scale: Any
     state: State | None
     line_search: bool
+    watch: Watch
 
     def checked(self) -> "Options":
         """The options as data for a compiled call, once those that are concrete have passed."""
         if not isinstance(self.method, AbstractMethod | AbstractMultiplierMethod | None):
             raise TypeError(
-                f"`method` must be a method object, such as `trjax.Newton()`, not {self.method!r}."
+                f"`method` must be a method object, not {self.method!r}. Use `trjax.Newton()` for "
+                "second derivatives, `trjax.LBFGS()` or `trjax.BFGS()` for gradients alone, or leave "
+                "it out."
             )
         self.constraints.check()
         require(self.gtol, lambda v: v >= 0, "gtol", "at least 0")
@@ -69,6 +74,15 @@ class Options(NamedTuple):
         data = as_data((self.x0, args, linear, self.gtol, max_steps, self.radius, self.scale))
         bounds = None if self.bounds is None else as_sides(self.bounds, self.x0)
         return self._replace(bounds=bounds, **dict(zip(names, data, strict=True)))
+
+
+def as_watch(history: bool | int, iterates: bool, progress: bool) -> Watch:
+    if not isinstance(history, int) or history < 0:
+        raise TypeError(f"`history` must be a bool or a Python int ≥ 0, not {history!r}.")
+    if progress:
+        progress_bar_type()
+    steps = 1000 if history is True or (iterates and not history) else history
+    return Watch(steps and steps + 1, bool(iterates), bool(progress))
 
 
 class Setup(NamedTuple):
@@ -105,7 +119,7 @@ def set_up(options: Options) -> Setup:
         valid &= is_box
     x = layout.pack(options.x0)
     request = driver.Request(
-        x, options.state, radius, Limits(gtol, max_steps), options.line_search, valid
+        x, options.state, radius, Limits(gtol, max_steps), options.line_search, options.watch, valid
     )
     return Setup(layout, request, scale, box)
 
@@ -124,8 +138,15 @@ def solve(
         layout,
         request.x,
     )
-    found, active, status, counts, state = driver.run(*frozen((problem, method, request)), layout)
+    found, active, status, counts, state, history = driver.run(
+        *frozen((problem, method, request)), layout
+    )
     found = differentiable_optimum(problem, found, active, status == int(Status.CONVERGED))
+
+    options.watch.end(status)
+    if history is not None and history.x is not None:
+        iterates = jax.vmap(lambda x: layout.unpack(x, keep_rest=False))(history.x)
+        history = dataclasses.replace(history, x=iterates)
 
     constraints, multipliers = problem.all_constraints(), None
     violation: Array = jnp.zeros((), layout.dtype)
@@ -143,6 +164,7 @@ def solve(
         violation=violation.astype(layout.value_dtype),
         status=status,
         stats=Stats(*counts),
+        history=history,
         state=state,
     ), found.x
 

@@ -18,6 +18,7 @@ from .._linalg.tree import Vector
 from .._loop.domain import Domain
 from .._loop.loop import Limits, Loop
 from .._loop.state import State, tally
+from .._loop.watch import History, Watch
 from .._models.base import AbstractMethod
 from .._models.gauss_newton import GaussNewton
 from .._models.newton import SMALL_SIZE, Newton
@@ -37,6 +38,7 @@ class Request(NamedTuple):
     radius: Array | None
     limits: Limits
     line_search: bool
+    watch: Watch
     valid: Array
 
 
@@ -46,6 +48,7 @@ class Result(NamedTuple):
     status: Array
     counts: Array
     state: State
+    history: History | None
 
 
 def run(problem: Problem, method: Method, request: Request, layout: Layout) -> Result:
@@ -67,6 +70,7 @@ def run(problem: Problem, method: Method, request: Request, layout: Layout) -> R
         solver,
         request.limits,
         request.line_search,
+        request.watch,
     )
     affine = None if problem.linear is None else AffineSet(*problem.linear, request.x)
     if outer is None:
@@ -107,7 +111,7 @@ def _start_point(problem: Problem, affine: AffineSet | None, request: Request) -
 
 
 def _run_loop(problem: Problem, loop: Loop, affine: AffineSet | None, request: Request) -> Result:
-    _, state, radius, _, _, valid = request
+    state, radius, valid = request.state, request.radius, request.valid
     x = _start_point(problem, affine, request)
     if affine is not None:
         loop = loop._replace(objective=OnAffineSet(problem.objective, affine))
@@ -129,6 +133,7 @@ def _run_loop(problem: Problem, loop: Loop, affine: AffineSet | None, request: R
         run.status,
         counts,
         run.state(),
+        run.history,
     )
 
 
@@ -139,7 +144,7 @@ def _run_rounds(
     affine: AffineSet | None,
     request: Request,
 ) -> Result:
-    _, state, radius, _, _, valid = request
+    state, radius, valid = request.state, request.radius, request.valid
     x = _start_point(problem, affine, request)
     constraints = problem.constraints or Constraints(
         lambda x: jnp.zeros(0, tree.dtype(x)), 0, 0, "mixed"
@@ -169,6 +174,7 @@ def _run_rounds(
         rounds.status,
         rounds.counts,
         rounds.state(),
+        rounds.run.history,
     )
 
 

@@ -17,12 +17,12 @@ from .._models.gauss_newton import GaussNewton
 from .._models.losses import LOSSES
 from .._models.objective import Autodiff
 from .._models.sum_of_squares import Residual, SumOfSquares
-from .autodiff_errors import explain_autodiff_errors
 from .checks import as_scalar, require
 from .closures import convert_closure
-from .common import Options, Setup, one_more_value, set_up, solve
+from .common import Options, Setup, as_watch, one_more_value, set_up, solve
 from .compiled import as_data, compiled
 from .driver import Method
+from .errors import explain_mistakes
 from .solution import LeastSquaresSolution
 from .user_constraints import UserConstraints
 from .user_functions import check_autodiff, split_aux
@@ -37,6 +37,7 @@ class _Fit(NamedTuple):
     autodiff: Autodiff
 
 
+@explain_mistakes
 def least_squares(
     residual: Callable[..., Any],
     x0: PyTree,
@@ -57,6 +58,9 @@ def least_squares(
     has_aux: bool = False,
     state: State | None = None,
     line_search: bool = False,
+    history: bool | int = False,
+    iterates: bool = False,
+    progress: bool = False,
     autodiff: Autodiff = "mixed",
 ) -> LeastSquaresSolution:
     """Find a local minimiser of ½‖r‖², where r = `residual(x, *args)`.
@@ -109,9 +113,9 @@ def least_squares(
         scale,
         state,
         line_search,
+        as_watch(history, iterates, progress),
     )
-    with explain_autodiff_errors():
-        return _least_squares(fit, options.checked())
+    return _least_squares(fit, options.checked())
 
 
 @compiled

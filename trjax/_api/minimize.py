@@ -9,15 +9,16 @@ from jaxtyping import ArrayLike, PyTree
 from .._loop.state import State
 from .._models.newton import Newton
 from .._models.objective import Autodiff
-from .autodiff_errors import explain_autodiff_errors
-from .common import Options, one_more_value, set_up, solve
+from .common import Options, as_watch, one_more_value, set_up, solve
 from .compiled import compiled
 from .driver import Method
+from .errors import explain_mistakes
 from .solution import Solution
 from .user_constraints import UserConstraints
 from .user_functions import UserFunctions, build_objective
 
 
+@explain_mistakes
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -35,6 +36,9 @@ def minimize(
     has_aux: bool = False,
     state: State | None = None,
     line_search: bool = False,
+    history: bool | int = False,
+    iterates: bool = False,
+    progress: bool = False,
     grad: Callable[..., Any] | None = None,
     hvp: Callable[..., Any] | None = None,
     hessian: Callable[..., Any] | None = None,
@@ -71,6 +75,9 @@ def minimize(
         line_search: Whether to search along each step for a point that meets the Wolfe conditions,
             and let the radius follow it (Erway and Gill, section 4.4). It solves fewer subproblems,
             at up to 12 evaluations each.
+        history: Whether to return a `History` of the first 1,000 steps, or how many steps it holds.
+        iterates: Whether the history holds the points too. It implies `history`.
+        progress: Whether to show a tqdm progress bar, which costs a host callback at each step.
         grad: `grad(x, *args)`, to use in place of automatic differentiation.
         hvp: `hvp(x, v, *args)`, the product of the Hessian with `v`.
         hessian: `hessian(x, *args)`, a matrix on the flattened variables or a result like
@@ -95,9 +102,9 @@ def minimize(
         scale,
         state,
         line_search,
+        as_watch(history, iterates, progress),
     )
-    with explain_autodiff_errors():
-        return _minimize(user, options.checked())
+    return _minimize(user, options.checked())
 
 
 @compiled

@@ -6,7 +6,8 @@ import equinox as eqx
 from jax import Array
 
 from .._loop.state import State, Stats
-from .._status import Status, describe
+from .._loop.watch import History
+from .._result import AbstractResult
 
 
 class Multipliers(eqx.Module):
@@ -23,7 +24,7 @@ class Multipliers(eqx.Module):
     upper: Any
 
 
-class Solution(eqx.Module):
+class Solution(AbstractResult):
     """The result of `minimize`.
 
     Attributes:
@@ -35,6 +36,7 @@ class Solution(eqx.Module):
         violation: The most by which `x` misses any constraint.
         status: A `Status` code.
         stats: The work done in this call.
+        history: The `History`, if one was asked for.
         state: Pass it back as `state=` to resume.
     """
 
@@ -46,17 +48,18 @@ class Solution(eqx.Module):
     violation: Array
     status: Array
     stats: Stats
+    history: History | None
     state: State
 
-    @property
-    def success(self) -> Array:
-        """Whether the optimality test holds at `x`."""
-        return self.status == int(Status.CONVERGED)
-
-    @property
-    def message(self) -> str:
-        """The status in words. It needs a concrete result, so read it outside `jit`."""
-        return describe(self.status)
+    def _summary(self) -> dict[str, Any]:
+        return {
+            "x": self.x,
+            "value": self.value,
+            "violation": None if self.multipliers is None else self.violation,
+            "steps": self.stats.steps,
+            "grad_evals": self.stats.grad_evals,
+            "hvp_evals": self.stats.hvp_evals,
+        }
 
 
 class LeastSquaresSolution(Solution):
@@ -72,3 +75,6 @@ class LeastSquaresSolution(Solution):
     residual: Any
     covariance: Array | None
     standard_errors: Any
+
+    def _summary(self) -> dict[str, Any]:
+        return super()._summary() | {"standard_errors": self.standard_errors}

@@ -40,12 +40,14 @@ from .._subproblem.preconditioned import AbstractKrylovSolver
 from .._subproblem.preconditioners import IncompleteCholesky
 from .checks import as_scalar, require
 from .compiled import as_data, compiled
+from .errors import explain_mistakes
 from .hessians import as_compact, as_operator, as_symmetric_matrix, own_pattern, stored_arrays
 from .layout import Layout
 from .preconditioning import bind_preconditioner, preconditioner_of
 from .user_constraints import as_rows
 
 
+@explain_mistakes
 def solve_subproblem(
     hessian: Any,
     grad: PyTree,

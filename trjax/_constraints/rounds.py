@@ -165,7 +165,7 @@ class Outer(NamedTuple):
             (is_stuck | (rounds.number >= _MAX_ROUNDS), Status.STALLED),
             otherwise=RUNNING,
         )
-        run = tree.where(is_lost, rounds.run, run)
+        run = tree.where(is_lost, rounds.run._replace(history=run.history), run)
         return Rounds(
             run=run._replace(radius=jnp.where(is_cut_short, run.radius, 0)),
             schedule=tree.where(is_cut_short, old, schedule),
@@ -183,7 +183,9 @@ class Outer(NamedTuple):
             loop.objective.evaluate(last.point.x), last.radius, rounds.status == RUNNING
         )
         run = run._replace(
-            memory=loop.method.resume(loop.objective, run.point, last.memory), warm=last.warm
+            memory=loop.method.resume(loop.objective, run.point, last.memory),
+            warm=last.warm,
+            history=last.history,
         )
         gtol = (1e-4 if loop.method.is_second_order else 1e-2) * run.grad_norm
         if loop.limits.gtol is not None:

@@ -24,6 +24,7 @@ from .domain import Domain, Stepper
 from .line_search import LineSearchRule
 from .state import FORMAT_VERSION, State, Stats, tally
 from .trial import test_step
+from .watch import History, Row, Watch
 
 
 class Limits(NamedTuple):
@@ -47,6 +48,7 @@ class Run(NamedTuple):
     ratio: Array
     accepted: Array
     """Of the last step tried."""
+    history: History | None
     counts: Array
     status: Array
 
@@ -69,6 +71,7 @@ class Loop(NamedTuple):
     solver: AbstractSolver
     limits: Limits
     line_search: bool
+    watch: Watch = Watch()
 
     def start(self, point: Point, radius: Array | None, valid: Array) -> Run:
         x = point.x
@@ -76,6 +79,7 @@ class Loop(NamedTuple):
         size = tree.max_abs(self.objective.in_model_units(x))
         # The product is NaN unless x and the gradient are finite throughout.
         finite = jnp.isfinite(point.value + tree.dot(tree.scale(0, x), point.grad))
+        nan, yes = jnp.full_like(size, jnp.nan), jnp.ones((), bool)
         return Run(
             point=point,
             grad_norm=grad_norm,
@@ -85,6 +89,7 @@ class Loop(NamedTuple):
             progress=stopping.start_progress(point.value, slope, size),
             memory=self.method.init(self.objective, point),
             warm=self.solver.init(point.grad),
+            history=self.watch.begin(Row(point.value, grad_norm, nan, nan, yes, count(), x)),
             ratio=jnp.zeros_like(size),
             accepted=jnp.zeros((), bool),
             counts=tally(value_evals=1, grad_evals=1),
@@ -220,6 +225,17 @@ class Loop(NamedTuple):
         progress = self._record(moved, step, jnp.where(accepted, outcome.size, 0), accepted)
         forcing = rules.next_forcing(run.forcing, run.slope, slope, progress.idle)
         moved = moved._replace(progress=progress, forcing=jnp.where(accepted, forcing, run.forcing))
+        best = moved.point
+        row = Row(
+            best.value,
+            moved.grad_norm,
+            run.radius,
+            outcome.ratio,
+            accepted,
+            step.iterations,
+            best.x,
+        )
+        moved = moved._replace(history=self.watch.note(run.history, row))
         return moved.spend(steps=1, value_evals=evaluations, grad_evals=evaluations), accepted
 
     def _rule(self, grad: Vector) -> rules.RatioRule | LineSearchRule:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import tree
-from .._linalg.curvature import Curvature
+from .._linalg.curvature import Curvature, no_curvature
 from .._linalg.tree import Vector
 from .._operators import AbstractOperator
 from .._sparse.pattern import Pattern
@@ -21,9 +21,9 @@ class Model(NamedTuple):
 
     hessian: AbstractOperator
     grad: Vector
-    setup_products: int
+    setup_products: int = 0
     """The products with the true Hessian that building the model took."""
-    counts_products: bool
+    counts_products: bool = False
     """Whether each product with the model is one with the true Hessian."""
     units: Vector | None = None
     """Powers of two that shape this model's region: ‖p / units‖ ≤ radius."""
@@ -82,7 +82,7 @@ class AbstractMethod(eqx.Module):
 
     def negative_curvature(self, model: Model, wanted: Array, effort: Array) -> Curvature:
         """A way off a saddle. `effort` counts the subproblem iterations that led here."""
-        raise NotImplementedError
+        return no_curvature(model.grad)
 
     def patience(self) -> int:
         """How many steps without progress show that rounding has ended the solve."""

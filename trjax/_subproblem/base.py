@@ -13,7 +13,8 @@ from .._linalg.curvature import Curvature
 from .._linalg.spaces import EUCLIDEAN, Element, Space
 from .._linalg.tree import Vector
 from .._operators import AbstractOperator
-from .._status import Status, describe, first_status
+from .._result import AbstractResult
+from .._status import Status, first_status
 
 
 class StepStats(eqx.Module):
@@ -23,7 +24,7 @@ class StepStats(eqx.Module):
     hvp_evals: Array
 
 
-class Step(eqx.Module):
+class Step(AbstractResult):
     """The answer to a trust-region subproblem.
 
     Attributes:
@@ -44,13 +45,9 @@ class Step(eqx.Module):
     status: Array
     stats: StepStats
 
-    @property
-    def success(self) -> Array:
-        return self.status == int(Status.CONVERGED)
-
-    @property
-    def message(self) -> str:
-        return describe(self.status)
+    def _summary(self) -> dict[str, Any]:
+        names = ("p", "value", "multiplier", "on_boundary", "hard_case")
+        return {name: getattr(self, name) for name in names} | vars(self.stats)
 
 
 class Subproblem(NamedTuple):
@@ -81,6 +78,13 @@ class Candidate(NamedTuple):
     region_length: Array | None = None
     """‖p‖_M, if a preconditioner M shapes the region."""
 
+    @staticmethod
+    def of(p: Vector, value: Array, *, products: Array | int = 0) -> "Candidate":
+        """A step of which only the model's value is known, for a solver that isn't exact."""
+        status = outcome(value, jnp.ones((), bool))
+        known = {"length": tree.norm(p), "iterations": count(1), "products": count(products)}
+        return no_step(p)._replace(p=p, value=value, status=status, **known)
+
     @property
     def extent(self) -> Array:
         """The length to compare with the radius."""
@@ -94,7 +98,7 @@ class AbstractSolver(eqx.Module):
 
     def is_exact(self) -> bool:
         """Whether the step meets the optimality conditions, from which its derivatives come."""
-        return True
+        return False
 
     def is_direct(self) -> bool:
         """Whether it solves the subproblem in full, rather than improving a step bit by bit."""
@@ -250,3 +254,8 @@ def verified(
         otherwise=step.status,
     )
     return step._replace(p=p, value=value, length=length, status=status, products=step.products + 1)
+
+
+class AbstractExactSolver(AbstractSolver):
+    def is_exact(self) -> bool:
+        return True

@@ -13,7 +13,7 @@ from .._linalg.tree import Vector
 from .._operators import AbstractOperator
 from .._status import Status, first_status
 from .base import (
-    AbstractSolver,
+    AbstractExactSolver,
     Candidate,
     Subproblem,
     at_least_cauchy,
@@ -50,7 +50,7 @@ class Scaled(NamedTuple):
         return it, image, curvature
 
 
-class CGPC(AbstractSolver):
+class CGPC(AbstractExactSolver):
     """Conjugate gradients, then projection and contraction, for a positive semidefinite H (He, 1996).
 
     Conjugate gradients run until they leave the region. From the nearest boundary point, a steepest

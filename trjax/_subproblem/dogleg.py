@@ -29,9 +29,6 @@ class Dogleg(AbstractSolver):
 
     needs_matrix: ClassVar[bool] = True
 
-    def is_exact(self) -> bool:
-        return False
-
     def prepare(self, problem: Subproblem) -> _Work:
         matrix = problem.hessian.as_matrix(problem.grad)
         grad = tree.flatten(problem.grad)

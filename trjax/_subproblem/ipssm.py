@@ -100,6 +100,9 @@ class IPSSM(AbstractPreconditionedSolver):
     def __check_init__(self) -> None:
         check_options(self, self.max_steps, rtol=self.rtol)
 
+    def is_exact(self) -> bool:
+        return True
+
     def init(self, grad: Vector) -> _Warm:
         return _Warm(jnp.zeros((), tree.dtype(grad)), tree.normalize(tree.scrambled_like(grad))[0])
 

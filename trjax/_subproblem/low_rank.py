@@ -10,13 +10,20 @@ from .._linalg.control import when
 from .._linalg.secular import Tolerances
 from .._low_rank import Compact
 from .._status import Status, first_status
-from .base import AbstractSolver, Candidate, Subproblem, check_options, no_step, verified
+from .base import (
+    AbstractExactSolver,
+    Candidate,
+    Subproblem,
+    check_options,
+    no_step,
+    verified,
+)
 from .low_rank_bfgs import BFGSMatrix, solve_bfgs
 from .low_rank_general import solve_general
 from .low_rank_uniform import Reduced, reduce_uniform, solve_uniform
 
 
-class LowRankExact(AbstractSolver):
+class LowRankExact(AbstractExactSolver):
     """The global solution for H = D + VEVᵀ in O(n) (Lu and Monteiro, 2006).
 
     This is Moré and Sorensen's iteration, with the Sherman–Morrison–Woodbury formula and a k × k

@@ -10,7 +10,14 @@ from .._linalg.control import count
 from .._linalg.householder import Reduction, tridiagonalize
 from .._linalg.tridiagonal import Tridiagonal
 from .._linalg.tridiagonal_secular import solve_tridiagonal
-from .base import AbstractSolver, Candidate, Subproblem, check_options, choose_rtol, outcome
+from .base import (
+    AbstractExactSolver,
+    Candidate,
+    Subproblem,
+    check_options,
+    choose_rtol,
+    outcome,
+)
 
 
 class _Work(NamedTuple):
@@ -20,7 +27,7 @@ class _Work(NamedTuple):
     grad: Array
 
 
-class MoreSorensen(AbstractSolver):
+class MoreSorensen(AbstractExactSolver):
     """The global solution for a dense Hessian, hard case included (Moré and Sorensen, 1983).
 
     It departs from the paper in three ways. H is reduced to tridiagonal form once, so that each

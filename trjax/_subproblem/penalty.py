@@ -12,7 +12,7 @@ from .._linalg.secular import Bracket, Tolerances, zero_shift
 from .._linalg.spectral import solve_diagonal
 from .._linalg.tree import Vector
 from .._penalty import Penalised, Rotated
-from .base import AbstractSolver, Candidate, Subproblem, check_options, outcome
+from .base import AbstractExactSolver, Candidate, Subproblem, check_options, outcome
 
 
 class _Work(NamedTuple):
@@ -43,7 +43,7 @@ class _Graded(NamedTuple):
         return _Cholesky(dense.cholesky(dense.add_diagonal(self.matrix, shift)))
 
 
-class PenaltyExact(AbstractSolver):
+class PenaltyExact(AbstractExactSolver):
     """The global solution for a `Penalty`, accurate as μ → 0 (Coleman and Hempel, 1990).
 
     Adding JᵀJ/μ to B, or Jᵀc/μ to ∇f, would round away all that they say about the null space of J.

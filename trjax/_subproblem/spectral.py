@@ -11,7 +11,7 @@ from .._linalg.curvature import Curvature
 from .._linalg.secular import Tolerances
 from .._linalg.spectral import SPECTRAL_SIZE, decompose, solve_diagonal
 from .._linalg.tree import Vector
-from .base import AbstractSolver, Candidate, Subproblem, outcome
+from .base import AbstractExactSolver, AbstractSolver, Candidate, Subproblem, outcome
 from .more_sorensen import MoreSorensen
 
 
@@ -22,7 +22,7 @@ class Eigenbasis(NamedTuple):
     grad: Array
 
 
-class Spectral(AbstractSolver):
+class Spectral(AbstractExactSolver):
     """The step of `MoreSorensen` from an eigendecomposition.
 
     It compiles to a quarter of the kernels, which for a few variables matters more than the

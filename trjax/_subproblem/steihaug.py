@@ -50,9 +50,6 @@ class Steihaug(AbstractKrylovSolver):
     def __check_init__(self) -> None:
         check_options(self, self.max_steps, rtol=self.rtol)
 
-    def is_exact(self) -> bool:
-        return False
-
     def solve(self, work: KrylovWork, radius: Array, warm: None) -> tuple[Candidate, None]:
         (hessian, grad, forcing), space, _ = work
         rtol = choose_rtol(self.rtol, forcing, tree.eps(grad) ** 0.75)
