@@ -60,10 +60,13 @@ def test_sharded_batches_and_data(axis_type):
         return trjax.least_squares(lambda c: jnp.exp(c) - y, 0.0)
 
     data = sharded(TARGET, axis_type)
-    with jax.set_mesh(data.sharding.mesh):
-        batch = jax.jit(jax.vmap(fit))(data)
-    assert batch.x.sharding.is_equivalent_to(data.sharding, 1)
-    assert_allclose(batch.x, np.log(TARGET.mean(1)), 1e-12)
+    solve = jax.vmap(lambda y: fit(y).x)
+    if axis_type == AxisType.Explicit:
+        # JAX can't batch any `while_loop` along an explicit axis.
+        solve = jax.sharding.auto_axes(solve, out_sharding=data.sharding)
+    batch = jax.jit(solve)(data)
+    assert batch.sharding.is_equivalent_to(data.sharding, 1)
+    assert_allclose(batch, np.log(TARGET.mean(1)), 1e-12)
     pooled = run_without_gathering(
         lambda y: trjax.minimize(lambda c: jnp.sum((jnp.exp(c) - y) ** 2), 0.0), data
     )
@@ -107,7 +110,8 @@ mesh = jax.make_mesh((2,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
 sharding = jax.NamedSharding(mesh, jax.P("d"))
 values = np.linspace(1, 2, 2000, dtype="float32")
 target = jax.make_array_from_callback(values.shape, sharding, values.__getitem__)
-sol = trjax.minimize(lambda x, t: jnp.sum(jnp.cosh(x - t)), 0 * target, target, method=trjax.LBFGS())
+fun = lambda x, t: jnp.sum(jnp.cosh(x - t))
+sol = trjax.minimize(fun, 0 * target, target, method=trjax.LBFGS())
 print(bool(sol.success), bool(jnp.max(abs(sol.x - target)) < 1e-5), sol.x.is_fully_addressable)
 """
 

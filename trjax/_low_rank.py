@@ -20,7 +20,8 @@ class LowRank(eqx.Module):
     Attributes:
         diagonal: D, a scalar or of shape (n,).
         factors: V, of shape (n, k). Its columns may be dependent or zero.
-        weights: E, of shape (k,) or (k, k), and of any sign. A matrix stands for its symmetric part.
+        weights: E, of shape (k,) or (k, k), and of any sign. A matrix stands for its symmetric
+            part.
     """
 
     diagonal: Any
@@ -68,7 +69,7 @@ class Compact(AbstractOperator):
         return Compact(self.diagonal, kept, self.weights)
 
     def sandwiched(self, outer: "Compact", like: Vector, *, projecting: bool = False) -> "Compact":
-        """THT for T = I + UᵀCU. If T is a projection, what it removes keeps a positive curvature."""
+        """THT for T = I + UᵀCU. What a projection T removes keeps a positive curvature."""
         u, c, own = outer.rows, outer.weights, jax.vmap(outer.mv)(self.rows)
         if projecting and self.is_uniform:
             return Compact(self.diagonal, own, self.weights)

@@ -77,8 +77,10 @@ class Penalised(AbstractOperator):
         return Penalised(Dense(self.matrix).restricted(free, filler).matrix, jacobian, self.mu)
 
     def finite_part(self) -> "Penalised":
-        parts = (Dense(part).finite_part().matrix for part in (self.matrix, self.jacobian))
-        return Penalised(*parts, self.mu, self.residual)
+        matrix, jacobian = (
+            Dense(part).finite_part().matrix for part in (self.matrix, self.jacobian)
+        )
+        return Penalised(matrix, jacobian, self.mu, self.residual)
 
     def rotated(self) -> Rotated:
         number, size = self.jacobian.shape

@@ -23,7 +23,7 @@ class AbstractResult(eqx.Module):
 
     @property
     def message(self) -> str:
-        """The status in words, with what to try. It needs a concrete result, so read it outside `jit`."""
+        """The status in words, with what to try. Read it outside `jit`."""
         return describe(self.status)
 
     def or_raise(self) -> Self:

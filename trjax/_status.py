@@ -55,7 +55,7 @@ def first_status(*cases: tuple[Array, Status], otherwise: Array | int) -> Array:
     return status
 
 
-def describe(status: Array) -> str:
+def describe(status: Array | np.ndarray) -> str:
     """A concrete status in words; for a batch, a line for each status that occurs."""
     codes, counts = np.unique(np.asarray(status), return_counts=True)
     if np.ndim(status) == 0:

@@ -48,7 +48,7 @@ class TrustRegionState(NamedTuple):
     """
 
     version: Array
-    count: Array
+    count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
     radius: Array
     ratio: Array
     status: Array
@@ -84,8 +84,9 @@ def trust_region(
 
     Args:
         method: The default is `Newton()`, or `LBFGS()` if `stochastic`. `GaussNewton()` means the
-            generalised Gauss-Newton model. For it, also pass `output_fn(params, **data)` and a convex
-            `loss_fn(outputs, **data)` to `update`; without `loss_fn` the loss is ½‖outputs‖².
+            generalised Gauss-Newton model. For it, also pass `output_fn(params, **data)` and a
+            convex `loss_fn(outputs, **data)` to `update`; without `loss_fn` the loss is
+            ½‖outputs‖².
         stochastic: Whether each update gets another mini-batch. The radius then follows how well
             each step suits the next batch.
         radius: The first radius.

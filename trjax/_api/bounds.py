@@ -26,8 +26,8 @@ def as_sides(bounds: Any, x0: Any) -> tuple[Any, Any]:
         sides = list(bounds)
     else:
         raise ValueError(
-            "`bounds` must be a tuple `(lower, upper)`, a `scipy.optimize.Bounds`, or a list with a "
-            f"pair `(low, high)` for each variable, not {bounds!r}."
+            "`bounds` must be a tuple `(lower, upper)`, a `scipy.optimize.Bounds`, or a list with "
+            f"a pair `(low, high)` for each variable, not {bounds!r}."
         )
     lower, upper = (
         _fitted(side, x0, far) for side, far in zip(sides, (-np.inf, np.inf), strict=True)

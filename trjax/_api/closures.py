@@ -21,7 +21,7 @@ class _Closure(eqx.Module):
 
 
 def convert_closure(function: Callable[..., Any], *example_args: Any) -> Callable[..., Any]:
-    """Like `eqx.filter_closure_convert`, which refuses arguments whose sharding is spelt otherwise."""
+    """Like `eqx.filter_closure_convert`, without its strict check of explicit shardings."""
     outputs = []
 
     def flat_function(*args: Any) -> list[Any]:

@@ -51,8 +51,8 @@ class Options(NamedTuple):
         if not isinstance(self.method, AbstractMethod | AbstractMultiplierMethod | None):
             raise TypeError(
                 f"`method` must be a method object, not {self.method!r}. Use `trjax.Newton()` for "
-                "second derivatives, `trjax.LBFGS()` or `trjax.BFGS()` for gradients alone, or leave "
-                "it out."
+                "second derivatives, `trjax.LBFGS()` or `trjax.BFGS()` for gradients alone, or "
+                "leave it out."
             )
         self.constraints.check()
         require(self.gtol, lambda v: v >= 0, "gtol", "at least 0")
@@ -138,8 +138,9 @@ def solve(
         layout,
         request.x,
     )
+    fixed_problem, method, request = frozen((problem, method, request))
     found, active, status, counts, state, history = driver.run(
-        *frozen((problem, method, request)), layout
+        fixed_problem, method, request, layout
     )
     found = differentiable_optimum(problem, found, active, status == int(Status.CONVERGED))
 

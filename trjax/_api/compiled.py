@@ -67,7 +67,8 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def run(arrays: list[Any], skeleton: _Skeleton) -> tuple[list[Any], _Skeleton]:
         args, kwargs = join(arrays, skeleton)
-        return split(function(*args, **kwargs))
+        with jax.numpy_dtype_promotion("standard"):
+            return split(function(*args, **kwargs))
 
     return lambda *args, **kwargs: join(*run(*split((args, kwargs))))
 

@@ -23,9 +23,10 @@ _WRONG_MODE = {
 }
 
 _NOT_TRACEABLE = (
-    "Your function needs the value of a traced array, but trjax compiles and differentiates it. Use "
-    "`jax.numpy` in place of `numpy` or `math`, and `jnp.where` in place of `if`. Numbers in `args` "
-    "are traced too, so bind a size or a flag with `functools.partial`. The error above shows where."
+    "Your function needs the value of a traced array, but trjax compiles and differentiates it. "
+    "Use `jax.numpy` in place of `numpy` or `math`, and `jnp.where` in place of `if`. Numbers in "
+    "`args` are traced too, so bind a size or a flag with `functools.partial`. The error above "
+    "shows where."
 )
 
 _OTHER_LIBRARIES = {

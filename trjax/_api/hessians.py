@@ -49,7 +49,7 @@ def as_operator(hessian: Any, layout: Layout, grad: Vector) -> AbstractOperator:
             return [part for pair in zip(real, imaginary, strict=True) for part in pair]
 
     elif hasattr(hessian, "mv") or callable(hessian):
-        apply = hessian.mv if hasattr(hessian, "mv") else hessian
+        apply = getattr(hessian, "mv", hessian)
 
         def product(v: Vector) -> Vector:
             return layout.pack(apply(layout.unpack(v)), "The product with `hessian`")
@@ -61,10 +61,7 @@ def as_operator(hessian: Any, layout: Layout, grad: Vector) -> AbstractOperator:
             "matrix converts with "
             "`jax.experimental.sparse.BCOO.from_scipy_sparse`."
         )
-    is_coordinate_list = (
-        _is_sparse(hessian) and getattr(hessian, "n_sparse", 0) == 2 and hessian.indices.ndim == 2
-    )
-    has_diagonal = is_coordinate_list and not layout.is_complex
+    has_diagonal = _is_coordinate_list(hessian) and not layout.is_complex
     diagonal = tree.unflatten(_sparse_diagonal(hessian, layout), grad) if has_diagonal else None
     return Product(convert_closure(product, grad), diagonal)
 
@@ -78,6 +75,12 @@ def own_pattern(hessian: Any) -> Pattern | None:
     return Band(sys.maxsize) if eqx.is_array(hessian) else None
 
 
+def _is_coordinate_list(hessian: Any) -> bool:
+    return (
+        _is_sparse(hessian) and getattr(hessian, "n_sparse", 0) == 2 and hessian.indices.ndim == 2
+    )
+
+
 def _sparse_diagonal(hessian: Any, layout: Layout) -> Array:
     rows, columns = hessian.indices.T
     entries = jnp.where(rows == columns, hessian.data, 0).astype(layout.dtype)
@@ -89,7 +92,8 @@ def _as_penalised(penalty: Penalty, layout: Layout, grad: Vector) -> Penalised:
     residual = jnp.atleast_1d(jnp.asarray(penalty.residual, layout.dtype))
     if residual.shape != (len(jacobian),):
         raise ValueError(
-            f"`Penalty.jacobian` has {len(jacobian)} rows, but `residual` has shape {residual.shape}."
+            f"`Penalty.jacobian` has {len(jacobian)} rows, but `residual` has shape "
+            f"{residual.shape}."
         )
     if eqx.is_array(penalty.hessian):
         matrix = as_symmetric_matrix(penalty.hessian, layout, grad, "Penalty.hessian")
@@ -111,8 +115,8 @@ def as_compact(matrix: LowRank, layout: Layout, grad: Vector, name: str) -> Comp
     ):
         raise ValueError(
             f"`grad` has n = {size} entries, so the `LowRank` `{name}` needs a `diagonal` of shape "
-            "() or (n,), `factors` of shape (n, k) and `weights` of shape (k,) or (k, k). They have "
-            f"{diagonal.shape}, {factors.shape} and {weights.shape}."
+            "() or (n,), `factors` of shape (n, k) and `weights` of shape (k,) or (k, k). They "
+            f"have {diagonal.shape}, {factors.shape} and {weights.shape}."
         )
     if rank == 0:
         factors, weights = jnp.zeros((size, 1), layout.dtype), jnp.zeros(1, layout.dtype)

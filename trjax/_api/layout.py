@@ -55,7 +55,7 @@ class Layout:
         return parts
 
     def unpack(self, parts: list[Array], *, conjugate: bool = False, keep_rest: bool = True) -> Any:
-        leaves = list(self.leaves) if keep_rest else [None] * len(self.leaves)
+        leaves: list[Any] = list(self.leaves) if keep_rest else [None] * len(self.leaves)
         supply = iter(parts)
         for i, dtype in zip(self.variables, self.dtypes, strict=True):
             leaf = next(supply)

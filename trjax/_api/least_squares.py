@@ -25,7 +25,7 @@ from .driver import Method
 from .errors import explain_mistakes
 from .solution import LeastSquaresSolution
 from .user_constraints import UserConstraints
-from .user_functions import check_autodiff, split_aux
+from .user_functions import check_autodiff, conventions_for, split_aux
 
 
 class _Fit(NamedTuple):
@@ -170,5 +170,5 @@ def _build_objective(fit: _Fit, args: tuple[Any, ...], setup: Setup) -> SumOfSqu
         given = loss
         loss = convert_closure(lambda z: as_scalar(given(z), z.dtype, "loss(z)"), loss_scale)
     return SumOfSquares(
-        traced, loss, loss_scale, setup.scale, fit.autodiff, max(precisions), rows[0]
+        traced, loss, loss_scale, conventions_for(setup.scale, fit.autodiff, precisions), rows[0]
     )

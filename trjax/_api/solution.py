@@ -11,7 +11,7 @@ from .._result import AbstractResult
 
 
 class Multipliers(eqx.Module):
-    """Lagrange multipliers, each shaped like its constraint, or None if there is no such constraint.
+    """Lagrange multipliers, each shaped like its constraint, or None if that is absent.
 
     At a solution ∇f = Σ λᵢ∇cᵢ + `lower` − `upper`, where the sum runs over the first three fields.
     Those of inequalities and bounds are at least zero, and zero where they are inactive.

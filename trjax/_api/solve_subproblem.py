@@ -162,7 +162,7 @@ def _solve_subproblem(
 
     # Solvers need a positive, finite radius. `_solve` mends the answer for any other.
     usable = jnp.where(radius > 0, jnp.minimum(radius, jnp.finfo(layout.dtype).max ** 0.5), 1)
-    found = _solve(*frozen((solver, operator, g, usable, radius)), valid)
+    found = _solve(*frozen((solver, operator, g, usable, radius, valid)))
     trusted = (found.status == int(Status.CONVERGED)) & (radius > 0)
     p, value, multiplier = _differentiable(solver, (operator, g, usable, metric), found, trusted)
     p = p if null_space is None else null_space.project(p)
@@ -205,8 +205,8 @@ def _null_space(
 ) -> NullSpace:
     if isinstance(solver, AbstractKrylovSolver) and solver.preconditioner is not None:
         raise ValueError(
-            "The `preconditioner` of `Steihaug` or `GLTR` would leave the null space of `equality`. "
-            "Use `trjax.IPSSM`, or no preconditioner."
+            "The `preconditioner` of `Steihaug` or `GLTR` would leave the null space of "
+            "`equality`. Use `trjax.IPSSM`, or no preconditioner."
         )
     if whitening is not None:
         matrix = jax.vmap(lambda row: tree.flatten(whitening.grad(tree.unflatten(row, like))))(

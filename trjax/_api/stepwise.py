@@ -12,7 +12,7 @@ from .._loop.domain import Domain
 from .._loop.loop import Limits, Loop, Run
 from .._loop.state import State
 from .._models.base import AbstractMethod
-from .._models.objective import AbstractObjective, Objective, Point
+from .._models.objective import AbstractObjective, Conventions, Objective, Point
 from .layout import Layout
 from .preconditioning import bind_preconditioner
 
@@ -26,7 +26,8 @@ class Stepwise(NamedTuple):
     def check(self) -> None:
         if not isinstance(self.method, AbstractMethod):
             raise TypeError(
-                f"`method` must be an unconstrained method, such as `trjax.LBFGS()`, not {self.method!r}."
+                "`method` must be an unconstrained method, such as `trjax.LBFGS()`, not "
+                f"{self.method!r}."
             )
         if not isinstance(self.max_tries, int) or self.max_tries < 1:
             raise ValueError(
@@ -36,7 +37,11 @@ class Stepwise(NamedTuple):
     def first_state(self, layout: Layout, x: Vector) -> State:
         """A state that knows no objective yet, and so matches none."""
         flat = Objective(
-            lambda x: (tree.dot(x, x), None), None, None, None, None, "mixed", layout.eps
+            lambda x: (tree.dot(x, x), None),
+            None,
+            None,
+            None,
+            Conventions(None, "mixed", layout.eps),
         )
         unknown = Point(x, jnp.full((), jnp.inf, layout.dtype), tree.zeros_like(x))
         return self._loop(flat, layout, x).start(unknown, None, jnp.ones((), bool)).state()

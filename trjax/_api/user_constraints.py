@@ -25,8 +25,8 @@ class UserConstraints(NamedTuple):
         for name, function in self._asdict().items():
             if function is not None and not callable(function):
                 raise TypeError(
-                    f"`{name}` must be one function of `(x, *args)`, which may return an array or a "
-                    f"pytree of several constraints, not {function!r}."
+                    f"`{name}` must be one function of `(x, *args)`, which may return an array or "
+                    f"a pytree of several constraints, not {function!r}."
                 )
 
 
@@ -44,8 +44,8 @@ def as_rows(matrix: Any, layout: Layout, like: Vector, name: str) -> Array:
         raise TypeError(f"`{name}` needs real variables and a real matrix.")
     if matrix.ndim != 2 or matrix.shape[1] != tree.size(like) or not len(matrix):
         raise ValueError(
-            f"The matrix of `{name}` must have shape (k, {tree.size(like)}) for some k ≥ 1, to act on "
-            f"the flattened variables, not {matrix.shape}."
+            f"The matrix of `{name}` must have shape (k, {tree.size(like)}) for some k ≥ 1, to act "
+            f"on the flattened variables, not {matrix.shape}."
         )
     return matrix.astype(layout.dtype)
 

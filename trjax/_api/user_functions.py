@@ -11,7 +11,7 @@ from jax import Array
 
 from .._linalg import tree
 from .._linalg.tree import Vector
-from .._models.objective import Autodiff, Objective
+from .._models.objective import Autodiff, Conventions, Objective
 from .._operators import check_dense_size
 from .closures import convert_closure
 from .layout import Layout
@@ -82,11 +82,15 @@ def build_objective(
         grad=None if grad is None else convert_closure(packed_grad, x),
         hvp=None if hvp is None else convert_closure(packed_hvp, x, x),
         hessian=None if hessian is None else convert_closure(packed_hessian, x),
-        scale=scale,
-        autodiff=autodiff,
-        # The tests of progress lose their meaning at an eps coarser than that of float32.
-        eps=min(max(precisions), float(jnp.finfo(jnp.float32).eps)),
+        own=conventions_for(scale, autodiff, precisions),
     )
+
+
+def conventions_for(
+    scale: Vector | None, autodiff: Autodiff, precisions: list[float]
+) -> Conventions:
+    # The tests of progress lose their meaning at an eps coarser than that of float32.
+    return Conventions(scale, autodiff, min(max(precisions), float(jnp.finfo(jnp.float32).eps)))
 
 
 def _split_output(output: Any, has_aux: bool) -> tuple[Array, Any]:

@@ -6,7 +6,7 @@ from jax import Array
 
 from .._linalg import dense, tree
 from .._linalg.tree import Vector
-from .._models.objective import AbstractObjective, AbstractWrapper, Point
+from .._models.objective import AbstractWrapper, Point
 from .._operators import AbstractOperator
 from .._projection import NullSpace
 
@@ -40,7 +40,6 @@ class AffineSet(eqx.Module):
 class OnAffineSet(AbstractWrapper):
     """The objective at the projection of x. Every method then stays on the set by itself."""
 
-    inner: AbstractObjective
     affine: AffineSet
 
     def evaluate(self, x: Vector) -> Point:

@@ -124,7 +124,7 @@ class _BoxStepper(Stepper):
     def escape(
         self, method: AbstractMethod, wanted: Array, effort: Array, tolerance: Array
     ) -> Curvature:
-        """It looks among the free variables, and then also among those that nothing holds in place."""
+        """It looks among the free variables, and then also among those that nothing holds."""
         free = self.box.is_free(self.origin)
         loose = jax.tree.map(
             lambda is_free, g, low, high: is_free | ((jnp.abs(g) <= tolerance) & (low < high)),

@@ -30,7 +30,7 @@ class Weights(NamedTuple):
     """μ of a barrier term, if inequalities have one."""
 
     def terms(self, c: Array, constraints: Constraints) -> Terms:
-        is_equality = jnp.asarray(constraints.is_equality)
+        is_equality = constraints.is_equality
         quadratic = quadratic_terms(c, self.multipliers, self.softness, is_equality)
         if self.width is None:
             return quadratic
@@ -38,7 +38,6 @@ class Weights(NamedTuple):
 
 
 class Merit(AbstractWrapper):
-    inner: AbstractObjective
     constraints: Constraints
     weights: Weights
 
@@ -100,7 +99,6 @@ class BoundBarrier(eqx.Module):
 
 
 class WithBoundBarrier(AbstractWrapper):
-    inner: AbstractObjective
     barrier: BoundBarrier
 
     def evaluate(self, x: Vector) -> Point:

@@ -57,7 +57,8 @@ def units_at(objective: AbstractObjective, constraints: Constraints, point: Poin
         row_norms(objective, linear, point.x),
         constraints.violations(linear.values),
     )
-    # A start near the origin says nothing of the size of x, but its distance from the constraints does.
+    # A start near the origin says nothing of the size of x, but its distance from the constraints
+    # does.
     distance = jnp.max(jnp.where(slopes > 0, violations / slopes, 0), initial=0)
     length = jnp.maximum(length, jnp.minimum(distance, 1))
     sizes = jnp.maximum(length * slopes, violations)
@@ -125,7 +126,7 @@ class Judge(NamedTuple):
         is_active: Array,
         units: Units,
     ) -> Array:
-        """The multipliers corrected by least squares. Estimates like −c/μ lose digits as μ falls."""
+        """The multipliers corrected by least squares, since −c/μ loses digits as μ falls."""
         if not self.constraints.size:
             return multipliers
         x, rescale = point.x, self.objective.rescale

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._linalg import dense, tree
@@ -36,8 +35,8 @@ class Constraints(eqx.Module):
         return self.equalities + self.inequalities
 
     @property
-    def is_equality(self) -> np.ndarray:
-        return np.arange(self.size) < self.equalities
+    def is_equality(self) -> Array:
+        return jnp.arange(self.size) < self.equalities
 
     def violations(self, values: Array) -> Array:
         return jnp.abs(jnp.where(self.is_equality, values, jnp.minimum(values, 0)))
@@ -65,9 +64,7 @@ class Constraints(eqx.Module):
             None,
             None,
             None,
-            like.scale,
-            self.autodiff,
-            like.eps,
+            like.conventions(),
         )
 
     def weighted(self, weights: Array, like: AbstractObjective) -> Objective:

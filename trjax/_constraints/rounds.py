@@ -14,7 +14,7 @@ from .._loop import stopping
 from .._loop.domain import Domain
 from .._loop.loop import Limits, Loop, Run
 from .._loop.state import FORMAT_VERSION, State, tally
-from .._models.objective import AbstractObjective, AbstractWrapper, Point
+from .._models.objective import AbstractWrapper, Point
 from .._status import RUNNING, Status, first_status
 from .affine import OnAffineSet
 from .merit import BoundBarrier, Merit, SecantWithBarrier, Weights, WithBoundBarrier
@@ -80,7 +80,7 @@ class Outer(NamedTuple):
         return Rounds(run, schedule, unjudged, count(), run.counts, run.status, count())
 
     def resume(self, x: Vector, state: State, radius: Array | None, valid: Array) -> Rounds:
-        """Go on with the stored multipliers and penalty. The round that was cut short starts again."""
+        """Go on with the stored multipliers and penalty. An unfinished round starts again."""
         old = state.schedule
         schedule = old._replace(error=jnp.full_like(old.error, jnp.inf), stuck=count())
         radius = state.radius if radius is None else radius
@@ -283,7 +283,6 @@ class Outer(NamedTuple):
 
 
 class _Lagrangian(AbstractWrapper):
-    inner: AbstractObjective
     judge: Judge
     multipliers: Array
 

@@ -43,6 +43,7 @@ def differentiable_penalty_step(
 
 def _forces(penalty: Penalised, grad: Array, p: Array, multiplier: Array) -> Array:
     """r. Along a stiff direction c + Jp cancels, so there it comes from the first condition."""
+    assert penalty.residual is not None
     left, singular, right = jnp.linalg.svd(penalty.jacobian, full_matrices=False)
     direct = (penalty.residual + dense.matvec(penalty.jacobian, p)) / penalty.mu
     balance = (

@@ -51,7 +51,8 @@ def _(primals: tuple[Inputs, Outputs, Array, Array], tangents: Any) -> tuple[Out
 
     r, model_change, e = push_forward(moving_parts, primals[0], tangents[0], reverse=False)
     normal = _weigh(metric, u)
-    # Any positive curvature along the normal makes the projected matrix regular. This has its scale.
+    # Any positive curvature along the normal makes the projected matrix regular. This has its
+    # scale.
     stiffness = frozen(multiplier + tree.norm(frozen(grad)) / radius)
 
     def shifted(v: Vector) -> Vector:

@@ -31,7 +31,7 @@ def _(lanes: int, batched: Any, matrices: Array) -> tuple[Any, tuple[bool, bool,
 
 @jax.numpy_rank_promotion("allow")
 def _one_sided_jacobi(matrix: Array) -> tuple[Array, Array, Array]:
-    """Hestenes's method, with the pairs of columns in round-robin order. Trailing axes are lanes."""
+    """Hestenes's method, with pairs of columns in round-robin order. Trailing axes are lanes."""
     (rows, size), lanes = matrix.shape[:2], matrix.shape[2:]
     half, eps = (size + 1) // 2, tree.eps(matrix)
     unit = tree.nonzero(jnp.max(jnp.abs(matrix), axis=(0, 1)))

@@ -32,8 +32,9 @@ def solve_diagonal(
 ) -> SecularSolution:
     """Minimise g·p + ½ Σ values·p² on a ball.
 
-    The unknown is the distance t of λ from the pole, so a nearly hard case loses no digits. Newton's
-    method for 1/‖p‖ = 1/radius rises monotonically from a t at which no entry of p is too long.
+    The unknown is the distance t of λ from the pole, so a nearly hard case loses no digits.
+    Newton's method for 1/‖p‖ = 1/radius rises monotonically from a t at which no entry of p is too
+    long.
     """
     floor = jnp.minimum(jnp.min(values), 0)
     gaps, pull = values - floor, grad / radius

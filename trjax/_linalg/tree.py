@@ -76,7 +76,7 @@ def _leaf_dot(x: Array, y: Array) -> Array:
 
 def contract(x: Array, y: Array, axes: int) -> Array:
     """The sum of products over the last axes of both. The small result is on every device."""
-    dimensions = tuple(tuple(range(a.ndim - axes, a.ndim)) for a in (x, y)), ((), ())
+    dimensions = (range(x.ndim - axes, x.ndim), range(y.ndim - axes, y.ndim)), ((), ())
     meshes = [jax.typeof(a).sharding.mesh for a in (x, y) if any(jax.typeof(a).sharding.spec)]
     everywhere = jax.NamedSharding(meshes[0], jax.P()) if meshes else None
     return lax.dot_general(

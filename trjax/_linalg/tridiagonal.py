@@ -86,8 +86,13 @@ def _sweep(
     reverse: bool = False,
 ) -> Array:
     """The recurrence out[i] = rule(out[i − 1], a[i], b[i]), padded with `start` beyond `size`."""
+
+    def advance(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        out = rule(last, *row)
+        return out, out
+
     if size is None:
-        return lax.scan(lambda last, row: (rule(last, *row),) * 2, start, rows, reverse=reverse)[1]
+        return lax.scan(advance, start, rows, reverse=reverse)[1]
 
     def visit(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         last, out = carry

@@ -247,8 +247,9 @@ class Loop(NamedTuple):
         eps, x = self.objective.eps, self.objective.in_model_units(run.point.x)
         floor, resolution = 0.0, eps
         if self.limits.gtol is None:
-            # With no tolerance to meet, entries that tend to 0 would be chased until they underflow.
-            # And a model that knows the curvature leaves an error well below its last step.
+            # With no tolerance to meet, entries that tend to 0 would be chased until they
+            # underflow. And a model that knows the curvature leaves an error well below its last
+            # step.
             floor, resolution = eps**0.5, eps * (16 if self.method.knows_curvature else 1)
         return stopping.record_step(
             run.progress,

@@ -43,7 +43,7 @@ def start_progress(value: Array, grad_norm: Array, size: Array) -> Progress:
 def is_negligible(
     progress: Progress, p: Vector, length: Array, x: Vector, floor: float, eps: float
 ) -> Array:
-    """Whether no entry of x can feel the step. Entries count as at least `floor` times the extent."""
+    """Whether no entry of x can feel the step. None counts as below `floor` × the extent."""
 
     def test() -> Array:
         least = floor * progress.extent
@@ -103,7 +103,7 @@ def is_exhausted(progress: Progress, patience: int) -> Array:
 
 
 def is_unbounded(progress: Progress, value: Array, slope: Array, eps: float) -> Array:
-    """Whether the solve has gone so far, in value or distance, that its start is lost to rounding."""
+    """Whether the solve has gone so far, in value or distance, that rounding hides its start."""
     length = jnp.maximum(progress.first_length, 1)
     reference = jnp.maximum(jnp.abs(progress.first_value), progress.first_slope * length)
     too_low = value * eps**2 < -jnp.maximum(reference, 1)

@@ -8,13 +8,12 @@ from jax import Array
 
 from .._linalg.tree import Vector
 from .._operators import AbstractOperator, Dense, Product
-from .objective import AbstractObjective, AbstractWrapper, Point
+from .objective import AbstractWrapper, Point
 
 
 class Composite(AbstractWrapper):
-    """Values and gradients are those of `inner`. The curvature is Jᵀ∇²loss J, without the network's."""
+    """Values and gradients are those of `inner`, and the curvature is Jᵀ∇²loss J."""
 
-    inner: AbstractObjective
     outputs: Callable[[Vector], Any]
     loss: Callable[[Any], Array]
 

@@ -26,7 +26,7 @@ _PROBES = 8
 class GaussNewtonView(AbstractWrapper):
     """A sum of squares whose second derivative leaves out the curvature of the residual."""
 
-    inner: SumOfSquares
+    inner: SumOfSquares  # pyright: ignore[reportIncompatibleVariableOverride]
     is_dense: bool = eqx.field(static=True)
 
     def evaluate(self, x: Vector) -> Point:
@@ -54,7 +54,8 @@ class GaussNewtonView(AbstractWrapper):
         """v ↦ wJv, its transpose, and the residual."""
         if self.autodiff == "forward":
             raise ValueError(
-                'A matrix-free `GaussNewton` needs Jᵀv, so it can\'t use `autodiff="forward"`. Pass '
+                'A matrix-free `GaussNewton` needs Jᵀv, so it can\'t use `autodiff="forward"`. '
+                "Pass "
                 "`method=trjax.GaussNewton(trjax.MoreSorensen())` to form the Jacobian."
             )
         if self.autodiff == "reverse":
@@ -80,7 +81,7 @@ class GaussNewtonView(AbstractWrapper):
 
 class _Memory(NamedTuple):
     column_norms: Vector
-    """The largest so far, as in Moré (1978), so that a column that fades doesn't free its variable."""
+    """The largest so far, as in Moré (1978), so that a fading column doesn't free its variable."""
 
 
 class GaussNewton(AbstractMethod):

@@ -118,9 +118,9 @@ class LMBFGS(_AbstractLBFGS):
     the end of the step to one order more than plain BFGS.
 
     It departs from the paper in four ways. The scale may be negative, so it is kept between 0.1
-    and 10. It is 1 where θ is within the rounding error of f. The matrix is the true BFGS matrix of the
-    stored pairs, because the paper's vectors aᵢ can make it indefinite once a pair is dropped. And
-    it starts from the usual yᵀy/sᵀy times I, so that it doesn't depend on the scale of f.
+    and 10. It is 1 where θ is within the rounding error of f. The matrix is the true BFGS matrix of
+    the stored pairs, because the paper's vectors aᵢ can make it indefinite once a pair is dropped.
+    And it starts from the usual yᵀy/sᵀy times I, so that it doesn't depend on the scale of f.
 
     Attributes:
         memory: The number of secant pairs kept. The paper uses 3.

@@ -24,10 +24,34 @@ class Point(NamedTuple):
     """Whatever else the evaluation found that a model can use."""
 
 
+class Conventions(eqx.Module):
+    """What an objective shares with all that are made from it.
+
+    Attributes:
+        scale: The unit of each variable. Models and the region work in these units.
+        eps: The rounding unit of the coarsest dtype among the variables and the value.
+    """
+
+    scale: Vector | None
+    autodiff: Autodiff = eqx.field(static=True)
+    eps: float = eqx.field(static=True)
+
+
 class AbstractObjective(eqx.Module):
-    scale: eqx.AbstractVar[Vector | None]
-    autodiff: eqx.AbstractVar[Autodiff]
-    eps: eqx.AbstractVar[float]
+    @abc.abstractmethod
+    def conventions(self) -> Conventions: ...
+
+    @property
+    def scale(self) -> Vector | None:
+        return self.conventions().scale
+
+    @property
+    def autodiff(self) -> Autodiff:
+        return self.conventions().autodiff
+
+    @property
+    def eps(self) -> float:
+        return self.conventions().eps
 
     @abc.abstractmethod
     def evaluate(self, x: Vector) -> Point: ...
@@ -53,19 +77,10 @@ class AbstractObjective(eqx.Module):
 class AbstractWrapper(AbstractObjective):
     """An objective made from another, in the same units."""
 
-    inner: eqx.AbstractVar[AbstractObjective]
+    inner: AbstractObjective
 
-    @property
-    def scale(self) -> Vector | None:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.inner.scale
-
-    @property
-    def autodiff(self) -> Autodiff:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.inner.autodiff
-
-    @property
-    def eps(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.inner.eps
+    def conventions(self) -> Conventions:
+        return self.inner.conventions()
 
     def has_only_matrix(self) -> bool:
         return self.inner.has_only_matrix()
@@ -79,17 +94,16 @@ class Objective(AbstractObjective):
         grad: x ↦ gradient, if the user gave it.
         hvp: (x, v) ↦ Hv, if the user gave it.
         hessian: x ↦ matrix, if the user gave it.
-        scale: The unit of each variable. Models and the region work in these units.
-        eps: The rounding unit of the coarsest dtype among the variables and the value.
     """
 
     fun: Callable[[Vector], tuple[Array, Any]]
     grad: Callable[[Vector], Vector] | None
     hvp: Callable[[Vector, Vector], Vector] | None
     hessian: Callable[[Vector], Array] | None
-    scale: Vector | None
-    autodiff: Autodiff = eqx.field(static=True)
-    eps: float = eqx.field(static=True)
+    own: Conventions
+
+    def conventions(self) -> Conventions:
+        return self.own
 
     def value(self, x: Vector) -> Array:
         return self.fun(x)[0]

@@ -11,7 +11,7 @@ from jax import Array
 from .._linalg import tree
 from .._linalg.tree import Vector
 from .._operators import AbstractOperator, map_columns
-from .objective import AbstractObjective, Autodiff, Objective, Point
+from .objective import AbstractObjective, Conventions, Objective, Point
 
 Residual = list[Array]
 """Along axis 0 of each leaf lie the real part and, for a complex residual, the imaginary one."""
@@ -31,10 +31,11 @@ class SumOfSquares(AbstractObjective):
     function: Callable[[Vector], tuple[Residual, Any]]
     loss: Callable[[Array], Array] | None
     loss_scale: Array
-    scale: Vector | None
-    autodiff: Autodiff = eqx.field(static=True)
-    eps: float = eqx.field(static=True)
+    own: Conventions
     rows: int = eqx.field(static=True)
+
+    def conventions(self) -> Conventions:
+        return self.own
 
     def residual(self, x: Vector) -> Residual:
         return self.function(x)[0]
@@ -93,7 +94,7 @@ class SumOfSquares(AbstractObjective):
         def fun(x: Vector) -> tuple[Array, None]:
             return self.value_of(self.residual(x)), None
 
-        return Objective(fun, None, None, None, self.scale, self.autodiff, self.eps)
+        return Objective(fun, None, None, None, self.own)
 
     def _squares(self, leaf: Array) -> Array:
         return jnp.sum((leaf / self.loss_scale) ** 2, axis=0)

@@ -1,7 +1,7 @@
 """Sparse symmetric matrices recovered from coloured products, and their Cholesky factors."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -30,7 +30,8 @@ class BandFactor(NamedTuple):
 
         def forward(last: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             inverse, coupling, b = row
-            return (dense.matmul(inverse, b - dense.matmul(coupling, last)),) * 2
+            y = dense.matmul(inverse, b - dense.matmul(coupling, last))
+            return y, y
 
         def backward(pushed: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             inverse, coupling, y = row
@@ -38,8 +39,10 @@ class BandFactor(NamedTuple):
             return dense.matmul(x, coupling), x
 
         zero = jnp.zeros_like(padded[0])
-        _, middle = lax.scan(forward, zero, (*self, padded))
-        return lax.scan(backward, zero, (*self, middle), reverse=True)[1].ravel()[: len(rhs)]
+        _, middle = lax.scan(forward, zero, (self.inverses, self.couplings, padded))
+        return lax.scan(backward, zero, (self.inverses, self.couplings, middle), reverse=True)[
+            1
+        ].ravel()[: len(rhs)]
 
 
 class BandMatrix(eqx.Module):
@@ -120,7 +123,7 @@ class SparseFactor(eqx.Module):
             part[below].astype(np.int32) for part in (self.pattern.rows, self.pattern.columns)
         )
 
-        def substitute(x: Array, entry: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def substitute(x: Array, entry: tuple[Any, Any, Array]) -> tuple[Array, None]:
             target, source, multiplier = entry
             return _put(x, target, _get(x, target) - multiplier * _get(x, source)), None
 

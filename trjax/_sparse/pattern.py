@@ -17,7 +17,7 @@ class Band:
 
 
 class Colouring(NamedTuple):
-    """Entry k is `products[colour[k], row[k]]`, where product c is H times the columns of colour c."""
+    """Entry k is `products[colour[k], row[k]]`, where product c sums the columns of colour c."""
 
     colours: np.ndarray
     colour: np.ndarray
@@ -133,7 +133,7 @@ def positions_in(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
     if hasattr(matrix, "cols"):
         return np.asarray(matrix.rows), np.asarray(matrix.cols)
     if hasattr(matrix, "indptr"):
-        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(np.asarray(matrix.indptr)))
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(np.asarray(matrix.indptr)).astype(int))
         return rows, np.asarray(matrix.indices)[: len(rows)]
     rows, columns = (
         np.asarray(matrix.indices).T if hasattr(matrix, "indices") else np.nonzero(matrix)

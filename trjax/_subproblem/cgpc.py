@@ -51,7 +51,7 @@ class Scaled(NamedTuple):
 
 
 class CGPC(AbstractExactSolver):
-    """Conjugate gradients, then projection and contraction, for a positive semidefinite H (He, 1996).
+    """Conjugate gradients, then projection and contraction, for a semidefinite H (He, 1996).
 
     Conjugate gradients run until they leave the region. From the nearest boundary point, a steepest
     descent on the residual of x = P[x − μ(Hx + c)] takes over. Each iteration of either kind takes

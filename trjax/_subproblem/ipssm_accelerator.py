@@ -106,7 +106,7 @@ def _lanczos_cg(
     rtol: Array,
     max_steps: int,
 ) -> _CG:
-    """Preconditioned conjugate gradients on (3.13). The preconditioned residuals are the Lanczos vectors."""
+    """Conjugate gradients on (3.13), whose preconditioned residuals are the Lanczos vectors."""
     w = barrier.inverse(s_bar)
     pivot = 1 + tree.dot(w, s_bar)
 

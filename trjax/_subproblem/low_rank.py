@@ -59,8 +59,8 @@ class LowRankExact(AbstractExactSolver):
         hessian = problem.hessian
         if not isinstance(hessian, Compact):
             raise TypeError(
-                "`solver=LowRankExact()` needs a `trjax.LowRank` Hessian with no dense `norm`, or a "
-                "limited-memory method such as `trjax.LBFGS`. For any other Hessian use "
+                "`solver=LowRankExact()` needs a `trjax.LowRank` Hessian with no dense `norm`, or "
+                "a limited-memory method such as `trjax.LBFGS`. For any other Hessian use "
                 "`trjax.MoreSorensen()` or `trjax.GLTR()`."
             )
         is_reducible = hessian.is_uniform and not isinstance(hessian, BFGSMatrix)
@@ -94,7 +94,8 @@ def _solve_any_diagonal(
 ) -> tuple[Candidate, Array]:
     largest = tree.max_abs(hessian.diagonal)
     positive = tree.all_of(lambda d: ~(d <= 0), hessian.diagonal)
-    # A diagonal in proportion to the norm's is uniform up to the rounding of the change of variable.
+    # A diagonal in proportion to the norm's is uniform up to the rounding of the change of
+    # variable.
     is_uniform = tree.all_of(lambda d: d >= (1 - 8 * tree.eps(grad)) * largest, hessian.diagonal)
 
     def in_small_space(_: Candidate) -> Candidate:

@@ -61,9 +61,13 @@ def solve_general(
         value = 0.5 * jnp.where(
             move.interior, tree.dot(direction, u), move.distance**2 * curvature - measures.decrease
         )
+        bracket = next_bracket(search.bracket, measures)
+        # Nearly dependent factors blur the pole by more than rounding, and then the bracket closes.
+        is_closed = bracket.upper - bracket.lower <= eps**0.75 * bracket.upper
+        converged = best.converged | (is_closed & best.on_boundary)
         return _Search(
-            next_bracket(search.bracket, measures),
-            best._replace(iterations=best.iterations + 1),
+            bracket,
+            best._replace(converged=converged, iterations=best.iterations + 1),
             jnp.where(move.usable, value, search.value),
         )
 

@@ -121,8 +121,8 @@ def _first_estimate(
 ) -> tuple[Array, Array]:
     """A multiplier at which H + λI is definite, and a leftmost eigenvector.
 
-    A direction that is far stiffer than B and λ is pinned either way. So its stiffness can be capped,
-    with its gradient in proportion, which leaves a matrix that is safe to decompose.
+    A direction that is far stiffer than B and λ is pinned either way. So its stiffness can be
+    capped, with its gradient in proportion, which leaves a matrix that is safe to decompose.
     """
     eps, rough = tree.eps(grad), Tolerances(easy=1e-3)
     coarse = solve_diagonal(rotated.stiff + soft_norm, grad, radius, rough).multiplier

@@ -116,13 +116,13 @@ class IncompleteCholesky(AbstractPreconditioner):
     positive. The pattern is fixed, where Lin and Moré keep each column's largest entries, because
     compiled code needs static shapes. On a full band the factor is exact.
 
-    The Hessian is rebuilt from one product for each colour of the pattern, 2b + 1 for a bandwidth b.
-    The sweeps are sequential, which suits a CPU rather than an accelerator.
+    The Hessian is rebuilt from one product for each colour of the pattern, 2b + 1 for a bandwidth
+    b. The sweeps are sequential, which suits a CPU rather than an accelerator.
 
     Args:
-        sparsity: A concrete n × n matrix whose stored or nonzero entries cover the Hessian's, on the
-            flattened variables: dense, SciPy or JAX sparse, or an `asdex` pattern. It may come from
-            `Newton` instead, or from a `hessian` that is a matrix.
+        sparsity: A concrete n × n matrix whose stored or nonzero entries cover the Hessian's, on
+            the flattened variables: dense, SciPy or JAX sparse, or an `asdex` pattern. It may come
+            from `Newton` instead, or from a `hessian` that is a matrix.
         bandwidth: Or the largest |i − j| of a nonzero entry.
     """
 
@@ -134,8 +134,8 @@ class IncompleteCholesky(AbstractPreconditioner):
     def gather(self, hessian: AbstractOperator, like: Vector) -> tuple[Any, int]:
         if self.pattern is None:
             raise ValueError(
-                "`IncompleteCholesky` needs the Hessian's pattern. Give `sparsity` or `bandwidth` to "
-                "it or to `Newton`. A sparse `hessian` supplies its own only if it isn't traced."
+                "`IncompleteCholesky` needs the Hessian's pattern. Give `sparsity` or `bandwidth` "
+                "to it or to `Newton`. A sparse `hessian` supplies its own only if it isn't traced."
             )
         return recover(hessian.mv, like, self.pattern)
 
@@ -149,7 +149,8 @@ class IncompleteCholesky(AbstractPreconditioner):
 
         def try_shift(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
             alpha, _, _, tries = carry
-            return jnp.maximum(2 * alpha, _LEAST_SHIFT), *factorize(diagonal + alpha), tries + 1
+            factor, found = factorize(diagonal + alpha)
+            return jnp.maximum(2 * alpha, _LEAST_SHIFT), factor, found, tries + 1
 
         lowest = jnp.min(diagonal)
         first = jnp.where(lowest > 0, 0, _LEAST_SHIFT - lowest)
