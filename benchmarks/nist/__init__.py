@@ -1,0 +1,1 @@
+"""Certified accuracy on the nonlinear regression sets of NIST."""
