@@ -1,1 +1,1 @@
-"""trjax beside its peers on the unconstrained CUTEst problems."""
+"""trjax beside its peers on the CUTEst problems."""

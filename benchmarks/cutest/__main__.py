@@ -1,4 +1,4 @@
-"""Run trjax and its peers on unconstrained CUTEst problems, and print a report in Markdown.
+"""Run trjax and its peers on a list of CUTEst problems, and print a report in Markdown.
 
 Results are appended to a file as they come. A later run with the same time limit resumes from it.
 With --shard, processes share that file, and the last to finish prints the whole report.
@@ -13,12 +13,10 @@ from typing import NamedTuple
 
 from benchmarks import jsonl, machine
 from benchmarks.cutest import records, report, runner
-from benchmarks.cutest.names import UNCONSTRAINED
+from benchmarks.cutest.lists import LISTS
 from benchmarks.cutest.records import Record
-from benchmarks.cutest.solvers import DEFAULT_SOLVERS, SOLVERS, applies
+from benchmarks.cutest.solvers import SOLVERS, applies
 from benchmarks.markdown import duration
-
-_DEFAULT_OUT = jsonl.RESULTS / "cutest.jsonl"
 
 
 class _Shard(NamedTuple):
@@ -37,7 +35,7 @@ def main() -> None:
     chosen = [record for record in jsonl.read(options.out, Record) if _is_chosen(record, options)]
     if not chosen:
         sys.exit(f"No results in {options.out} for these solvers, problems, sizes and time limit.")
-    print(report.summary(chosen, options.solvers, options.baseline))
+    print(report.summary(chosen, options.solvers, options.baseline, LISTS[options.list]))
     if options.table:
         print("\n" + report.per_problem(chosen))
 
@@ -46,8 +44,9 @@ def _parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.cutest", description=__doc__)
     add = parser.add_argument
     solver = {"choices": list(SOLVERS), "metavar": "SOLVER"}
-    add("--solvers", nargs="+", default=DEFAULT_SOLVERS, help="any of %(choices)s", **solver)
-    add("--problems", nargs="+", default=UNCONSTRAINED, type=str.upper, metavar="NAME")
+    add("--list", choices=list(LISTS), default="unconstrained", help="default: %(default)s")
+    add("--solvers", nargs="+", help="any of %(choices)s", **solver)
+    add("--problems", nargs="+", type=str.upper, metavar="NAME")
     add("--min-n", type=int, default=0, help="skip problems with fewer variables")
     add("--max-n", type=int, default=math.inf, help="skip problems with more variables")
     add("--limit", type=float, default=5.0, help="seconds of warm time for a solve (default: 5)")
@@ -60,18 +59,24 @@ def _parse_options() -> argparse.Namespace:
         metavar="I/N",
         help="run every N-th problem from the I-th, by default on the I-th core from the last",
     )
-    add("--out", type=Path, default=_DEFAULT_OUT, help="default: benchmarks/results/cutest.jsonl")
+    add("--out", type=Path, help="default: the list's own file in benchmarks/results")
     add("--report", action="store_true", help="report stored results and run nothing")
     add("--baseline", help="what the others are compared with (default: the first)", **solver)
     add("--table", action="store_true", help="also print a row for every run")
     options = parser.parse_args()
 
-    if unknown := sorted(set(options.problems) - set(UNCONSTRAINED)):
-        parser.error(f"not on the list of problems: {', '.join(unknown)}")
+    chosen = LISTS[options.list]
+    options.problems = options.problems or chosen.names
+    options.solvers = options.solvers or chosen.default_solvers
+    options.out = options.out or jsonl.RESULTS / chosen.results_file
+    if unknown := sorted(set(options.problems) - set(chosen.names)):
+        parser.error(f"not on the {options.list} list: {', '.join(unknown)}")
     if not 0 < options.limit < math.inf:
         parser.error("--limit must be a positive number of seconds")
     options.baseline = options.baseline or options.solvers[0]
     options.solvers = list(dict.fromkeys([options.baseline, *options.solvers, *options.redo]))
+    if unfit := [s for s in options.solvers if s not in chosen.default_solvers + chosen.others]:
+        parser.error(f"not for the {options.list} list: {', '.join(unfit)}")
     return options
 
 

@@ -17,6 +17,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 
@@ -28,6 +29,15 @@ class Problem:
     fun: Callable[[jax.Array], jax.Array]
     x0: jax.Array
     source: Any
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
+    equality: Callable[[jax.Array], jax.Array] | None = None
+    inequality: Callable[[jax.Array], jax.Array] | None = None
+    """At least zero where it is met."""
+
+    @property
+    def has_constraints(self) -> bool:
+        """Whether there are any but bounds."""
+        return self.equality is not None or self.inequality is not None
 
     @property
     def n(self) -> int:
@@ -41,7 +51,26 @@ def load(name: str, **parameters: Any) -> Problem:
     source = _problem_class(name)(**parameters)
     x0, unravel = ravel_pytree(jax.tree.map(lambda y: jnp.asarray(y, jnp.float64), source.y0))
     args = source.args
-    return Problem(name, lambda x: source.objective(unravel(x), args), x0, source)
+    constraints = _bounds(source), *(_constraint(source, kind, unravel, x0) for kind in (0, 1))
+    return Problem(name, lambda x: source.objective(unravel(x), args), x0, source, *constraints)
+
+
+def _bounds(source: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    if (sides := getattr(source, "bounds", None)) is None:
+        return None
+    lower, upper = (np.array(ravel_pytree(side)[0], float) for side in sides)
+    return (lower, upper) if np.isfinite([lower, upper]).any() else None
+
+
+def _constraint(
+    source: Any, kind: int, unravel: Callable[[jax.Array], Any], x0: jax.Array
+) -> Callable[[jax.Array], jax.Array] | None:
+    """The equalities (kind 0) or inequalities (kind 1) as one vector, if there are any."""
+
+    def flat(x: jax.Array) -> jax.Array:
+        return ravel_pytree(source.constraint(unravel(x))[kind])[0]
+
+    return flat if hasattr(source, "constraint") and jax.eval_shape(flat, x0).size else None
 
 
 def _problem_class(name: str) -> type:

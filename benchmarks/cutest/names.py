@@ -22,3 +22,31 @@ UNCONSTRAINED: tuple[str, ...] = (
     "SCURLY30", "SPARSINE", "SPIN2LS", "SROSENBR", "TENFOLDTRLS", "TOINTGSS", "VARDIM",
     "VESUVIOLS", "VIBRBEAM", "WAYSEA1", "WOODS", "YATP1LS",
 )  # fmt: skip
+
+BOUNDED: tuple[str, ...] = (
+    "AIRCRFTB", "BDEXP", "BIGGS3", "BIGGS5", "CAMEL6", "CHARDIS0", "CYCLOOCTLS", "DEGTRID",
+    "DEVGLA1B", "DIAGIQB", "DIAGNQB", "DIAGNQE", "DIAGNQT", "DIAGPQB", "DIAGPQE", "EGGCRATEB",
+    "DGOSPEC", "EXP2B", "EXPLIN2", "FBRAINLS", "HATFLDA", "HATFLDC", "HS1", "HS3", "HS3MOD", "HS4",
+    "HS5", "HS25", "HS45", "HS110", "KOEBHELB", "LEVYMONT", "LEVYMONT6", "LEVYMONT7", "LEVYMONT8",
+    "LEVYMONT9", "LOGROS", "OBSTCLAE", "OBSTCLAL", "OBSTCLBL", "OBSTCLBM", "OBSTCLBU", "PALMER1",
+    "PALMER1A", "PALMER2B", "PALMER2E", "PALMER3", "PALMER3B", "PALMER3E", "PALMER4", "PALMER4E",
+    "PALMER5B", "PALMER7E", "PFIT2LS", "PFIT4LS", "PRICE4B", "QINGB", "QUDLIN", "RAYBENDL", "S368",
+    "TRIGON1B", "BQP1VAR", "BQPGABIM", "BQPGASIM", "CVXBQP1", "NCVXBQP2", "NCVXBQP3", "TORSION1",
+    "TORSION2", "TORSION4", "TORSION6", "TORSIONB", "TORSIOND", "TORSIONF",
+)  # fmt: skip
+
+EQUALITY: tuple[str, ...] = (
+    "FLT", "HS8", "HS26", "HS27", "HS39", "HS40", "HS42", "HS47", "HS48", "HS49", "HS50", "HS51",
+    "HS52", "HS56", "HS61", "HS79", "HS111LNP", "HIMMELBC", "HIMMELBD", "HIMMELBE", "MARATOS",
+    "ORTHREGB", "S316_322", "BT1", "BT2", "BT3", "BT5", "BT6", "BT7", "BT9", "BT10", "BT12",
+)  # fmt: skip
+
+# Hock and Schittkowski's problems that have an inequality other than a bound.
+INEQUALITY: tuple[str, ...] = (
+    "HS10", "HS11", "HS12", "HS13", "HS14", "HS15", "HS16", "HS17", "HS18", "HS19", "HS20", "HS21",
+    "HS22", "HS23", "HS24", "HS29", "HS30", "HS31", "HS32", "HS33", "HS34", "HS35", "HS36", "HS37",
+    "HS43", "HS44", "HS57", "HS64", "HS65", "HS66", "HS71", "HS72", "HS73", "HS76", "HS83", "HS86",
+    "HS88", "HS89", "HS90", "HS91", "HS92", "HS93", "HS95", "HS96", "HS97", "HS98", "HS100",
+    "HS101", "HS102", "HS103", "HS104", "HS105", "HS106", "HS108", "HS113", "HS114", "HS116",
+    "HS117", "HS268",
+)  # fmt: skip

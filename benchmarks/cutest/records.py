@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 # Solved means: max |gradient| <= max(ABSOLUTE_GTOL, RELATIVE_GTOL * its value at the start).
 ABSOLUTE_GTOL = 1e-5
 RELATIVE_GTOL = 1e-9
+# With bounds the gradient is projected. With other constraints the KKT residual takes its place.
+KKT_TOLERANCE = 1e-5
 
 COUNTS = ("steps", "value_evals", "grad_evals", "hvp_evals", "subproblem_iters")
 

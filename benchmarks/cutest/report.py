@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from statistics import fmean, geometric_mean, median
 
-from benchmarks.cutest.records import ABSOLUTE_GTOL, COUNTS, RELATIVE_GTOL, Record
+from benchmarks.cutest.lists import ProblemList
+from benchmarks.cutest.records import COUNTS, Record
 from benchmarks.markdown import duration, number, table
 
-_VALUE_TOLERANCE = 1e-5
 _LARGE_N = 1000
 _LOSSES_SHOWN = 10
 
@@ -22,17 +22,18 @@ _COSTS: dict[str, Callable[[Record], float]] = {
 _Results = dict[str, dict[str, Record]]
 
 
-def summary(records: Sequence[Record], solvers: Sequence[str], baseline: str) -> str:
+def summary(
+    records: Sequence[Record], solvers: Sequence[str], baseline: str, problems: ProblemList
+) -> str:
     results = {s: {r.problem: r for r in records if r.solver == s} for s in solvers}
     results = {solver: runs for solver, runs in results.items() if runs}
+    # An infeasible point may lie below the minimum, so its value must not count.
+    valid = [r for r in records if r.solved or not problems.may_end_infeasible]
     sections = [
-        "# Unconstrained CUTEst problems",
-        (
-            "Solved means that the max norm of the gradient, recomputed at the returned point, is "
-            f"at most max({ABSOLUTE_GTOL:g}, {RELATIVE_GTOL:g} * its first value) within "
-            f"{records[0].time_limit:g} s of warm time."
-        ),
-        *_totals(results, _lowest_values(records)),
+        f"# {problems.title}",
+        f"Solved means that {problems.test} within {records[0].time_limit:g} s of warm time.",
+        *problems.notes,
+        *_totals(results, valid, problems.value_tolerance),
         *_partial_runs(results),
         *_subproblem_iterations(results),
     ]
@@ -43,7 +44,7 @@ def summary(records: Sequence[Record], solvers: Sequence[str], baseline: str) ->
 
 
 def per_problem(records: Sequence[Record]) -> str:
-    header = ["Problem", "n", "Solver", "Solved", "Status", "Time", "Compile", "Value", "Gradient"]
+    header = ["Problem", "n", "Solver", "Solved", "Status", "Time", "Compile", "Value", "Residual"]
     rows = [
         [
             *(r.problem, r.n, r.solver, "yes" if r.solved else "no", r.status),
@@ -56,8 +57,8 @@ def per_problem(records: Sequence[Record]) -> str:
     return "## Every run\n\n" + table([*header, *COUNTS], rows)
 
 
-def _totals(results: _Results, lowest: dict[str, float]) -> list[str]:
-    rows = []
+def _totals(results: _Results, valid: Sequence[Record], tolerance: float) -> list[str]:
+    rows, lowest = [], _lowest_values(valid)
     for solver, by_problem in results.items():
         runs = by_problem.values()
         compile_times = [r.compile_time for r in runs if r.compile_time]
@@ -65,7 +66,7 @@ def _totals(results: _Results, lowest: dict[str, float]) -> list[str]:
             [
                 solver,
                 f"{sum(r.solved for r in runs)} of {len(runs)}",
-                sum(_at_lowest(r, lowest) for r in runs),
+                sum(_at_lowest(r, lowest, tolerance) for r in valid if r.solver == solver),
                 sum(map(_falsely_claimed, runs)),
                 duration(median(compile_times) if compile_times else None),
             ]
@@ -74,8 +75,8 @@ def _totals(results: _Results, lowest: dict[str, float]) -> list[str]:
         table(["Solver", "Solved", "At lowest value", "False successes", "Median compile"], rows),
         (
             "A run is at the lowest value f that any of these solvers found if it ends in time "
-            f"within {_VALUE_TOLERANCE:g} * max(1, |f|) of it. A false success is one that the "
-            "solver claims at a point that fails the gradient test. SciPy's compile time is that "
+            f"within {tolerance:g} * max(1, |f|) of it. A false success is one that the "
+            "solver claims at a point that fails the test above. SciPy's compile time is that "
             "of its derivatives."
         ),
     ]
@@ -174,12 +175,12 @@ def _lowest_values(records: Sequence[Record]) -> dict[str, float]:
     return lowest
 
 
-def _at_lowest(record: Record, lowest: dict[str, float]) -> bool:
+def _at_lowest(record: Record, lowest: dict[str, float], tolerance: float) -> bool:
     # A late SciPy run has a value and a killed loop has none, so neither may count.
     if record.value is None or _time(record) > record.time_limit:
         return False
     best = lowest[record.problem]
-    return record.value <= best + _VALUE_TOLERANCE * max(1.0, abs(best))
+    return record.value <= best + tolerance * max(1.0, abs(best))
 
 
 def _falsely_claimed(record: Record) -> bool:

@@ -3,7 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.cutest.adapters import optax_lbfgs, scipy_minimize, trjax_minimize
+from benchmarks.cutest.adapters import (
+    optax_lbfgs,
+    scipy_constrained,
+    scipy_minimize,
+    trjax_minimize,
+)
 from benchmarks.cutest.task import PEER_MAX_STEPS, Prepared, Task
 
 # The half-widths of banded Hessians that no solver masters without a preconditioner.
@@ -34,9 +39,9 @@ SOLVERS: dict[str, Callable[[Task], Prepared]] = {
     "trust-exact": partial(scipy_minimize.prepare_trust_region, method="trust-exact"),
     "L-BFGS-B": scipy_minimize.prepare_lbfgsb,
     "optax.lbfgs": optax_lbfgs.prepare,
+    "trust-constr": scipy_constrained.prepare_trust_constr,
+    "SLSQP": scipy_constrained.prepare_slsqp,
 }
-
-DEFAULT_SOLVERS = ("trjax", "trust-ncg", "trust-krylov", "optax.lbfgs")
 
 
 def applies(solver: str, problem: str) -> bool:

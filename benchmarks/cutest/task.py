@@ -6,14 +6,24 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from benchmarks.cutest import optimality
 from benchmarks.cutest.loader import Problem
-from benchmarks.cutest.records import ABSOLUTE_GTOL, RELATIVE_GTOL
+from benchmarks.cutest.records import ABSOLUTE_GTOL, KKT_TOLERANCE, RELATIVE_GTOL
 from benchmarks.timing import Compiled, compile_ahead
 
 # Out of reach, so that the time limit is the only cap on a peer.
 PEER_MAX_STEPS = 10**9
+
+
+class Constraint(NamedTuple):
+    """Compiled c(x), its Jacobian, and the Hessian of v·c(x) as a function of x and v."""
+
+    value: Compiled
+    jacobian: Compiled
+    hessian: Compiled
 
 
 @dataclass
@@ -25,13 +35,48 @@ class Task:
 
     @functools.cached_property
     def gtol(self) -> float:
-        _, first_norm = self.judge(np.asarray(self.problem.x0))
+        _, first_norm = self.judge(self.start)
+        if self.problem.has_constraints:
+            return KKT_TOLERANCE
         return max(ABSOLUTE_GTOL, RELATIVE_GTOL * first_norm)
 
+    @property
+    def solver_gtol(self) -> float:
+        """Each solver has its own KKT residual, so with constraints all are asked for a margin."""
+        return self.gtol / 10 if self.problem.has_constraints else self.gtol
+
+    @property
+    def start(self) -> np.ndarray:
+        """The problem's start, moved into its bounds."""
+        x0 = np.array(self.problem.x0)
+        return x0 if self.problem.bounds is None else np.clip(x0, *self.problem.bounds)
+
     def judge(self, x: np.ndarray) -> tuple[float, float]:
-        """The value and the max norm of the gradient at `x`, whatever a solver says of them."""
+        """The value and the distance from optimality at `x`, whatever a solver says of them."""
         value, grad = self.value_and_grad.call(x)
-        return float(value), float(np.abs(np.asarray(grad)).max())
+        grad, bounds = np.asarray(grad), self.problem.bounds
+        if not self.problem.has_constraints:
+            return float(value), optimality.projected_gradient_norm(x, grad, bounds)
+        linearised = {
+            kind: (np.asarray(c.value.call(x)), np.asarray(c.jacobian.call(x)))
+            for kind, c in self.constraints.items()
+        }
+        return float(value), optimality.kkt_residual(x, grad, bounds, **linearised)
+
+    @functools.cached_property
+    def constraints(self) -> dict[str, Constraint]:
+        """Those of "equality" and "inequality" that the problem has."""
+        functions = {"equality": self.problem.equality, "inequality": self.problem.inequality}
+        return {kind: self._compile(c) for kind, c in functions.items() if c is not None}
+
+    def _compile(self, function: Callable[[jax.Array], jax.Array]) -> Constraint:
+        x0 = self.problem.x0
+        weighted = jax.hessian(lambda x, v: jnp.dot(v, function(x)))
+        return Constraint(
+            compile_ahead(function, x0),
+            compile_ahead(jax.jacfwd(function), x0),
+            compile_ahead(weighted, x0, np.zeros(jax.eval_shape(function, x0).shape)),
+        )
 
     @functools.cached_property
     def value(self) -> Compiled:

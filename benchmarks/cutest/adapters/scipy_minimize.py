@@ -7,7 +7,7 @@ import math
 import time
 
 import numpy as np
-from scipy.optimize import OptimizeResult, minimize
+from scipy.optimize import Bounds, OptimizeResult, minimize
 
 from benchmarks.cutest.records import TIME_LIMIT
 from benchmarks.cutest.task import PEER_MAX_STEPS, Outcome, Prepared, Task
@@ -29,7 +29,8 @@ def prepare_trust_region(task: Task, method: str) -> Prepared:
 
 
 def prepare_lbfgsb(task: Task) -> Prepared:
-    x0, compiled = np.array(task.problem.x0), task.value_and_grad
+    x0, compiled = task.start, task.value_and_grad
+    bounds = task.problem.bounds and Bounds(*task.problem.bounds)
     # Its `gtol` is on the max norm already; `ftol=0` keeps it from stopping on slow progress.
     options = {"gtol": task.gtol, "ftol": 0.0, "maxls": 50}
     options |= {"maxiter": PEER_MAX_STEPS, "maxfun": PEER_MAX_STEPS}
@@ -46,7 +47,13 @@ def prepare_lbfgsb(task: Task) -> Prepared:
                 raise StopIteration
 
         result = minimize(
-            value_and_grad, x0, method="L-BFGS-B", jac=True, callback=stop_if_late, options=options
+            value_and_grad,
+            x0,
+            method="L-BFGS-B",
+            jac=True,
+            bounds=bounds,
+            callback=stop_if_late,
+            options=options,
         )
         evals = {"value_evals": result.nfev, "grad_evals": result.nfev, "hvp_evals": 0}
         status = result.message.strip(": ").lower()

@@ -17,7 +17,8 @@ def prepare(task: Task, options: Callable[[ModuleType], dict[str, Any]] = lambda
     # Imported late, so that the peers and the report run whatever state trjax is in.
     import trjax
 
-    keywords = {"gtol": task.gtol, **options(trjax)}
+    given = {name: getattr(task.problem, name) for name in ("bounds", "equality", "inequality")}
+    keywords = {"gtol": task.solver_gtol, **given, **options(trjax)}
 
     def minimize(x0: jax.Array) -> tuple[Any, ...]:
         solution = trjax.minimize(task.problem.fun, x0, **keywords)
