@@ -34,3 +34,9 @@ def timed(run: Callable[[], T]) -> tuple[T, float]:
     start = time.perf_counter()
     result = run()
     return result, time.perf_counter() - start
+
+
+def best_of(call: Callable[..., T], *args: Any, repeats: int = 3) -> tuple[T, float]:
+    """The result of a compiled call, and the least of its times."""
+    runs = (timed(lambda: jax.block_until_ready(call(*args))) for _ in range(repeats))
+    return min(runs, key=lambda run: run[1])

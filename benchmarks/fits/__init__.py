@@ -1,0 +1,1 @@
+"""Many small fits and subproblems at once."""
