@@ -1,0 +1,1 @@
+"""`trjax.optax.trust_region` beside the optimisers of Optax, at equal warm wall time."""
