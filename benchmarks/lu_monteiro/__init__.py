@@ -1,0 +1,1 @@
+"""`ModifiedBarrier` on the problems of Lu and Monteiro (2006)."""
