@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-quick lint benchmark-setup
+.PHONY: demo test test-slow test-quick lint docs notebooks package benchmark-setup
 
 demo: $(VENV)/.core
 	$(BIN)/python -m trjax
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m slow
 
 test-quick: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m quick
@@ -17,6 +20,15 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python trjax
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python notebooks/run.py
+
+package:
+	PYTHON=$(PYTHON) bash .ci/package
 
 benchmark-setup: $(VENV)/.benchmarks
 
@@ -27,7 +39,8 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-# One stamp for each extra.
+# One stamp for each extra. Without .PRECIOUS, make would delete them as intermediates.
+.PRECIOUS: $(VENV)/.%
 $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

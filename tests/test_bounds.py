@@ -94,6 +94,13 @@ def test_no_point_outside_is_evaluated(name):
     assert (lower <= np.array(seen)).all() and (np.array(seen) <= upper).all()
 
 
+def test_resuming_with_a_bound_lifted():
+    first = minimize(rosenbrock, np.zeros(3), bounds=(None, 0.7))
+    second = minimize(rosenbrock, np.zeros(3), bounds=(None, 9.0), state=first.state)
+    assert second.success
+    assert_allclose(second.x, 1, 1e-12)
+
+
 def test_a_step_stays_within_the_radius():
     sol = minimize(rosenbrock, np.zeros(3), bounds=(-0.01, 1), radius=0.05, max_steps=1)
     assert 0.04 < np.linalg.norm(sol.x) <= 0.05 * (1 + 1e-12)

@@ -55,6 +55,7 @@ def outputs_of(entry, method, kind, n):
     return outputs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("entry", "method", "kind", "n"),
     [
@@ -109,8 +110,9 @@ def test_a_weakly_active_constraint_gives_nan_for_the_point_alone(kind):
         sol = minimize(lambda x: (x - theta) ** 2 + theta, 0.0, **options)
         return jnp.stack([sol.x, sol.value])
 
-    slopes = jax.vmap(jax.jacrev(outputs))(jnp.array([-1.0, 0.0, 1.0]))
-    assert_allclose(slopes, [[0, -1], [np.nan, 1], [1, 1]], atol=1e-9)
+    for mode in (jax.jacfwd, jax.jacrev):
+        slopes = jax.vmap(mode(outputs))(jnp.array([-1.0, 0.0, 1.0]))
+        assert_allclose(slopes, [[0, -1], [np.nan, 1], [1, 1]], atol=1e-9)
 
 
 def test_a_singular_matrix_free_hessian_gives_nan_in_its_own_lane():

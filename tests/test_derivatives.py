@@ -62,6 +62,13 @@ def test_start_and_settings_have_no_derivative():
     assert not np.any(jnp.append(*jax.grad(solve, (0, 1))(jnp.zeros(2), 1.0)))
 
 
+def test_an_unconverged_solve_has_not_forgotten_its_start():
+    def solve(x0):
+        return minimize(jnp.cosh, x0, max_steps=1).x
+
+    assert np.isnan([jax.grad(solve)(3.0), jax.jacfwd(solve)(3.0)]).all()
+
+
 def test_failed_solves_give_nan_and_can_be_masked():
     def solve(theta, max_steps):
         return minimize(lambda x: jnp.cosh(x - theta), 0.0, max_steps=max_steps)

@@ -90,10 +90,14 @@ def test_no_private_interfaces_or_configuration():
         assert not re.search(r"\._src|\.internal\b|config\.update", path.read_text()), path
 
 
-def test_import_starts_no_backend():
-    # Setting the number of devices fails once a backend exists.
-    script = (
-        "import trjax, jax; jax.config.update('jax_num_cpu_devices', 3); print(len(jax.devices()))"
-    )
-    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+IMPORT_SCRIPT = """
+import sys, trjax, jax
+jax.config.update("jax_num_cpu_devices", 3)  # This fails once a backend exists.
+optional = {"matplotlib", "tqdm", "optimistix", "lineax", "flax", "asdex"}
+print(len(jax.devices()), *optional.intersection(sys.modules))
+"""
+
+
+def test_import_starts_no_backend_and_loads_nothing_optional():
+    output = subprocess.run([sys.executable, "-c", IMPORT_SCRIPT], capture_output=True, text=True)
     assert output.stdout.strip() == "3", output.stderr

@@ -54,6 +54,7 @@ def faulty(params, fault, matrix, centre, factor, unit):
 true_value, true_gradient = jax.jit(faulty), jax.jit(jax.grad(faulty))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETUPS)
 @pytest.mark.parametrize(("n", "dtype"), [(1, "float32"), (4, "float64")])
 def test_campaign(name, n, dtype):

@@ -163,6 +163,19 @@ def test_newton_on_a_stiff_banded_problem(method):
         assert_allclose(sol.x, np.linspace(0, 1, 500), atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "bounds", [None, (None, np.append(np.full(299, 9.0), 0.5))], ids=["free", "box"]
+)
+def test_derivatives_use_the_preconditioner(bounds):
+    def first_entry(theta):
+        def fun(x):
+            return jnp.sum(jnp.logspace(0, 10, 300) * (x - theta) ** 2)
+
+        return minimize(fun, jnp.zeros(300), method=trjax.Newton(bandwidth=0), bounds=bounds).x[0]
+
+    assert_allclose(jax.grad(first_entry)(1.0), 1, 1e-10)
+
+
 def test_a_users_preconditioner_follows_scale_and_may_capture_tracers():
     def solve(theta):
         curvatures = theta * UNITS**3

@@ -24,7 +24,7 @@ RUNNING = -1
 _MESSAGES = {
     Status.CONVERGED: "The optimality test holds.",
     Status.MAX_STEPS: (
-        "The step limit came first. Raise `max_steps`, or pass `state` back to continue."
+        "The step limit came first. Raise `max_steps`, or pass a solution's `state` back."
     ),
     Status.STALLED: (
         "Progress ended before the optimality test held. The tolerance may be beyond this "

@@ -183,6 +183,7 @@ def _update(
     if structure.num_leaves != len(old.internal):
         raise ValueError("`state` must come from `init` of the same `trust_region` and parameters.")
     state, pace = stored = structure.unflatten(old.internal)
+    state = dataclasses.replace(state, version=old.version)
     objective = _objective(settings, functions, data, layout, x)
     is_narrow = given.eps > layout.eps
     if is_narrow:

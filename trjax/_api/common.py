@@ -11,7 +11,7 @@ from jax import Array
 from .._constraints.box import Box
 from .._constraints.methods import AbstractMultiplierMethod
 from .._implicit.linear import frozen
-from .._implicit.minimizer import differentiable_optimum, lagrangian_gradient
+from .._implicit.minimizer import differentiable_optimum, lagrangian_gradient, with_start
 from .._linalg import tree
 from .._linalg.tree import Vector
 from .._loop.loop import Limits
@@ -142,7 +142,9 @@ def solve(
     found, active, status, counts, state, history = driver.run(
         fixed_problem, method, request, layout
     )
-    found = differentiable_optimum(problem, found, active, status == int(Status.CONVERGED))
+    success = status == int(Status.CONVERGED)
+    forgotten = with_start(setup.request.x, tree.zeros_like(found), success)
+    found = tree.add(differentiable_optimum(problem, found, active, success), forgotten)
 
     options.watch.end(status)
     if history is not None and history.x is not None:

@@ -25,7 +25,7 @@ from .._models.newton import SMALL_SIZE, Newton
 from .._status import Status, first_status
 from .._subproblem.penalty import PenaltyExact
 from .layout import Layout
-from .preconditioning import bind_preconditioner
+from .preconditioning import bind_preconditioner, preconditioner_of
 
 Method = AbstractMethod | AbstractMultiplierMethod
 
@@ -79,7 +79,8 @@ def run(problem: Problem, method: Method, request: Request, layout: Layout) -> R
         result = _run_rounds(problem, outer, loop, affine, request)
     if affine is not None:
         result = _with_linear_multipliers(result, problem, affine)
-    return result._replace(active=_with_strict_bounds(result, problem))
+    active = _with_strict_bounds(result, problem)
+    return result._replace(active=active._replace(preconditioner=preconditioner_of(solver)))
 
 
 def _split(

@@ -11,7 +11,7 @@ import jax
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_WRONG_MODE = {
+_REMEDIES = {
     "Reverse-mode differentiation does not work for lax.while_loop": (
         "The objective holds a `while_loop`, or a `fori_loop` with traced limits, which JAX can't "
         'differentiate in reverse mode. Pass `autodiff="forward"`.'
@@ -19,6 +19,10 @@ _WRONG_MODE = {
     "forward-mode autodiff (jvp) to a custom_vjp": (
         "The objective holds a `custom_vjp`, which JAX can't differentiate in forward mode. "
         'Pass `autodiff="reverse"`.'
+    ),
+    "is not found in mesh: ()": (
+        "JAX can't `vmap` a loop along an explicit mesh axis. Wrap the batched function in "
+        "`jax.sharding.auto_axes`, or give the mesh `AxisType.Auto`."
     ),
 }
 
@@ -69,7 +73,7 @@ def explain_mistakes(function: Callable[P, T]) -> Callable[P, T]:
         ) as error:
             raise TypeError(_NOT_TRACEABLE) from error
         except (TypeError, ValueError, NotImplementedError) as error:
-            for complaint, remedy in _WRONG_MODE.items():
+            for complaint, remedy in _REMEDIES.items():
                 if complaint in str(error):
                     raise type(error)(remedy) from error
             raise

@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._linalg import dense, tree
 from .._linalg.conjugate_gradients import conjugate_gradients
 from .._linalg.minres import minres
+from .._linalg.spaces import EUCLIDEAN, Space
 from .._linalg.tree import Vector
 from .._operators import Product
 
@@ -51,6 +52,11 @@ def nan_unless(trusted: Array, tangent: Vector) -> Vector:
     return lax.custom_linear_solve(
         lambda v: v, tangent, lambda _, b: _or_nan(b, b, trusted), symmetric=True
     )
+
+
+def zero_or_nan(trusted: Array, tangent: Vector) -> Vector:
+    """A derivative that is zero if trusted, and else unknown wherever this tangent moves."""
+    return nan_unless(trusted, tree.scale((~trusted).astype(tree.dtype(tangent)), tangent))
 
 
 def solve_with_matrix(matrix: Array, rhs: Vector, trusted: Array) -> Vector:
@@ -113,17 +119,20 @@ def solve_with_products(
     trusted: Array,
     units: Vector | None = None,
     kept: Vector | None = None,
+    space: Space = EUCLIDEAN,
 ) -> Vector:
     """A⁻¹b by conjugate gradients in the given units, for an A that should be positive definite."""
     if units is not None:
         scaled = Product(product).scaled(units)
-        solution = solve_with_products(scaled.mv, tree.multiply(units, rhs), trusted, None, kept)
+        solution = solve_with_products(
+            scaled.mv, tree.multiply(units, rhs), trusted, None, kept, space
+        )
         return tree.multiply(units, solution)
 
     def iterate(
         product: Callable[[Vector], Vector], b: Vector, **limits: Any
     ) -> tuple[Vector, Array]:
-        cg = conjugate_gradients(product, b, **limits)
+        cg = conjugate_gradients(product, b, space=space, **limits)
         return cg.solution, jnp.sqrt(cg.residual_squared)
 
     return _solve_iteratively(iterate, product, rhs, trusted, kept, kept)

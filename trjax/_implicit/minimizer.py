@@ -14,8 +14,10 @@ from jax import Array
 
 from .._constraints.problem import Problem
 from .._linalg import tree
+from .._linalg.spaces import EUCLIDEAN, Space
 from .._linalg.tree import Vector
 from .._operators import AbstractOperator, Dense, Product
+from .._subproblem.preconditioners import AbstractPreconditioner
 from .linear import (
     frozen,
     nan_unless,
@@ -24,6 +26,7 @@ from .linear import (
     solve_saddle_matrix,
     solve_with_matrix,
     solve_with_products,
+    zero_or_nan,
 )
 
 _DENSE_SIZE = 128
@@ -42,6 +45,8 @@ class ActiveSet(NamedTuple):
     constraints: Array
     is_strict: Array
     """Whether each active inequality or bound has a multiplier that is clearly not zero."""
+    preconditioner: AbstractPreconditioner | None = None
+    """The solver's, which the tangent solve needs as much as the steps did."""
 
 
 @eqx.filter_custom_jvp
@@ -90,18 +95,36 @@ def _(primals: tuple[Problem, Optimum, ActiveSet, Array], tangents: Any) -> tupl
             problem, found, hessian, free, active, (rhs, c_change), trusted
         )
     else:
-        move, multiplier_change = _solve_free(problem, hessian, free, rhs, trusted), c_change
+        space = _space(*frozen((problem, x, free, active.preconditioner)))
+        move, multiplier_change = _solve_free(problem, hessian, free, rhs, trusted, space), c_change
     if free is None and not len(multipliers):
-        grad_change = nan_unless(success, tree.scale(0, grad_change))
+        grad_change = zero_or_nan(success, grad_change)
     else:
         grad_change = tree.add(grad_change, hessian.mv(move))
-    # The zero term lets a NaN reach the parameters in reverse mode, even if no variable is free.
+    # The last term carries a NaN even if no variable is free.
     x_change = move
     if free is not None:
-        x_change = nan_unless(trusted, tree.add_scaled(tree.add(move, shift), 0, force_change))
+        x_change = tree.add(
+            tree.add(move, nan_unless(trusted, shift)), zero_or_nan(trusted, force_change)
+        )
     return found, Optimum(
         x_change, nan_unless(success, value_change), grad_change, multiplier_change
     )
+
+
+@eqx.filter_custom_jvp
+def with_start(x0: Vector, zeros: Optimum, success: Array) -> Optimum:
+    """Zeros whose derivative with respect to the start is zero only if the solve has forgotten it."""
+    return zeros
+
+
+@with_start.def_jvp
+def _(primals: tuple[Vector, Optimum, Array], tangents: Any) -> tuple[Optimum, Optimum]:
+    x0, zeros, success = primals
+    moved = push_forward(
+        lambda x0: tree.dot(x0, tree.scrambled_like(x0)), x0, tangents[0], reverse=False
+    )
+    return zeros, zero_or_nan(success, jax.tree.map(lambda zero: zero + moved, zeros))
 
 
 def lagrangian_gradient(problem: Problem, found: Optimum) -> Vector:
@@ -122,8 +145,30 @@ def _on_bounds(problem: Problem, x: Vector, force: Vector, free: Vector) -> Vect
     return jax.tree.map(place, x, force, free, problem.box.lower, problem.box.upper)
 
 
+def _space(
+    problem: Problem, x: Vector, free: Vector | None, preconditioner: AbstractPreconditioner | None
+) -> Space:
+    if preconditioner is None or tree.size(x) <= _DENSE_SIZE:
+        return EUCLIDEAN
+    objective = problem.objective
+    hessian = objective.second_derivative(x, as_matrix=False)
+    hessian = hessian if objective.scale is None else hessian.scaled(objective.scale)
+    if free is None:
+        return Space(preconditioner.inverse(preconditioner.gather(hessian, x)[0], 0.0))
+    filler = tree.nonzero(tree.max_abs(hessian.mv(tree.scrambled_like(x))))
+    inverse = preconditioner.inverse(
+        preconditioner.gather(hessian.restricted(free, filler), x)[0], 0.0
+    )
+    return Space(lambda v: tree.mask(free, inverse(v)))
+
+
 def _solve_free(
-    problem: Problem, hessian: AbstractOperator, free: Vector | None, rhs: Vector, trusted: Array
+    problem: Problem,
+    hessian: AbstractOperator,
+    free: Vector | None,
+    rhs: Vector,
+    trusted: Array,
+    space: Space,
 ) -> Vector:
     if isinstance(hessian, Dense):
         filler = frozen(tree.nonzero(tree.max_abs(hessian.matrix)))
@@ -131,7 +176,7 @@ def _solve_free(
         move = solve_with_matrix(matrix, rhs, trusted)
     else:
         product = hessian.mv if free is None else hessian.restricted(free, 0.0).mv
-        move = solve_with_products(product, rhs, trusted, problem.objective.scale, free)
+        move = solve_with_products(product, rhs, trusted, problem.objective.scale, free, space)
     return move if free is None else tree.mask(free, move)
 
 

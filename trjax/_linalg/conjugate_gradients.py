@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from . import tree
 from .control import count
+from .spaces import EUCLIDEAN, Space
 from .tree import Vector
 
 
@@ -16,6 +17,8 @@ class CGResult(NamedTuple):
     residual: Vector
     direction: Vector
     residual_squared: Array
+    weighted: Array
+    """rᵀM⁻¹r."""
     curvature: Array
     """dᵀAd for the last direction. The iteration stops once it is not positive."""
     shift: Array
@@ -29,8 +32,13 @@ def conjugate_gradients(
     atol: tree.Scalar,
     max_steps: Array | int,
     relative_shift: float = 0.0,
+    space: Space = EUCLIDEAN,
 ) -> CGResult:
     """Solve (A + δI)x = b for a b of moderate size, with δ = `relative_shift` times |bᵀAb|/bᵀb."""
+
+    def measure(residual: Vector) -> tuple[Vector, Array, Array]:
+        lifted = space.lift(residual)
+        return space.primal(lifted), space.squared(lifted), tree.dot(residual, residual)
 
     def iterate(cg: CGResult) -> CGResult:
         image = product(cg.direction)
@@ -40,25 +48,27 @@ def conjugate_gradients(
             shift = jnp.where(cg.iterations == 0, relative_shift * rayleigh, shift)
             image = tree.add_scaled(image, shift, cg.direction)
         curvature = tree.dot(cg.direction, image)
-        length = jnp.where(curvature > 0, cg.residual_squared / curvature, 0)
+        length = jnp.where(curvature > 0, cg.weighted / curvature, 0)
         residual = tree.add_scaled(cg.residual, -length, image)
-        residual_squared = tree.dot(residual, residual)
-        direction = tree.add_scaled(residual, residual_squared / cg.residual_squared, cg.direction)
+        preconditioned, weighted, residual_squared = measure(residual)
+        direction = tree.add_scaled(preconditioned, weighted / cg.weighted, cg.direction)
         return CGResult(
             solution=tree.add_scaled(cg.solution, length, cg.direction),
             residual=residual,
             direction=tree.where(curvature > 0, direction, cg.direction),
             residual_squared=residual_squared,
+            weighted=weighted,
             curvature=curvature,
             shift=shift,
             iterations=cg.iterations + 1,
         )
 
+    first, weighted, squared = measure(rhs)
     one = jnp.ones((), tree.dtype(rhs))
     return lax.while_loop(
         lambda cg: (
             (cg.residual_squared > atol**2) & (cg.curvature > 0) & (cg.iterations < max_steps)
         ),
         iterate,
-        CGResult(tree.zeros_like(rhs), rhs, rhs, tree.dot(rhs, rhs), one, 0 * one, count()),
+        CGResult(tree.zeros_like(rhs), rhs, first, squared, weighted, one, 0 * one, count()),
     )

@@ -103,8 +103,11 @@ class Loop(NamedTuple):
         fresh = self.start(point, radius, valid & (state.version == FORMAT_VERSION))
         eps = self.objective.eps
         same = jnp.abs(fresh.point.value - state.value) <= eps**0.75 * jnp.abs(fresh.point.value)
+        exhausted = stopping.is_exhausted(state.progress, self.method.patience())
+        # A change can leave the value alone, as when a bound is lifted.
+        same &= ~exhausted | (fresh.slope <= 100 * state.progress.grad_norm)
         # The radius of a finished solve reflects rounding, and says nothing about a new problem.
-        spent = stopping.is_exhausted(state.progress, self.method.patience()) & ~same
+        spent = exhausted & ~same
         return fresh._replace(
             radius=jnp.where(spent, 0, state.radius) if radius is None else radius,
             forcing=jnp.where(same, state.forcing, fresh.forcing),
