@@ -32,6 +32,13 @@ def test_roots_near_and_on_bounds():
     assert sol.success and (sol.x, sol.value) == (-0.5, 35.625)
 
 
+def test_a_poor_start_does_not_end_on_a_plateau():
+    # Once the rate is large the model is flat in it, and the gradient vanishes there too.
+    t = np.array([1.0, 2, 3, 5, 7, 10])
+    sol = least_squares(lambda p: p[0] * jnp.expm1(-p[1] * t) - 200 * np.expm1(-0.5 * t), [1, 1])
+    assert_allclose(sol.x, [200, 0.5], 1e-12)
+
+
 def test_underdetermined_pytrees():
     def residual(p):
         return {"sum": jnp.sum(p["a"]) + p["b"] - 1, "product": p["a"][0, 0] * p["b"] - 2}

@@ -79,7 +79,13 @@ class _InUnits(Stepper):
         return self.inner.region_unit()
 
     def first_length(self, x: Vector) -> Array:
-        return self.inner.first_length(jax.tree.map(jnp.divide, x, self.units))
+        """These units let a variable with little effect move far, maybe to where it has none.
+
+        So the first step is no longer than x, unless x is too small to be a guide.
+        """
+        x = jax.tree.map(jnp.divide, x, self.units)
+        size, natural = tree.max_abs(x), self.inner.first_length(x)
+        return jnp.where(size > 1e-4 * natural, size, natural)
 
     def propose(self, radius: Array, warm: Any, escape: Curvature | None) -> tuple[Candidate, Any]:
         step, warm = self.inner.propose(radius, warm, escape)
