@@ -71,6 +71,12 @@ def test_scaled_regions_are_ellipses_that_hold_their_steps(sol):
         assert not plot.path(rosenbrock, sol).patches
 
 
+def test_regions_far_beyond_the_view_are_left_out(sol):
+    vast = dataclasses.replace(sol.history, radius=sol.history.radius.at[1].set(1e6))
+    ax = plot.path(rosenbrock, dataclasses.replace(sol, history=vast), scale=SCALE)
+    assert len(ax.patches) == sol.stats.steps - 1
+
+
 def test_a_fit_of_a_pytree_gets_no_regions_of_unknown_shape():
     def residual(p, t):
         return p["a"] * jnp.exp(-p["b"] * t) - 2 * jnp.exp(-t)

@@ -21,6 +21,11 @@ from .._loop.watch import History
 from .canvas import axes_or_new, draw_contours, grid
 
 MOST_LANES = 100
+REGION_STYLES: dict[str, dict[str, Any]] = {
+    "region was reached": {"facecolor": ("C0", 0.08), "edgecolor": "C0"},
+    "region had room": {"fill": False, "edgecolor": ("C0", 0.2)},
+    "step was rejected": {"fill": False, "edgecolor": "C3", "linestyle": "--"},
+}
 
 
 def history(solution: Solution, *, ax: Axes | None = None) -> Axes:
@@ -195,16 +200,14 @@ def _draw_regions(ax: Axes, record: History, points: np.ndarray, units: np.ndarr
             stacklevel=3,
         )
         return
-    labels = {True: "trust region", False: "step rejected"}
-    for centre, radius, is_taken in zip(points[:-1], radii, accepted.tolist(), strict=True):
-        if np.isfinite(radius):
-            region = Ellipse(
-                tuple(centre),
-                *(2 * radius * units),
-                fill=False,
-                alpha=0.6,
-                color="C0" if is_taken else "C3",
-                linestyle="-" if is_taken else "--",
-                label=labels.pop(is_taken, None),
-            )
-            ax.add_patch(region)
+    # A region far larger than the view can't be seen, and its dashes take minutes to render.
+    largest = 100 * np.max(np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1) / units)
+    unlabelled = set(REGION_STYLES)
+    for centre, radius, length, is_taken in zip(points[:-1], radii, lengths, accepted, strict=True):
+        kind = "region was reached" if length > 0.9 * radius else "region had room"
+        kind = kind if is_taken else "step was rejected"
+        if radius < largest:
+            label = kind if kind in unlabelled else None
+            width, height = 2 * radius * units
+            ax.add_patch(Ellipse(tuple(centre), width, height, label=label, **REGION_STYLES[kind]))
+            unlabelled.discard(kind)

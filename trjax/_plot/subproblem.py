@@ -42,7 +42,7 @@ def subproblem(
     matrix, vector, size = _checked(hessian, grad, radius)
     step = solve_subproblem(matrix, vector, size)
     if ax is None and len(vector) == 2:
-        ax = plt.subplots(1, 2, figsize=(9, 3.8), width_ratios=(2, 3), layout="constrained")[1]
+        ax = plt.subplots(1, 2, figsize=(9, 3.5), width_ratios=(3, 4), layout="constrained")[1]
     if ax is None or isinstance(ax, Axes):
         return _draw_curve(axes_or_new(ax), matrix, vector, size, step)
     if len(ax) != 2 or len(vector) != 2:
