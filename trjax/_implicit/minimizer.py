@@ -114,7 +114,7 @@ def _(primals: tuple[Problem, Optimum, ActiveSet, Array], tangents: Any) -> tupl
 
 @eqx.filter_custom_jvp
 def with_start(x0: Vector, zeros: Optimum, success: Array) -> Optimum:
-    """Zeros whose derivative with respect to the start is zero only if the solve has forgotten it."""
+    """Zeros whose derivative in the start is zero only if the solve has forgotten the start."""
     return zeros
 
 
