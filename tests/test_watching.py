@@ -49,6 +49,11 @@ def test_progress(capfd):
     assert f"{sol.stats.steps} steps" in capfd.readouterr().err
 
 
+def test_a_small_pytree_prints_its_leaves():
+    sol = minimize(lambda x: x["a"] ** 2, {"a": 0.0, "b": [jnp.array([2.0, 3.0])]}, max_steps=0)
+    assert "a: 0, b.0: [2. 3.]" in repr(sol)
+
+
 def test_printing():
     sol = minimize(rosenbrock, X0, max_steps=3)
     assert sol.history is None and len(repr(sol).splitlines()) < 10

@@ -12,6 +12,8 @@ from jax.core import Tracer
 
 from ._status import Status, describe
 
+_MOST_SHOWN = 8
+
 
 class AbstractResult(eqx.Module):
     status: eqx.AbstractVar[Array]
@@ -80,7 +82,13 @@ def _brief(value: Any, batch: tuple[int, ...]) -> str:
     leaves = [leaf for leaf in jax.tree.leaves(value) if eqx.is_array(leaf)]
     size = sum(leaf.size for leaf in leaves)
     if not eqx.is_array(value):
-        return f"{type(value).__name__} of {size} numbers"
+        if batch or not 0 < size <= _MOST_SHOWN:
+            return f"{type(value).__name__} of {size} numbers"
+        named = jax.tree.leaves_with_path(eqx.filter(value, eqx.is_array))
+        return ", ".join(
+            f"{jax.tree_util.keystr(path, simple=True, separator='.')}: {_brief(leaf, ())}"
+            for path, leaf in named
+        )
     if isinstance(value, Tracer) or not getattr(value, "is_fully_addressable", True):
         return f"{value.dtype}{list(value.shape)}"
     if batch and value.shape == batch and size and not np.iscomplexobj(value):
@@ -90,7 +98,7 @@ def _brief(value: Any, batch: tuple[int, ...]) -> str:
             if array.dtype == bool
             else f"{array.min():.6g} to {array.max():.6g}"
         )
-    if size > 8:
+    if size > _MOST_SHOWN:
         return f"{value.dtype}{list(value.shape)}"
     array = np.asarray(value)
     if array.ndim == 0:
