@@ -240,3 +240,22 @@ def test_misuse():
         trust_region(trjax.GaussNewton()).update(X0, None, X0, value=1.0, value_fn=rosenbrock)
     with pytest.raises(TypeError, match="needs float32 or float64"):
         trjax.minimize(rosenbrock, jnp.zeros(2, "bfloat16"))
+
+
+@pytest.mark.parametrize("rows", [2, 5])
+def test_a_dense_gauss_newton_step_solves_a_weighted_linear_fit(rows):
+    matrix, weights = np.random.default_rng(0).normal(size=(rows, 3)), np.arange(1.0, rows + 1)
+
+    def loss_fn(outputs):
+        return jnp.sum(weights * (outputs - 1) ** 2)
+
+    def value_fn(x):
+        return loss_fn(matrix @ x)
+
+    x = jnp.zeros(3)
+    optimiser = trust_region(trjax.GaussNewton(trjax.MoreSorensen()), radius=100.0)
+    value, grad = jax.value_and_grad(value_fn)(x)
+    functions = {"value_fn": value_fn, "output_fn": lambda x: matrix @ x, "loss_fn": loss_fn}
+    step, _ = optimiser.update(grad, optimiser.init(x), x, value=value, grad=grad, **functions)
+    best = np.linalg.lstsq(weights[:, None] ** 0.5 * matrix, weights**0.5)[0]
+    assert_allclose(matrix @ step, matrix @ best, atol=1e-8)

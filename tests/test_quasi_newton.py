@@ -151,3 +151,18 @@ def test_misuse():
         minimize(rosenbrock, np.zeros(5001), method=trjax.BFGS())
     with pytest.raises(TypeError, match="limited-memory method"):
         minimize(rosenbrock, np.zeros(2), method=trjax.Newton(trjax.LowRankExact()))
+
+
+@pytest.mark.parametrize("bounds", [None, (-np.inf, 0.5)], ids=["free", "bounded"])
+def test_large_bfgs_keeps_its_inverse(bounds):
+    diagonal = np.geomspace(1, 1e3, 210)
+
+    def fun(x):
+        return jnp.sum(diagonal * jnp.cosh(x - 1))
+
+    sol = minimize(fun, np.zeros(210), method=trjax.BFGS(), bounds=bounds, max_steps=2000)
+    assert sol.success
+    assert_allclose(sol.x, 1 if bounds is None else 0.5, atol=1e-5)
+    memory = sol.state.memory
+    assert_allclose(memory.matrix @ memory.inverse, np.eye(210), atol=1e-8)
+    assert bounds or sol.stats.subproblem_iters < 2 * sol.stats.steps

@@ -10,25 +10,30 @@ from .._linalg.tree import Vector
 from .._operators import MAX_DENSE_SIZE, Dense
 from .._subproblem.base import AbstractSolver, check_solver
 from .._subproblem.low_rank import LowRankExact
+from .._subproblem.newton_first import DenseWithInverse, NewtonFirst
 from .._subproblem.spectral import exact_dense_solver
-from .._subproblem.steihaug import Steihaug
 from . import secant
 from .base import AbstractMethod, Model, Trial, flat_curvature
 from .objective import AbstractObjective, Point
+
+_LARGEST_FACTORED = 200
 
 
 class _Memory(NamedTuple):
     matrix: Array
     has_pairs: Array
     softening: Array
+    inverse: Array | None
+    """Kept where a factorisation at each step would cost too much."""
 
 
 class BFGS(AbstractMethod):
     """BFGS with a dense n × n matrix. It needs gradients only, and can stop at a saddle.
 
     Attributes:
-        solver: The subproblem solver. The default is the exact step for up to 200 variables, and
-            `Steihaug()` beyond. `LowRankExact()` also asks for the exact step.
+        solver: The subproblem solver. The default is the exact step for up to 200 variables.
+            Beyond that it is the quasi-Newton step, from an inverse that is updated too, or
+            `Steihaug()` where that step is too long. `LowRankExact()` asks for the exact step.
     """
 
     solver: AbstractSolver | None = None
@@ -43,9 +48,10 @@ class BFGS(AbstractMethod):
                 f"`method=BFGS()` keeps a dense matrix, and takes at most {MAX_DENSE_SIZE} "
                 f"variables, not {size}. Use `trjax.LBFGS()`."
             )
-        if isinstance(self.solver, LowRankExact) or (self.solver is None and size <= 200):
+        is_small = size <= _LARGEST_FACTORED
+        if isinstance(self.solver, LowRankExact) or (self.solver is None and is_small):
             return exact_dense_solver(size)
-        return self.solver or Steihaug()
+        return self.solver or NewtonFirst()
 
     def patience(self) -> int:
         return 40
@@ -53,13 +59,19 @@ class BFGS(AbstractMethod):
     def init(self, objective: AbstractObjective, point: Point) -> _Memory:
         gamma = flat_curvature(objective, point)
         identity = jnp.eye(tree.size(point.x), dtype=gamma.dtype)
-        return _Memory(gamma * identity, jnp.zeros((), bool), jnp.ones_like(gamma))
+        inverse = identity / gamma if len(identity) > _LARGEST_FACTORED else None
+        return _Memory(gamma * identity, jnp.zeros((), bool), jnp.ones_like(gamma), inverse)
 
     def resume(self, objective: AbstractObjective, point: Point, memory: _Memory) -> _Memory:
         return tree.where(memory.has_pairs, memory, self.init(objective, point))
 
     def model(self, objective: AbstractObjective, point: Point, memory: _Memory) -> Model:
-        hessian = Dense(memory.softening * memory.matrix)
+        matrix = memory.softening * memory.matrix
+        hessian = (
+            Dense(matrix)
+            if memory.inverse is None
+            else DenseWithInverse(matrix, memory.inverse, memory.softening)
+        )
         return Model(hessian, objective.rescale(point.grad), 0, counts_products=False)
 
     def learn(self, memory: _Memory, trial: Trial) -> _Memory:
@@ -67,13 +79,27 @@ class BFGS(AbstractMethod):
         gain = trial.grad_size / trial.step.length
         pair = secant.Pair(gain, tree.dot(s, s), tree.dot(s, y), tree.dot(y, y))
         keep = secant.is_informative(trial) & pair.is_convex()
-        first = pair.stiffness() * jnp.eye(len(s), dtype=s.dtype)
+        stiffness, identity = pair.stiffness(), jnp.eye(len(s), dtype=s.dtype)
+        y, image = gain * y, dense.matvec(memory.matrix, s)
         # If rounding has cost the matrix its definiteness, it starts afresh.
-        is_sound = memory.has_pairs & (tree.dot(s, dense.matvec(memory.matrix, s)) > 0)
-        matrix = jnp.where(is_sound, memory.matrix, first)
-        matrix = matrix + secant.bfgs_change(s, gain * y, dense.matvec(matrix, s), tree.dot)
+        is_sound = memory.has_pairs & (tree.dot(s, image) > 0)
+        matrix = jnp.where(is_sound, memory.matrix, stiffness * identity)
+        matrix += secant.bfgs_change(s, y, jnp.where(is_sound, image, stiffness * s), tree.dot)
+        inverse = memory.inverse
+        if inverse is not None:
+            preimage = jnp.where(is_sound, dense.matvec(inverse, y), y / stiffness)
+            inverse = jnp.where(is_sound, inverse, identity / stiffness)
+            inverse = jnp.where(keep, inverse + _inverse_change(s, y, preimage), memory.inverse)
         return _Memory(
             matrix=jnp.where(keep, matrix, memory.matrix),
             has_pairs=memory.has_pairs | keep,
             softening=secant.next_softening(memory.softening, trial, keep),
+            inverse=inverse,
         )
+
+
+def _inverse_change(s: Array, y: Array, preimage: Array) -> Array:
+    """The BFGS update of B⁻¹, where `preimage` is B⁻¹y."""
+    curvature = tree.dot(s, y)
+    w = (0.5 * (1 + tree.dot(y, preimage) / curvature) * s - preimage) / curvature
+    return jnp.outer(s, w) + jnp.outer(w, s)

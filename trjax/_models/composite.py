@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from .._linalg import dense, tree
 from .._linalg.tree import Vector
-from .._operators import AbstractOperator, Dense, Product
+from .._operators import AbstractOperator, Dense, Product, check_dense_size, map_columns, matrix_of
 from .objective import AbstractWrapper, Point
 
 
@@ -25,4 +27,18 @@ class Composite(AbstractWrapper):
         _, bend = jax.linearize(jax.grad(self.loss), outputs)
         pull = jax.linear_transpose(push, x)
         product = Product(lambda v: pull(bend(push(v)))[0])
-        return Dense(product.as_matrix(x)) if as_matrix else product
+        if not as_matrix:
+            return product
+        size, rows, dtype = tree.size(x), tree.size(outputs), tree.dtype(x)
+        if rows > size or any(leaf.dtype != dtype for leaf in jax.tree.leaves(outputs)):
+            return Dense(product.as_matrix(x))
+        # J takes one pass for each output, where the products take two for each variable.
+        check_dense_size(size)
+
+        def row(index: Array) -> Array:
+            unit = tree.unflatten((jnp.arange(rows) == index).astype(dtype), outputs)
+            return tree.flatten(pull(unit)[0])
+
+        jacobian = map_columns(row, rows)
+        matrix = dense.matmul(jacobian.T, dense.matmul(matrix_of(bend, outputs), jacobian))
+        return Dense(0.5 * (matrix + matrix.T))
