@@ -10,13 +10,14 @@ from .._linalg.tree import Vector
 from .._operators import MAX_DENSE_SIZE, Dense
 from .._subproblem.base import AbstractSolver, check_solver
 from .._subproblem.low_rank import LowRankExact
-from .._subproblem.newton_first import DenseWithInverse, NewtonFirst
+from .._subproblem.known_inverse import DenseWithInverse, DoglegOrSteihaug
 from .._subproblem.spectral import exact_dense_solver
 from . import secant
 from .base import AbstractMethod, Model, Trial, flat_curvature
 from .objective import AbstractObjective, Point
 
 _LARGEST_FACTORED = 200
+_MOST_SHRINK = 0.5
 
 
 class _Memory(NamedTuple):
@@ -30,10 +31,13 @@ class _Memory(NamedTuple):
 class BFGS(AbstractMethod):
     """BFGS with a dense n × n matrix. It needs gradients only, and can stop at a saddle.
 
+    BFGS is slow to correct a matrix that is too stiff, so before each update the matrix is scaled
+    by sᵀy/sᵀBs, kept between ½ and 1. This is Oren and Luenberger's self-scaling, restricted.
+
     Attributes:
         solver: The subproblem solver. The default is the exact step for up to 200 variables.
-            Beyond that it is the quasi-Newton step, from an inverse that is updated too, or
-            `Steihaug()` where that step is too long. `LowRankExact()` asks for the exact step.
+            Beyond that it is the dogleg, from an inverse that is updated too, or `Steihaug()` under
+            constraints. `LowRankExact()` asks for the exact step.
     """
 
     solver: AbstractSolver | None = None
@@ -51,7 +55,7 @@ class BFGS(AbstractMethod):
         is_small = size <= _LARGEST_FACTORED
         if isinstance(self.solver, LowRankExact) or (self.solver is None and is_small):
             return exact_dense_solver(size)
-        return self.solver or NewtonFirst()
+        return self.solver or DoglegOrSteihaug()
 
     def patience(self) -> int:
         return 40
@@ -83,12 +87,14 @@ class BFGS(AbstractMethod):
         y, image = gain * y, dense.matvec(memory.matrix, s)
         # If rounding has cost the matrix its definiteness, it starts afresh.
         is_sound = memory.has_pairs & (tree.dot(s, image) > 0)
-        matrix = jnp.where(is_sound, memory.matrix, stiffness * identity)
-        matrix += secant.bfgs_change(s, y, jnp.where(is_sound, image, stiffness * s), tree.dot)
+        shrink = jnp.clip(tree.dot(s, y) / tree.dot(s, image), _MOST_SHRINK, 1)
+        matrix = jnp.where(is_sound, shrink * memory.matrix, stiffness * identity)
+        image = jnp.where(is_sound, shrink * image, stiffness * s)
+        matrix += secant.bfgs_change(s, y, image, tree.dot)
         inverse = memory.inverse
         if inverse is not None:
-            preimage = jnp.where(is_sound, dense.matvec(inverse, y), y / stiffness)
-            inverse = jnp.where(is_sound, inverse, identity / stiffness)
+            preimage = jnp.where(is_sound, dense.matvec(inverse, y) / shrink, y / stiffness)
+            inverse = jnp.where(is_sound, inverse / shrink, identity / stiffness)
             inverse = jnp.where(keep, inverse + _inverse_change(s, y, preimage), memory.inverse)
         return _Memory(
             matrix=jnp.where(keep, matrix, memory.matrix),

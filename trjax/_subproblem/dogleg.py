@@ -12,7 +12,7 @@ from .._linalg.tree import Vector
 from .base import AbstractSolver, Candidate, Subproblem, along_line, outcome, settle
 
 
-class _Work(NamedTuple):
+class DoglegPath(NamedTuple):
     like: Vector
     matrix: Array
     grad: Array
@@ -29,7 +29,7 @@ class Dogleg(AbstractSolver):
 
     needs_matrix: ClassVar[bool] = True
 
-    def prepare(self, problem: Subproblem) -> _Work:
+    def prepare(self, problem: Subproblem) -> DoglegPath:
         matrix = problem.hessian.as_matrix(problem.grad)
         grad = tree.flatten(problem.grad)
 
@@ -40,9 +40,9 @@ class Dogleg(AbstractSolver):
 
         factor = dense.cholesky(matrix)
         factor = when(jnp.isnan(factor[-1, -1]), shifted_factor, factor)
-        return _Work(problem.grad, matrix, grad, -dense.cholesky_solve(factor, grad))
+        return DoglegPath(problem.grad, matrix, grad, -dense.cholesky_solve(factor, grad))
 
-    def solve(self, work: _Work, radius: Array, warm: None) -> tuple[Candidate, None]:
+    def solve(self, work: DoglegPath, radius: Array, warm: None) -> tuple[Candidate, None]:
         like, matrix, grad, newton = work
 
         def curvature(v: Array) -> Array:

@@ -1,12 +1,12 @@
-"""The Newton step from a known inverse, which spares conjugate gradients most of their work."""
+"""A step in O(n²) for a dense matrix whose inverse is known."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import dense, tree
 from .._linalg.control import when
 from .._operators import Dense
 from .base import Candidate
+from .dogleg import Dogleg, DoglegPath
 from .preconditioned import KrylovWork
 from .steihaug import Steihaug
 
@@ -18,8 +18,8 @@ class DenseWithInverse(Dense):
     factor: Array
 
 
-class NewtonFirst(Steihaug):
-    """`Steihaug`, unless the Newton step is known and lies inside the region."""
+class DoglegOrSteihaug(Steihaug):
+    """The dogleg where an inverse gives the Newton step, and `Steihaug` for any other matrix."""
 
     def solve(self, work: KrylovWork, radius: Array, warm: None) -> tuple[Candidate, None]:
         hessian, grad, _ = work[0]
@@ -29,11 +29,9 @@ class NewtonFirst(Steihaug):
 
         if not isinstance(hessian, DenseWithInverse):
             return iterate(None), None
-        flat = dense.matvec(hessian.inverse, tree.flatten(grad))
-        p = tree.unflatten(flat / -hessian.factor, grad)
-        image = hessian.mv(p)
-        step = Candidate.of(p, tree.dot(p, tree.add_scaled(grad, 0.5, image)), products=1)
+        flat = tree.flatten(grad)
+        newton = dense.matvec(hessian.inverse, flat) / -hessian.factor
+        step, _ = Dogleg().solve(DoglegPath(grad, hessian.matrix, flat, newton), radius, None)
         # The inverse is updated apart from the matrix, so rounding can part the two.
-        is_accurate = tree.norm(tree.add(grad, image)) <= 0.1 * tree.norm(grad)
-        is_usable = jnp.logical_and(is_accurate, (step.length <= radius) & (step.value < 0))
-        return when(~is_usable, iterate, step), None
+        residual = tree.norm(flat + dense.matvec(hessian.matrix, newton))
+        return when(~(residual <= 0.1 * tree.norm(flat)), iterate, step), None
