@@ -9,8 +9,8 @@ from .._linalg import dense, tree
 from .._linalg.tree import Vector
 from .._operators import MAX_DENSE_SIZE, Dense
 from .._subproblem.base import AbstractSolver, check_solver
-from .._subproblem.low_rank import LowRankExact
 from .._subproblem.known_inverse import DenseWithInverse, DoglegOrSteihaug
+from .._subproblem.low_rank import LowRankExact
 from .._subproblem.spectral import exact_dense_solver
 from . import secant
 from .base import AbstractMethod, Model, Trial, flat_curvature
