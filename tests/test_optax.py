@@ -88,7 +88,7 @@ def test_a_nan_batch_changes_nothing(stochastic):
     updates, state = update(X0, optimiser.init(X0), 2.0)
     none, after = update(X0 + np.asarray(updates), state, np.nan)
     assert np.any(updates) and not np.any(none) and after.status == Status.NONFINITE
-    assert eqx.tree_equal(after.internal, state.internal)
+    assert eqx.tree_equal(after.memory, state.memory)
     assert jax.tree.map(jax.typeof, after) == jax.tree.map(jax.typeof, optimiser.init(X0))
 
 

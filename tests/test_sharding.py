@@ -86,7 +86,7 @@ def test_an_optax_update_keeps_the_sharding(axis_type):
 
     updates, state = run_without_gathering(update, params, optimiser.init(params), target)
     assert state.ratio > 0 and updates["w"].sharding.is_equivalent_to(target.sharding, 2)
-    assert all(leaf.size < 2048 or not leaf.sharding.is_fully_replicated for leaf in state.internal)
+    assert all(leaf.size < 2048 or not leaf.sharding.is_fully_replicated for leaf in state.memory)
 
 
 @pytest.mark.parametrize(("method", "most"), [(trjax.Newton(), 30), (trjax.LBFGS(), 20)], ids=repr)

@@ -44,7 +44,7 @@ class TrustRegionState(NamedTuple):
         value: The objective at the new parameters, for `optax.value_and_grad_from_state`. It is
             infinite where it can't be reused.
         grad: Its gradient.
-        internal: The method's memory.
+        memory: The method's memory.
     """
 
     version: Array
@@ -55,7 +55,7 @@ class TrustRegionState(NamedTuple):
     value: Array
     grad: Any
     # A flat list, since Optax finds `value` and `grad` by name and they must be unique.
-    internal: list[Array]
+    memory: list[Array]
 
 
 class _Settings(NamedTuple):
@@ -163,7 +163,7 @@ def _init(settings: _Settings, params: Any) -> TrustRegionState:
         status=count(int(Status.MAX_STEPS)),
         value=jnp.full((), jnp.inf, layout.dtype),
         grad=Layout(params, "params").unpack(tree.zeros_like(x), keep_rest=False),
-        internal=jax.tree.leaves((state, pace)),
+        memory=jax.tree.leaves((state, pace)),
     )
 
 
@@ -180,9 +180,9 @@ def _update(
     given, layout = Layout(params, "params"), Layout(params, "params", widen=True)
     x = layout.pack(params)
     structure = jax.tree.structure(jax.eval_shape(lambda: _internal(settings, layout, x)))
-    if structure.num_leaves != len(old.internal):
+    if structure.num_leaves != len(old.memory):
         raise ValueError("`state` must come from `init` of the same `trust_region` and parameters.")
-    state, pace = stored = structure.unflatten(old.internal)
+    state, pace = stored = structure.unflatten(old.memory)
     state = dataclasses.replace(state, version=old.version)
     objective = _objective(settings, functions, data, layout, x)
     is_narrow = given.eps > layout.eps
@@ -221,7 +221,7 @@ def _update(
             conjugate=True,
             keep_rest=False,
         ),
-        internal=jax.tree.leaves((state, pace)),
+        memory=jax.tree.leaves((state, pace)),
     )
 
 
