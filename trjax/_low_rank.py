@@ -48,7 +48,7 @@ class Compact(AbstractOperator):
 
     def diagonal_like(self, like: Vector) -> Vector:
         if self.is_uniform:
-            return jax.tree.map(lambda x: jnp.full_like(x, self.diagonal), like)
+            return tree.full_like(like, self.diagonal)
         return self.diagonal
 
     def mv(self, v: Vector) -> Vector:

@@ -249,9 +249,7 @@ class Outer(NamedTuple):
         )
 
     def _sizes(self, units: Units, like: Vector) -> Vector:
-        return self.judge.objective.rescale(
-            jax.tree.map(lambda x: jnp.full_like(x, units.length), like)
-        )
+        return self.judge.objective.rescale(tree.full_like(like, units.length))
 
     def _barrier(self, schedule: Schedule) -> BoundBarrier:
         box, multipliers = self.judge.box, schedule.bound_multipliers

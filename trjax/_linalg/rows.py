@@ -16,7 +16,7 @@ _HIGHEST = lax.Precision.HIGHEST
 
 
 def zero_rows(number: int, like: Vector) -> Rows:
-    return jax.tree.map(lambda x: jnp.broadcast_to(jnp.zeros_like(x), (number, *x.shape)), like)
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (number, *x.shape)), tree.zeros_like(like))
 
 
 def rows_of(columns: Array, like: Vector) -> Rows:

@@ -29,7 +29,12 @@ def eps(a: Vector) -> float:
 
 
 def zeros_like(a: Vector) -> Vector:
-    return jax.tree.map(jnp.zeros_like, a)
+    return full_like(a, 0)
+
+
+def full_like(a: Vector, value: Scalar) -> Vector:
+    """Unlike `jnp.full_like`, it keeps an explicit sharding in every version of JAX."""
+    return jax.tree.map(lambda leaf: _resharded(jnp.full_like(leaf, value), leaf), a)
 
 
 def scale(factor: Scalar, a: Vector) -> Vector:
@@ -157,7 +162,7 @@ def scrambled_like(a: Vector, seed: Array | int = 0) -> Vector:
     scrambled = []
     for number, leaf in enumerate(leaves):
         bits = jnp.asarray(seed, jnp.uint32) * np.uint32(len(leaves)) + np.uint32(number + 1)
-        bits = bits + jnp.zeros_like(leaf, jnp.uint32)  # This carries the sharding.
+        bits = bits + zeros_like(leaf).astype(jnp.uint32)  # This carries the sharding.
         for axis in range(leaf.ndim):
             bits = _mix(bits) + lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
         uniform = _mix(bits).astype(leaf.dtype) * 2.0**-32 - 0.5
