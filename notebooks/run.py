@@ -37,16 +37,15 @@ def execute(notebook: nbformat.NotebookNode) -> list[str]:
         # From the root, `import trjax` finds this checkout, installed or not.
         resources={"metadata": {"path": HERE.parent}},
     )
+    # nbclient's stand-in for an output widget writes to the channel that it is polling, and can
+    # then miss the kernel's reply for good. Without it, a widget's outputs go to its cell.
+    client.comm_open_handlers.clear()
     try:
         with sockets:
             client.execute()
     except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
         return [str(error)]
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    # A widget catches the errors of its callback, and keeps them among its own outputs.
-    for states in notebook.metadata.get("widgets", {}).values():
-        for widget in states["state"].values():
-            outputs += widget["state"].get("outputs", [])
     errors = [f"{o['ename']}: {o['evalue']}" for o in outputs if o["output_type"] == "error"]
     return errors + [o["text"] for o in outputs if o.get("name") == "stderr"]
 
