@@ -1,5 +1,7 @@
 """The paper's problems from sif2jax, at the paper's sizes where those can be set."""
 
+import dataclasses
+
 from benchmarks.cutest import loader
 from benchmarks.lu_monteiro.paper import ROWS
 
@@ -27,4 +29,8 @@ OTHER_DEFINITIONS = {"PENALTY3": "sif2jax's constant term has the opposite sign"
 
 def load(name: str) -> loader.Problem:
     parameters = _SIZE_PARAMETERS.get(name, {"n": ROWS[name].n})
-    return loader.load(_RENAMED.get(name, name), **parameters)
+    problem = loader.load(_RENAMED.get(name, name), **parameters)
+    if name in ("OBSTCLBM", "OBSTCLBU"):
+        # They share OBSTCLBL's bounds, which sif2jax gives them at the default size alone.
+        return dataclasses.replace(problem, bounds=load("OBSTCLBL").bounds)
+    return problem
