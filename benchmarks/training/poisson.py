@@ -19,6 +19,7 @@ from trjax.optax import trust_region
 
 _WIDTHS = (2, 20, 20, 1)
 _POINTS_PER_SIDE = 16
+_MEMORIES = (10, 100)
 _ADAM_RATES = (1e-3, 1e-2)
 _TRUST_REGION_METHODS: dict[str, Callable[[], Any]] = {
     "GaussNewton(MoreSorensen())": lambda: trjax.GaussNewton(trjax.MoreSorensen()),
@@ -42,7 +43,7 @@ def sections(seeds: int, seconds: float) -> list[str]:
         )
         for name, make in _TRUST_REGION_METHODS.items()
     }
-    peers = {"`optax.lbfgs()`": optax.lbfgs()}
+    peers = {f"`optax.lbfgs(memory_size={m})`": optax.lbfgs(memory_size=m) for m in _MEMORIES}
     peers |= {f"`optax.adam({rate:g})`": optax.adam(rate) for rate in _ADAM_RATES}
     results = ours | {name: _train(peer, starts, seconds) for name, peer in peers.items()}
     best = min(median(result.losses) for result in ours.values())
