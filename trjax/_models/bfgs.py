@@ -94,8 +94,8 @@ class BFGS(AbstractMethod):
         inverse = memory.inverse
         if inverse is not None:
             preimage = jnp.where(is_sound, dense.matvec(inverse, y) / shrink, y / stiffness)
-            inverse = jnp.where(is_sound, inverse / shrink, identity / stiffness)
-            inverse = jnp.where(keep, inverse + _inverse_change(s, y, preimage), memory.inverse)
+            start = jnp.where(is_sound, inverse / shrink, identity / stiffness)
+            inverse = jnp.where(keep, start + _inverse_change(s, y, preimage), inverse)
         return _Memory(
             matrix=jnp.where(keep, matrix, memory.matrix),
             has_pairs=memory.has_pairs | keep,
