@@ -55,7 +55,7 @@ LISTS = {
         names.UNCONSTRAINED,
         "cutest.jsonl",
         default_solvers=("trjax", "trust-ncg", "trust-krylov", "optax.lbfgs"),
-        others=(*_TRJAX_VARIANTS, "trjax-banded", "trust-exact", "L-BFGS-B"),
+        others=(*_TRJAX_VARIANTS, "trjax-banded", "trust-exact", "L-BFGS-B", "tru", "tru-direct"),
         test=_gradient_test("gradient"),
     ),
     "bounded": ProblemList(

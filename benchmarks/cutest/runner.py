@@ -9,7 +9,7 @@ from benchmarks.cutest import stages
 from benchmarks.cutest.records import COMPILE_LIMIT, CRASHED, ERROR, TIME_LIMIT, Record
 from benchmarks.worker import RemoteError, Worker, WorkerDiedError
 
-_PACKAGES = ("trjax", "jax", "optax", "scipy", "numpy", "sif2jax")
+_PACKAGES = ("trjax", "jax", "optax", "scipy", "numpy", "sif2jax", "galahad-optrove")
 _PRELOAD = ("equinox", stages.__name__)
 _COMPILE_SECONDS = 120.0
 # Time past the limit in which a solve that just made it can be judged and reported.

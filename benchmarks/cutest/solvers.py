@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from benchmarks.cutest.adapters import (
+    galahad_tru,
     optax_lbfgs,
     scipy_constrained,
     scipy_minimize,
@@ -39,6 +40,8 @@ SOLVERS: dict[str, Callable[[Task], Prepared]] = {
     "trust-exact": partial(scipy_minimize.prepare_trust_region, method="trust-exact"),
     "L-BFGS-B": scipy_minimize.prepare_lbfgsb,
     "optax.lbfgs": optax_lbfgs.prepare,
+    "tru": partial(galahad_tru.prepare, direct=False),
+    "tru-direct": partial(galahad_tru.prepare, direct=True),
     "trust-constr": scipy_constrained.prepare_trust_constr,
     "SLSQP": scipy_constrained.prepare_slsqp,
 }

@@ -7,7 +7,7 @@ from typing import Any
 from benchmarks.cutest import loader
 from benchmarks.cutest.solvers import SOLVERS
 from benchmarks.cutest.task import Prepared, Task
-from benchmarks.timing import dispatch_synchronously, timed
+from benchmarks.timing import dispatch_synchronously
 
 # Short solves are noisy, so they are repeated until either of these is reached.
 REPEAT_SECONDS = 0.3
@@ -29,9 +29,7 @@ def prepare(problem: str, solver: str, time_limit: float) -> tuple[float, float]
 
 def solve(problem: str, solver: str, time_limit: float) -> dict[str, Any]:
     """Solve once, and judge the point returned. Returns fields of a `Record`."""
-    prepared = _prepared(problem, solver, time_limit)
-    result, seconds = timed(prepared.solve)
-    outcome = prepared.read(result)
+    outcome, seconds = _prepared(problem, solver, time_limit).run()
     value, grad_norm = _task(problem, time_limit).judge(outcome.x)
     return {
         "status": outcome.status,
@@ -46,7 +44,7 @@ def solve(problem: str, solver: str, time_limit: float) -> dict[str, Any]:
 def best_time(problem: str, solver: str, time_limit: float, first_time: float) -> float:
     times = [first_time]
     while sum(times) < REPEAT_SECONDS and len(times) < MAX_RUNS:
-        times.append(timed(_prepared(problem, solver, time_limit).solve)[1])
+        times.append(_prepared(problem, solver, time_limit).run()[1])
     return min(times)
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from benchmarks.cutest import optimality
 from benchmarks.cutest.loader import Problem
 from benchmarks.cutest.records import ABSOLUTE_GTOL, KKT_TOLERANCE, RELATIVE_GTOL
-from benchmarks.timing import Compiled, compile_ahead
+from benchmarks.cutest.sparse_hessian import SparseHessian, compile_hessian
+from benchmarks.timing import Compiled, compile_ahead, timed
 
 # Out of reach, so that the time limit is the only cap on a peer.
 PEER_MAX_STEPS = 10**9
@@ -99,6 +100,10 @@ class Task:
     def hessian(self) -> Compiled:
         return compile_ahead(jax.hessian(self.problem.fun), self.problem.x0)
 
+    @functools.cached_property
+    def sparse_hessian(self) -> SparseHessian | None:
+        return compile_hessian(self.problem, self.hvp)
+
 
 class Outcome(NamedTuple):
     """A solver's own account of a solve. `counts` has those of `records.COUNTS` that it knows."""
@@ -115,6 +120,20 @@ class Prepared(NamedTuple):
     solve: Callable[[], Any]
     compile_time: float
     read: Callable[[Any], Outcome] = lambda outcome: outcome
+    set_up: Callable[[], None] = lambda: None
+    tear_down: Callable[[], None] = lambda: None
+
+    def run(self) -> tuple[Outcome, float]:
+        self.set_up()
+        result, seconds = timed(self.solve)
+        outcome = self.read(result)
+        self.tear_down()
+        return outcome, seconds
+
+    @classmethod
+    def refusal(cls, task: Task) -> "Prepared":
+        """For a problem that is too large for the solver."""
+        return cls(lambda: Outcome(task.start, False, "too large", {}), compile_time=0.0)
 
     @classmethod
     def from_compiled(

@@ -1,10 +1,10 @@
 """GALAHAD's `trs`, run in a worker of its own because it can end the process."""
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
 
+from benchmarks import galahad_setup
 from benchmarks.subproblems import Subproblem
 from benchmarks.timing import timed
 
@@ -12,24 +12,18 @@ from benchmarks.timing import timed
 # Cholesky factorisation for large n, so both are timed.
 MODES = {"Cholesky": 0, "eigenvalues": 1}
 
-_NAME_LENGTH = 30  # Its strings are Fortran's, of fixed length.
 
 
 def solve(problems: Sequence[Subproblem], mode: str) -> tuple[np.ndarray, float]:
     """The steps and the seconds spent on solves alone, without set-up or packing."""
-    # It checks these as it loads.
-    os.environ.update(OMP_CANCELLATION="TRUE", OMP_PROC_BIND="TRUE")
-    from galahad import trs
-
+    trs = galahad_setup.load("trs")
     n = problems[0].grad.size
     lower = np.tril_indices(n)
     entries = n * (n + 1) // 2
     calls = [(n, p.radius, 0.0, p.grad, entries, p.hessian[lower]) for p in problems]
 
     options = trs.initialize()
-    options["definite_linear_solver"] = "potr".ljust(_NAME_LENGTH)
-    options["symmetric_linear_solver"] = "sytr".ljust(_NAME_LENGTH)
-    options["dense_factorization"] = MODES[mode]
+    options.update(galahad_setup.DENSE_SOLVERS, dense_factorization=MODES[mode])
     trs.load(n, "dense", entries, None, None, None, options)
     try:
         steps, seconds = timed(lambda: [trs.solve_problem(*call) for call in calls])

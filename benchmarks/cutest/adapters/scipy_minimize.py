@@ -20,8 +20,7 @@ _TRUST_REGION_STATUS = {1: "step limit", 2: "no predicted decrease", 3: "linear 
 def prepare_trust_region(task: Task, method: str) -> Prepared:
     dense = method == "trust-exact"
     if dense and task.problem.n > _MAX_DENSE_SIZE:
-        refusal = Outcome(np.array(task.problem.x0), False, "too large", {})
-        return Prepared(lambda: refusal, compile_time=0.0)
+        return Prepared.refusal(task)
     parts = (task.value, task.grad, task.hessian if dense else task.hvp)
     return Prepared(
         lambda: _TrustRegionRun(task).solve(method, dense), sum(part.seconds for part in parts)
