@@ -58,6 +58,11 @@ PROGRAMS = {
     "low rank": low_rank_step,
     "band": lambda x: preconditioned(x, bandwidth=1),
     "pattern": lambda x: preconditioned(x, sparsity=np.eye(5, k=2)),
+    "matrix-free": lambda x: trjax.minimize(rosenbrock, jnp.tile(x, 200)).x,
+    "large BFGS": lambda x: trjax.minimize(rosenbrock, jnp.tile(x, 41), method=trjax.BFGS()).x,
+    "own products": lambda x: trjax.minimize(lambda x: jnp.cosh(x @ x), x).x,
+    "own residual": lambda x: trjax.least_squares(lambda x: x @ x, x).x,
+    "own Hessian": lambda x: trjax.solve_subproblem(lambda v: jnp.eye(5) @ v, x, 1.0).p,
     "LMBFGS": lambda x: trjax.minimize(rosenbrock, x, method=trjax.LMBFGS()).x,
     "LSR1": lambda x: trjax.minimize(rosenbrock, x, method=trjax.LSR1(), bounds=(0, 2)).x,
     "BFGS": lambda x: trjax.minimize(rosenbrock, x, method=trjax.BFGS()).x,
@@ -83,6 +88,17 @@ def test_derivatives_lower_for_accelerators():
         return trjax.solve_subproblem(jnp.eye(5), x, 1.0).p.sum()
 
     check_lowering(jax.grad(both), np.float32(2))
+
+
+def test_a_chosen_matmul_precision_holds_in_the_objective():
+    def own_precisions():
+        solve = jax.jit(lambda x: trjax.minimize(lambda x: jnp.ones((7, 3)) @ x @ jnp.ones(7), x).x)
+        lines = solve.lower(np.ones(3, "float32")).as_text().splitlines()
+        return {"HIGHEST" in line for line in lines if "dot_general" in line and "7x3" in line}
+
+    assert own_precisions() == {True}
+    with jax.default_matmul_precision("bfloat16"):
+        assert own_precisions() == {False}
 
 
 def test_no_private_interfaces_or_configuration():

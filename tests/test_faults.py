@@ -12,11 +12,13 @@ import pytest
 
 import trjax
 from trjax import Status, minimize
+from trjax._subproblem.conjugate_residuals import ConjugateResiduals
 
 SEEDS = int(os.environ.get("TRJAX_FAULT_SEEDS", "6"))
 FAULTS = ("none", "NaN wall", "infinite wall", "noisy value", "kink", "unbounded", "NaN slope")
 SETUPS = {
     "Newton": {},
+    "conjugate residuals": {"method": trjax.Newton(ConjugateResiduals())},
     "Steihaug": {"method": trjax.Newton(trjax.Steihaug())},
     "GLTR": {"method": trjax.Newton(trjax.GLTR())},
     "IPSSM": {"method": trjax.Newton(trjax.IPSSM())},
@@ -29,6 +31,7 @@ SETUPS = {
     "BFGS": {"method": trjax.BFGS()},
     "Newton in a box": {"bounds": True},
     "LBFGS in a box": {"method": trjax.LBFGS(), "bounds": True},
+    "conjugate residuals in a box": {"method": trjax.Newton(ConjugateResiduals()), "bounds": True},
     "barrier": {"method": trjax.ModifiedBarrier(), "bounds": True},
 }
 

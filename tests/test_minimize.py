@@ -257,3 +257,20 @@ def test_one_nan_in_a_long_gradient():
     x0 = np.ones(5000)
     x0[777] = 0
     assert minimize(lambda x: jnp.sum(jnp.sqrt(x**2)), x0).status == Status.NONFINITE
+
+
+@pytest.mark.parametrize("n", [1, 100])
+def test_steps_lengthen_on_a_quartic(n):
+    # A plain Newton step leaves (2/3)³ of the gradient, and would take 24 steps.
+    sol = minimize(lambda x: jnp.sum(x**4), jnp.linspace(1, 2, n), gtol=1e-12)
+    assert sol.success and np.abs(4 * sol.x**3).max() <= 1e-12
+    assert sol.stats.steps <= 16
+
+
+def test_a_lengthened_step_stays_in_the_region():
+    x0 = jnp.array([3.0, -2.0])
+    sol = minimize(lambda x: jnp.sum(jnp.cosh(4 * x)), x0, radius=0.4, iterates=True)
+    rows = int(sol.history.length)
+    lengths = np.linalg.norm(np.diff(sol.history.x[:rows], axis=0), axis=1)
+    assert sol.success and (lengths <= sol.history.radius[1:rows] * (1 + 1e-12)).all()
+    assert lengths.max() > 0.5  # A plain step is shorter than √2/4.

@@ -75,9 +75,7 @@ class Compact(AbstractOperator):
             return Compact(self.diagonal, own, self.weights)
         # TDT is D plus a matrix in the span of U and UD.
         stretched = rows.scale_rows(u, self.diagonal_like(like))
-        corner = dense.matmul(c, dense.matmul(rows.gram(u, stretched), c)) * (
-            2 if projecting else 1
-        )
+        corner = (1 + projecting) * dense.matmul(c, dense.matmul(rows.gram(u, stretched), c))
         cross = jnp.block([[corner, c], [c, jnp.zeros_like(c)]])
         factors = rows.concatenate(u, stretched, own)
         return Compact(self.diagonal, factors, block_diag(cross, self.weights))

@@ -26,18 +26,18 @@ class AbstractWhitening(eqx.Module):
     def grad(self, g: Vector) -> Vector:
         """Wᵀg."""
 
+    def times(self, matrix: Array, like: Vector) -> Array:
+        """AW, for a matrix A on the flattened vector."""
+        return jax.vmap(lambda row: tree.flatten(self.grad(tree.unflatten(row, like))))(matrix)
+
     def hessian(self, hessian: AbstractOperator, like: Vector) -> AbstractOperator:
         """WᵀHW."""
         if not isinstance(hessian, Dense | Penalised):
             return _Whitened(hessian, self)
-
-        def times_w(matrix: Array) -> Array:
-            return jax.vmap(lambda row: tree.flatten(self.grad(tree.unflatten(row, like))))(matrix)
-
-        matrix = dense.symmetric_part(times_w(times_w(hessian.matrix).T))
+        matrix = dense.symmetric_part(self.times(self.times(hessian.matrix, like).T, like))
         if isinstance(hessian, Dense):
             return Dense(matrix)
-        return Penalised(matrix, times_w(hessian.jacobian), hessian.mu, hessian.residual)
+        return Penalised(matrix, self.times(hessian.jacobian, like), hessian.mu, hessian.residual)
 
 
 class _Whitened(AbstractOperator):

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._linalg import dense, tree
+from ._linalg.columns import map_columns
 from ._linalg.curvature import Curvature, search_matrix, search_products
 from ._linalg.tree import Vector
 
@@ -135,32 +136,9 @@ def matrix_of(product: Callable[[Vector], Vector], like: Vector) -> Array:
     """The symmetric matrix of a linear function, from one product for each column."""
     size = tree.size(like)
     check_dense_size(size)
-
     return dense.symmetric_part(map_columns(functools.partial(_column, product, like), size))
 
 
 def _column(product: Callable[[Vector], Vector], like: Vector, index: Array) -> Array:
     unit = (jnp.arange(tree.size(like)) == index).astype(tree.dtype(like))
     return tree.flatten(product(tree.unflatten(unit, like)))
-
-
-def map_columns(function: Callable[[Array], Array], number: int) -> Array:
-    """The function of each index, in batches that keep a data-heavy objective within memory."""
-    indices, traced = jnp.arange(number), jax.jit(function)
-    batch = 2**20 // _widest_value(traced, indices[0])
-    if batch >= number:
-        return jax.vmap(traced)(indices)
-    # A remainder would compile the function a second time.
-    divisor = max(size for size in range(1, max(batch, 1) + 1) if number % size == 0)
-    return jax.lax.map(traced, indices, batch_size=divisor if divisor > 1 else None)
-
-
-def _widest_value(function: Callable[[Array], Array], argument: Array) -> int:
-    """The number of entries in the largest array that the function computes."""
-
-    def widest(jaxpr: Any) -> int:
-        sizes = [getattr(out.aval, "size", 1) for eqn in jaxpr.eqns for out in eqn.outvars]
-        inner = [value for eqn in jaxpr.eqns for value in eqn.params.values()]
-        return max([1, *sizes, *(widest(value) for value in inner if hasattr(value, "eqns"))])
-
-    return widest(jax.make_jaxpr(function)(argument))

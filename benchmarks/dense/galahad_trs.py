@@ -13,7 +13,6 @@ from benchmarks.timing import timed
 MODES = {"Cholesky": 0, "eigenvalues": 1}
 
 
-
 def solve(problems: Sequence[Subproblem], mode: str) -> tuple[np.ndarray, float]:
     """The steps and the seconds spent on solves alone, without set-up or packing."""
     trs = galahad_setup.load("trs")

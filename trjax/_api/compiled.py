@@ -73,6 +73,21 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     return lambda *args, **kwargs: join(*run(*split((args, kwargs))))
 
 
+def at_full_precision(function: Callable[..., T]) -> Callable[..., T]:
+    """Trace it with true float32 products, unless the user has chosen a precision.
+
+    By default an accelerator rounds their factors to 8 or 11 bits, which would stall a solve.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        chosen = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
+        with jax.default_matmul_precision(chosen or "highest"):
+            return function(*args)
+
+    return call
+
+
 def as_data(value: Any) -> Any:
     """The pytree with its Python numbers traced, and its lists of numbers as arrays.
 

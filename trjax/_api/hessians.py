@@ -58,8 +58,7 @@ def as_operator(hessian: Any, layout: Layout, grad: Vector) -> AbstractOperator:
         raise TypeError(
             "`hessian` must be an array, a `LowRank`, a `Penalty`, a function v ↦ Hv, a JAX sparse "
             f"matrix or an object with `.mv`, not a {type(hessian).__name__}. A SciPy sparse "
-            "matrix converts with "
-            "`jax.experimental.sparse.BCOO.from_scipy_sparse`."
+            "matrix converts with `jax.experimental.sparse.BCOO.from_scipy_sparse`."
         )
     has_diagonal = _is_coordinate_list(hessian) and not layout.is_complex
     diagonal = tree.unflatten(_sparse_diagonal(hessian, layout), grad) if has_diagonal else None

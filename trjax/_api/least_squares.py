@@ -20,7 +20,7 @@ from .._models.sum_of_squares import Residual, SumOfSquares
 from .checks import as_scalar, require
 from .closures import convert_closure
 from .common import Options, Setup, as_watch, one_more_value, set_up, solve
-from .compiled import as_data, compiled
+from .compiled import as_data, at_full_precision, compiled
 from .driver import Method
 from .errors import explain_mistakes
 from .solution import LeastSquaresSolution
@@ -119,6 +119,7 @@ def least_squares(
 
 
 @compiled
+@at_full_precision
 def _least_squares(fit: _Fit, options: Options) -> LeastSquaresSolution:
     setup = set_up(options)
     layout, request = setup.layout, setup.request

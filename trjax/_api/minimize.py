@@ -10,7 +10,7 @@ from .._loop.state import State
 from .._models.newton import Newton
 from .._models.objective import Autodiff
 from .common import Options, as_watch, one_more_value, set_up, solve
-from .compiled import compiled
+from .compiled import at_full_precision, compiled
 from .driver import Method
 from .errors import explain_mistakes
 from .solution import Solution
@@ -108,6 +108,7 @@ def minimize(
 
 
 @compiled
+@at_full_precision
 def _minimize(user: UserFunctions, options: Options) -> Solution:
     setup = set_up(options)
     objective = build_objective(user, options.args, setup.layout, setup.request.x, setup.scale)

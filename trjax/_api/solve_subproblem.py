@@ -23,23 +23,16 @@ from .._penalty import Penalised, Penalty
 from .._projection import NullSpace
 from .._sparse.pattern import Pattern
 from .._status import Status, first_status
-from .._subproblem.base import (
-    AbstractSolver,
-    Candidate,
-    Step,
-    StepStats,
-    Subproblem,
-    at_least_cauchy,
-    check_solver,
-)
+from .._subproblem.base import AbstractSolver, Candidate, Step, StepStats, Subproblem, check_solver
 from .._subproblem.gltr import GLTR
 from .._subproblem.low_rank import LowRankExact
 from .._subproblem.more_sorensen import MoreSorensen
 from .._subproblem.penalty import PenaltyExact
 from .._subproblem.preconditioned import AbstractKrylovSolver
 from .._subproblem.preconditioners import IncompleteCholesky
+from .._subproblem.steps import at_least_cauchy
 from .checks import as_scalar, require
-from .compiled import as_data, compiled
+from .compiled import as_data, at_full_precision, compiled
 from .errors import explain_mistakes
 from .hessians import as_compact, as_operator, as_symmetric_matrix, own_pattern, stored_arrays
 from .layout import Layout
@@ -64,9 +57,8 @@ def solve_subproblem(
 
     Args:
         hessian: H. An array stands for its symmetric part, and acts on the flattened `grad`, as a
-            `LowRank` or a JAX sparse matrix does.
-            A function v ↦ Hv, or an object with `.mv` such as a Lineax
-            operator, acts on pytrees like `grad`. All but an array must be symmetric.
+            `LowRank` or a JAX sparse matrix does. A function v ↦ Hv, or an object with `.mv` such
+            as a Lineax operator, acts on pytrees like `grad`. All but an array must be symmetric.
         grad: g, an array or a pytree of them.
         radius: At least 0. An infinite radius gives the Newton step, or `UNBOUNDED`.
         solver: The default is `MoreSorensen()` for an array, `LowRankExact()` for a `LowRank`,
@@ -121,6 +113,7 @@ def _is_matrix(norm: Any, grad: Any) -> bool:
 
 
 @compiled
+@at_full_precision
 def _solve_subproblem(
     hessian: Any,
     solver: AbstractSolver | None,
@@ -145,11 +138,8 @@ def _solve_subproblem(
         norm = as_compact(norm, layout, g, "norm").as_matrix(g)
     whitening, metric = _whitening(norm, grad, layout, g)
     if whitening is not None:
-        operator, g, valid = (
-            whitening.hessian(operator, g),
-            whitening.grad(g),
-            valid & whitening.valid,
-        )
+        operator, g = whitening.hessian(operator, g), whitening.grad(g)
+        valid &= whitening.valid
     null_space = None
     if equality is not None:
         null_space = _null_space(as_rows(equality, layout, g, "equality"), whitening, g, solver)
@@ -209,9 +199,7 @@ def _null_space(
             "`equality`. Use `trjax.IPSSM`, or no preconditioner."
         )
     if whitening is not None:
-        matrix = jax.vmap(lambda row: tree.flatten(whitening.grad(tree.unflatten(row, like))))(
-            matrix
-        )
+        matrix = whitening.times(matrix, like)
     return NullSpace(matrix, like)
 
 

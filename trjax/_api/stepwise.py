@@ -9,8 +9,8 @@ from .._linalg import tree
 from .._linalg.control import count
 from .._linalg.tree import Vector
 from .._loop.domain import Domain
-from .._loop.loop import Limits, Loop, Run
-from .._loop.state import State
+from .._loop.loop import Limits, Loop
+from .._loop.state import Run, State
 from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective, Conventions, Objective, Point
 from .layout import Layout

@@ -6,7 +6,7 @@ repeats while the searches keep meeting new bounds.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,8 @@ _MAX_FACES = 8
 class Box(Domain):
     lower: Vector
     upper: Vector
+
+    is_whole: ClassVar[bool] = False
 
     def clip(self, x: Vector) -> Vector:
         return jax.tree.map(jnp.clip, x, self.lower, self.upper)

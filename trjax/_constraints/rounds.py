@@ -12,8 +12,8 @@ from .._linalg.control import count
 from .._linalg.tree import Vector
 from .._loop import stopping
 from .._loop.domain import Domain
-from .._loop.loop import Limits, Loop, Run
-from .._loop.state import FORMAT_VERSION, State, tally
+from .._loop.loop import Limits, Loop
+from .._loop.state import FORMAT_VERSION, Run, State, tally
 from .._models.objective import AbstractWrapper, Point
 from .._status import RUNNING, Status, first_status
 from .affine import OnAffineSet

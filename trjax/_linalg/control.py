@@ -1,4 +1,4 @@
-"""Control flow that stays cheap under `vmap`."""
+"""Control flow that stays cheap under `vmap`, and on every device."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -22,6 +22,14 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
         (condition, value),
     )
     return value
+
+
+def by_platform(*args: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
+    """Two ways to one result. Both are traced, and the device compiles only its own.
+
+    Each turn of a loop costs a CPU nanoseconds, and a GPU a kernel launch or a wait for its host.
+    """
+    return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
 
 
 def lanes_last(kernel: Callable[..., T]) -> Callable[..., T]:

@@ -67,6 +67,11 @@ def cholesky(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
+def are_safe_pivots(pivots: Array) -> Array:
+    """Whether they stand clear of rounding, for a matrix with columns of about unit length."""
+    return jnp.all(pivots > 100 * jnp.finfo(pivots.dtype).eps)
+
+
 def solve_lower(factor: Array, rhs: Array, *, transpose: bool = False) -> Array:
     columns = rhs.reshape(len(factor), -1)
     solution = lax.linalg.triangular_solve(

@@ -37,9 +37,8 @@ def _one_sided_jacobi(matrix: Array) -> tuple[Array, Array, Array]:
     unit = tree.nonzero(jnp.max(jnp.abs(matrix), axis=(0, 1)))
     identity = jnp.eye(size, dtype=matrix.dtype).reshape(size, size, *(1,) * len(lanes))
     # Item j holds column j of the matrix and then of V. An odd size gets one item of zeros.
-    items = jnp.concatenate([matrix / unit, identity + jnp.zeros_like(matrix[:size])]).swapaxes(
-        0, 1
-    )
+    stacked = jnp.concatenate([matrix / unit, identity + jnp.zeros_like(matrix[:size])])
+    items = stacked.swapaxes(0, 1)
     items = jnp.concatenate([items, jnp.zeros_like(items[: 2 * half - size])])
 
     def rotate(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -1,10 +1,14 @@
 """Symmetric tridiagonal matrices and their LDLᵀ factors."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from . import cyclic
 
 
 class Tridiagonal(NamedTuple):
@@ -64,6 +68,33 @@ class Factors(NamedTuple):
         pivots = self.pivots if rhs.ndim == self.pivots.ndim else self.pivots[:, None]
         scaled = substitute(rhs, self.multipliers, reverse=False) / pivots
         return substitute(scaled, _shift_up(self.multipliers), reverse=True)
+
+
+class CyclicTridiagonal(NamedTuple):
+    """The same matrix, factored with no loop over its rows."""
+
+    matrix: Tridiagonal
+
+    @property
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal
+
+    def factor(self, shift: Array) -> "CyclicFactors":
+        diagonal = self.matrix.mask(self.diagonal + shift, 1)
+        return CyclicFactors(cyclic.factor(cyclic.SCALARS, diagonal, self.matrix.coupling))
+
+
+class CyclicFactors(NamedTuple):
+    levels: list[cyclic.Level]
+
+    def is_definite(self) -> Array:
+        roots = jnp.concatenate([level.inverse_roots for level in self.levels])
+        return jnp.all(jnp.isfinite(roots), axis=0)
+
+    def solve(self, rhs: Array) -> Array:
+        solve = functools.partial(cyclic.solve, cyclic.SCALARS, self.levels)
+        is_single = rhs.ndim == self.levels[0].before.ndim
+        return solve(rhs) if is_single else jax.vmap(solve, in_axes=1, out_axes=1)(rhs)
 
 
 def _shift_down(values: Array, fill: float = 0) -> Array:

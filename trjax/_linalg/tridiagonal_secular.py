@@ -7,16 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import tree
-from .control import lanes_last
+from .control import by_platform, lanes_last
 from .factored_secular import Search, column_norm, run_search
-from .secular import (
-    Bracket,
-    SecularSolution,
-    Tolerances,
-    bisect,
-    zero_shift,
-)
-from .tridiagonal import Tridiagonal
+from .secular import Bracket, SecularSolution, Tolerances, bisect, zero_shift
+from .tridiagonal import CyclicTridiagonal, Tridiagonal
 
 
 def solve_tridiagonal(
@@ -64,7 +58,13 @@ def _solve(
     shift = jnp.where((lower < shift) & (shift < upper), shift, bisect(lower, upper))
 
     start = Search.start(Bracket(shift, lower, upper), eigenvector)
-    best = run_search(start, scaled, direction, pull, Tolerances(rtol, rtol, max_steps))
+    tolerances = Tolerances(rtol, rtol, max_steps)
+    best = by_platform(
+        cpu=lambda: run_search(start, scaled, direction, pull, tolerances),
+        accelerator=lambda: run_search(
+            start, CyclicTridiagonal(scaled), direction, pull, tolerances
+        ),
+    )
     # An interior step is kept in units of its own, since it may be tiny beside the radius.
     p = best.p * jnp.where(best.on_boundary, radius / column_norm(best.p), grad_norm / unit)
     return best._replace(p=p, multiplier=best.multiplier * unit)

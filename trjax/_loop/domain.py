@@ -1,7 +1,7 @@
 """Where steps may go. This is the whole space; a box overrides it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,7 +13,8 @@ from .._linalg.curvature import Curvature
 from .._linalg.tree import Vector
 from .._models.base import AbstractMethod, Model
 from .._models.objective import AbstractObjective
-from .._subproblem.base import AbstractSolver, Candidate, Subproblem, along_line
+from .._subproblem.base import AbstractSolver, Candidate, Subproblem
+from .._subproblem.steps import along_line
 
 
 class Stepper:
@@ -63,6 +64,8 @@ class Stepper:
         )
         if step.region_length is not None:
             way_out = way_out._replace(region_length=way_out.length)
+        if step.slope is not None:
+            way_out = way_out._replace(slope=-jnp.abs(slope) * way_out.length)
         return tree.where(escape.value < 0, way_out, step), warm
 
 
@@ -94,6 +97,8 @@ class _InUnits(Stepper):
 
 
 class Domain(eqx.Module):
+    is_whole: ClassVar[bool] = True
+
     def move(self, objective: AbstractObjective, x: Vector, p: Vector) -> Vector:
         """The end of a step that is given in the model's units."""
         return tree.add(x, objective.rescale(p))

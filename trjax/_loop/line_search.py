@@ -89,17 +89,7 @@ class LineSearchRule(NamedTuple):
 
 
 def _stretched(step: Candidate, slope: Array, alpha: Array) -> Candidate:
-    p, length, region_length, projections = tree.scale(
-        alpha, (step.p, step.length, step.region_length, step.projections)
-    )
-    return step._replace(
-        p=p,
-        length=length,
-        region_length=region_length,
-        projections=projections,
-        slope=alpha * slope,
-        value=alpha * (slope + alpha * (step.value - slope)),
-    )
+    return step.scaled(alpha)._replace(value=alpha * (slope + alpha * (step.value - slope)))
 
 
 def _next_alpha(low: _End, high: _End) -> Array:

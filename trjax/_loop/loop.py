@@ -5,7 +5,7 @@ is accepted, so a rejected step repeats neither the Hessian nor the solver's pre
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,55 +13,22 @@ from jax import Array, lax
 from .._linalg import tree
 from .._linalg.control import count, when
 from .._linalg.curvature import Curvature
-from .._linalg.tree import Vector
 from .._models.base import AbstractMethod, Model, Trial
 from .._models.objective import AbstractObjective, Point
 from .._status import RUNNING, Status, first_status
 from .._subproblem.base import AbstractSolver, Candidate
 from . import radius as rules
-from . import stopping
+from . import stopping, stretch
 from .domain import Domain, Stepper
 from .line_search import LineSearchRule
-from .state import FORMAT_VERSION, State, Stats, tally
-from .trial import test_step
-from .watch import History, Row, Watch
+from .state import FORMAT_VERSION, Run, State, tally
+from .trial import Attempt, test_step
+from .watch import Row, Watch
 
 
 class Limits(NamedTuple):
     gtol: Array | None
     max_steps: Array
-
-
-class Run(NamedTuple):
-    """A solve in progress."""
-
-    point: Point
-    grad_norm: Array
-    slope: Array
-    """The gradient's max norm in the model's units."""
-    radius: Array
-    """0 until the first model has suggested one."""
-    forcing: Array
-    progress: stopping.Progress
-    memory: Any
-    warm: Any
-    ratio: Array
-    accepted: Array
-    """Of the last step tried."""
-    history: History | None
-    counts: Array
-    status: Array
-
-    def state(self) -> State:
-        x, value = self.point[:2]
-        kept = (self.radius, self.forcing, self.progress, self.memory, self.warm)
-        return State(count(FORMAT_VERSION), x, value, *kept)
-
-    def stats(self) -> Stats:
-        return Stats(*self.counts)
-
-    def spend(self, **work: Array | int) -> "Run":
-        return self._replace(counts=self.counts + tally(**work))
 
 
 class Loop(NamedTuple):
@@ -89,6 +56,7 @@ class Loop(NamedTuple):
             progress=stopping.start_progress(point.value, slope, size),
             memory=self.method.init(self.objective, point),
             warm=self.solver.init(point.grad),
+            stretch=jnp.ones_like(size) if self.method.is_second_order else None,
             history=self.watch.begin(Row(point.value, grad_norm, nan, nan, yes, count(), x)),
             ratio=jnp.zeros_like(size),
             accepted=jnp.zeros((), bool),
@@ -114,6 +82,7 @@ class Loop(NamedTuple):
             progress=tree.where(same, state.progress, fresh.progress),
             memory=self.method.resume(self.objective, fresh.point, state.memory),
             warm=state.warm,
+            stretch=tree.where(same, state.stretch, fresh.stretch),
         )
 
     def finish(self, run: Run, *, until_accepted: bool = False) -> Run:
@@ -193,66 +162,68 @@ class Loop(NamedTuple):
     ) -> tuple[Run, Candidate]:
         step, warm = stepper.propose(run.radius, run.warm, escape)
         products = step.products * stepper.model.counts_products
-        return run._replace(warm=warm).spend(
-            subproblem_iters=step.iterations, hvp_evals=products
-        ), step
+        run = run._replace(warm=warm).spend(subproblem_iters=step.iterations, hvp_evals=products)
+        return run, step
 
     def _try(self, run: Run, step: Candidate) -> tuple[Run, Array]:
-        objective, grad = self.objective, self.objective.rescale(run.point.grad)
-        test = functools.partial(test_step, objective, self.domain, run.point, run.progress)
-        step, outcome, accepted, radius, evaluations = self._rule(grad).attempt(
-            test, step, run.radius
-        )
+        attempt, next_stretch = self._attempt(run, step)
+        step, outcome, accepted, radius, evaluations = attempt
         grad_norm, slope = self._grad_norms(outcome.point)
-        new_grad, is_whole = objective.rescale(outcome.point.grad), type(self.domain) is Domain
-        lesson = Trial(
-            step=step,
-            x=run.point.x,
-            new_x=outcome.point.x,
-            grad=grad,
-            new_grad=new_grad,
-            grad_size=run.slope if is_whole else tree.nonzero(tree.max_abs(grad)),
-            new_grad_size=slope if is_whole else tree.max_abs(new_grad),
-            slope_change=outcome.change.new_slope - outcome.change.slope,
-            cubic_term=outcome.reduction - outcome.change.integrated(),
-            ratio=jnp.where(accepted, 1, outcome.ratio),
-            accepted=accepted,
-        )
         moved = run._replace(point=outcome.point, grad_norm=grad_norm, slope=slope)
         moved = tree.where(accepted, moved, run)._replace(
-            memory=self.method.learn(run.memory, lesson),
+            memory=self.method.learn(run.memory, self._lesson(run, attempt, slope)),
             radius=rules.in_range(radius),
+            stretch=next_stretch,
             ratio=outcome.ratio,
             accepted=accepted,
         )
         progress = self._record(moved, step, jnp.where(accepted, outcome.size, 0), accepted)
         forcing = rules.next_forcing(run.forcing, run.slope, slope, progress.idle)
-        moved = moved._replace(progress=progress, forcing=jnp.where(accepted, forcing, run.forcing))
-        best = moved.point
-        row = Row(
-            best.value,
-            moved.grad_norm,
-            run.radius,
-            outcome.ratio,
-            accepted,
-            step.iterations,
-            best.x,
+        x, value = moved.point[:2]
+        row = Row(value, moved.grad_norm, run.radius, outcome.ratio, accepted, step.iterations, x)
+        moved = moved._replace(
+            progress=progress,
+            forcing=jnp.where(accepted, forcing, run.forcing),
+            history=self.watch.note(run.history, row),
         )
-        moved = moved._replace(history=self.watch.note(run.history, row))
         return moved.spend(steps=1, value_evals=evaluations, grad_evals=evaluations), accepted
 
-    def _rule(self, grad: Vector) -> rules.RatioRule | LineSearchRule:
+    def _attempt(self, run: Run, step: Candidate) -> tuple[Attempt, Array | None]:
+        """The verdict of the radius rule that suits this solve, and the next stretch."""
+        test = functools.partial(test_step, self.objective, self.domain, run.point, run.progress)
         if self.line_search:
-            return LineSearchRule(grad)
-        return rules.FOR_TRUE_HESSIANS if self.method.knows_curvature else rules.FOR_SECANT_MODELS
+            rule = LineSearchRule(self.objective.rescale(run.point.grad))
+        elif run.stretch is not None and self.domain.is_whole:
+            return stretch.attempt(test, step, run.radius, run.stretch)
+        elif self.method.knows_curvature:
+            rule = rules.FOR_TRUE_HESSIANS
+        else:
+            rule = rules.FOR_SECANT_MODELS
+        return rule.attempt(test, step, run.radius), run.stretch
+
+    def _lesson(self, run: Run, attempt: Attempt, new_slope: Array) -> Trial:
+        outcome, is_whole = attempt.outcome, self.domain.is_whole
+        grad, new_grad = map(self.objective.rescale, (run.point.grad, outcome.point.grad))
+        return Trial(
+            step=attempt.step,
+            x=run.point.x,
+            new_x=outcome.point.x,
+            grad=grad,
+            new_grad=new_grad,
+            grad_size=run.slope if is_whole else tree.nonzero(tree.max_abs(grad)),
+            new_grad_size=new_slope if is_whole else tree.max_abs(new_grad),
+            slope_change=outcome.change.new_slope - outcome.change.slope,
+            cubic_term=outcome.reduction - outcome.change.integrated(),
+            ratio=jnp.where(attempt.accepted, 1, outcome.ratio),
+            accepted=attempt.accepted,
+        )
 
     def _record(self, run: Run, step: Candidate, size: Array, accepted: Array) -> stopping.Progress:
         eps, x = self.objective.eps, self.objective.in_model_units(run.point.x)
         floor, resolution = 0.0, eps
         if self.limits.gtol is None:
             # With no tolerance to meet, entries that tend to 0 would be chased until they
-            # underflow. And a model that knows the curvature leaves an error well below its last
-            # step.
+            # underflow. And a true curvature leaves an error well below the last step.
             floor, resolution = eps**0.5, eps * (16 if self.method.knows_curvature else 1)
         return stopping.record_step(
             run.progress,

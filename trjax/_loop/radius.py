@@ -53,4 +53,4 @@ def next_forcing(forcing: Array, grad_norm: Array, new_grad_norm: Array, idle: A
 
 def sufficient_forcing(forcing: Array, reduction_needed: Array) -> Array:
     """Accuracy beyond what the gradient tolerance needs would be wasted."""
-    return jnp.maximum(forcing, 0.5 * jnp.minimum(reduction_needed, 1))
+    return jnp.maximum(forcing, jnp.minimum(0.1 * reduction_needed, 0.5))

@@ -1,9 +1,9 @@
-"""What a solve counts, and what it keeps in order to resume."""
+"""What a solve carries and counts, and what it keeps in order to resume."""
 
 import dataclasses
 import functools
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -11,7 +11,9 @@ from jax import Array
 
 from .._linalg.control import count
 from .._linalg.tree import Vector
+from .._models.objective import Point
 from .stopping import Progress
+from .watch import History
 
 FORMAT_VERSION = 1
 
@@ -57,5 +59,40 @@ class State(eqx.Module):
     progress: Progress
     memory: Any
     warm: Any
+    stretch: Array | None
     schedule: Any = None
     """The multipliers and penalty of a constrained solve."""
+
+
+class Run(NamedTuple):
+    """A solve in progress."""
+
+    point: Point
+    grad_norm: Array
+    slope: Array
+    """The gradient's max norm in the model's units."""
+    radius: Array
+    """0 until the first model has suggested one."""
+    forcing: Array
+    progress: Progress
+    memory: Any
+    warm: Any
+    stretch: Array | None
+    """The factor on the next interior step, for a second-order method."""
+    ratio: Array
+    accepted: Array
+    """Of the last step tried."""
+    history: History | None
+    counts: Array
+    status: Array
+
+    def state(self) -> State:
+        x, value = self.point[:2]
+        kept = (self.radius, self.forcing, self.progress, self.memory, self.warm, self.stretch)
+        return State(count(FORMAT_VERSION), x, value, *kept)
+
+    def stats(self) -> Stats:
+        return Stats(*self.counts)
+
+    def spend(self, **work: Array | int) -> "Run":
+        return self._replace(counts=self.counts + tally(**work))

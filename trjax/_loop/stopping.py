@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg import tree
-from .._linalg.control import count, when
+from .._linalg.control import by_platform, count, when
 from .._linalg.tree import Vector
 from .._models.objective import AbstractObjective, Point
 from .domain import Domain
@@ -60,8 +60,10 @@ def size_after(progress: Progress, x: Vector, length: Array) -> Array:
 
 
 def _spare_a_pass(x: Vector, needed: Array, measure: Callable[[], Array], default: Array) -> Array:
-    """On a long vector a pass costs more than a branch, and on a short one less."""
-    return measure() if tree.size(x) < 1000 else when(needed, lambda _: measure(), default)
+    """Only on a CPU, and on a long vector, does a pass cost more than a branch."""
+    if tree.size(x) < 1000:
+        return measure()
+    return by_platform(cpu=lambda: when(needed, lambda _: measure(), default), accelerator=measure)
 
 
 def record_step(

@@ -76,7 +76,7 @@ class BFGS(AbstractMethod):
             if memory.inverse is None
             else DenseWithInverse(matrix, memory.inverse, memory.softening)
         )
-        return Model(hessian, objective.rescale(point.grad), 0, counts_products=False)
+        return Model(hessian, objective.rescale(point.grad))
 
     def learn(self, memory: _Memory, trial: Trial) -> _Memory:
         s, y = map(tree.flatten, secant.secant_vectors(trial))

@@ -29,18 +29,12 @@ def covariance_at(objective: SumOfSquares, x: Vector, free: Array, *, absolute: 
     root = jnp.where(is_real[:, None], right / jnp.where(is_real, singular, 1)[:, None], 0)
     inverse = dense.matmul(root.T, root)
 
-    spare = objective.rows - jnp.sum(is_real)
+    spare = (objective.rows - jnp.sum(is_real)).astype(inverse.dtype)
     if weights is not None:
         influence = dense.matmul(tree.flatten(force)[:, None] * jacobian, inverse)
-        covariance = dense.matmul(influence.T, influence) * (objective.rows / spare).astype(
-            inverse.dtype
-        )
+        covariance = dense.matmul(influence.T, influence) * (objective.rows / spare)
     else:
-        covariance = (
-            inverse
-            if absolute
-            else inverse * tree.dot(residual, residual) / spare.astype(inverse.dtype)
-        )
+        covariance = inverse if absolute else inverse * tree.dot(residual, residual) / spare
     covariance = dense.scale_both_sides(covariance, units)
 
     outside = 1 - jnp.sum(jnp.where(is_real[:, None], right**2, 0), axis=0)

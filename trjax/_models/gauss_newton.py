@@ -55,8 +55,7 @@ class GaussNewtonView(AbstractWrapper):
         if self.autodiff == "forward":
             raise ValueError(
                 'A matrix-free `GaussNewton` needs Jᵀv, so it can\'t use `autodiff="forward"`. '
-                "Pass "
-                "`method=trjax.GaussNewton(trjax.MoreSorensen())` to form the Jacobian."
+                "Pass `method=trjax.GaussNewton(trjax.MoreSorensen())` to form the Jacobian."
             )
         if self.autodiff == "reverse":
             residual, pull = jax.vjp(self.inner.residual, x)

@@ -58,8 +58,7 @@ class _AbstractLimitedMemory(AbstractMethod):
         return memory._replace(history=history, gamma=gamma)
 
     def model(self, objective: AbstractObjective, point: Point, memory: _Memory) -> Model:
-        grad = objective.rescale(point.grad)
-        return Model(self._matrix(memory), grad, 0, counts_products=False)
+        return Model(self._matrix(memory), objective.rescale(point.grad))
 
     @abc.abstractmethod
     def _matrix(self, memory: _Memory) -> Compact: ...

@@ -10,6 +10,7 @@ from .._linalg.curvature import Curvature
 from .._linalg.tree import Vector
 from .._sparse.pattern import Pattern, as_pattern
 from .._subproblem.base import AbstractSolver, check_solver
+from .._subproblem.conjugate_residuals import ConjugateResiduals
 from .._subproblem.preconditioners import IncompleteCholesky
 from .._subproblem.spectral import exact_dense_solver
 from .._subproblem.steihaug import Steihaug
@@ -24,11 +25,13 @@ class Newton(AbstractMethod):
     """Newton's method in a trust region.
 
     Before it reports convergence it looks for negative curvature, and follows any that it finds.
+    Where its steps keep falling short, as on x⁴, it makes them up to three times as long within the
+    region, unless there are bounds or a line search.
 
     Args:
         solver: The subproblem solver. The default is the exact step on a dense Hessian for up to 64
-            variables or if you supply `hessian`, and else `Steihaug()` on products, preconditioned
-            by `IncompleteCholesky()` if a pattern is given.
+            variables or if you supply `hessian`. Beyond that it is truncated conjugate residuals on
+            products, or `Steihaug()` with `IncompleteCholesky()` if a pattern is given.
         sparsity: The Hessian's pattern, for a preconditioner; see `IncompleteCholesky`.
         bandwidth: Or the largest |i − j| of a nonzero entry, on the flattened variables.
         curvature_steps: The limit on products in a matrix-free search for negative curvature. With
@@ -60,7 +63,9 @@ class Newton(AbstractMethod):
             return self.solver
         if tree.size(x) <= SMALL_SIZE or objective.has_only_matrix():
             return exact_dense_solver(tree.size(x))
-        return Steihaug(preconditioner=None if self.pattern is None else IncompleteCholesky())
+        if self.pattern is None:
+            return ConjugateResiduals()
+        return Steihaug(preconditioner=IncompleteCholesky())
 
     def hessian_pattern(self) -> Pattern | None:
         return self.pattern

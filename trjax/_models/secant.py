@@ -10,7 +10,8 @@ from .._linalg import tree
 from .._linalg.tree import Vector
 from .base import Trial
 
-REJECTED_RATIO = -100.0
+_WILDLY_WRONG = -100.0
+"""The reduction ratio below which a step says nothing about the curvature here."""
 
 
 class Pair(NamedTuple):
@@ -38,7 +39,7 @@ def secant_vectors(trial: Trial) -> tuple[Vector, Vector]:
 def is_informative(trial: Trial) -> Array:
     """Whether the pair is finite, and a rejected step stayed near enough to say something."""
     moderate = trial.new_grad_size * tree.eps(trial.grad) ** 2 < trial.grad_size
-    return moderate & (trial.ratio > REJECTED_RATIO)
+    return moderate & (trial.ratio > _WILDLY_WRONG)
 
 
 def next_softening(softening: Array, trial: Trial, learned: Array) -> Array:

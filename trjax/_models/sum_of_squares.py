@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import tree
+from .._linalg.columns import map_columns
 from .._linalg.tree import Vector
-from .._operators import AbstractOperator, map_columns
+from .._operators import AbstractOperator
 from .objective import AbstractObjective, Conventions, Objective, Point
 
 Residual = list[Array]

@@ -84,6 +84,15 @@ class Entries:
         return Colouring(colours, colours[read_column], read_row)
 
     @functools.cached_property
+    def levels(self) -> np.ndarray:
+        """For each column, the longest chain of columns that must be eliminated before it."""
+        levels = [0] * self.size
+        for row, column in zip(self.rows.tolist(), self.columns.tolist(), strict=True):
+            if column < row:
+                levels[row] = max(levels[row], levels[column] + 1)
+        return np.array(levels)
+
+    @functools.cached_property
     def eliminations(self) -> np.ndarray:
         """The positions of (i, j), (i, k), (j, k) and (k, k), for each k < j ≤ i where all exist.
 

@@ -12,16 +12,8 @@ from .._linalg.sphere import forward_crossing
 from .._linalg.tree import Vector
 from .._operators import AbstractOperator
 from .._status import Status, first_status
-from .base import (
-    AbstractExactSolver,
-    Candidate,
-    Subproblem,
-    at_least_cauchy,
-    check_options,
-    choose_rtol,
-    outcome,
-    verified,
-)
+from .base import AbstractExactSolver, Candidate, Subproblem, check_options, choose_rtol, outcome
+from .steps import at_least_cauchy, verified
 
 
 class Iterate(NamedTuple):

@@ -9,7 +9,8 @@ from .._linalg import dense, tree
 from .._linalg.control import count, when
 from .._linalg.sphere import forward_crossing
 from .._linalg.tree import Vector
-from .base import AbstractSolver, Candidate, Subproblem, along_line, outcome, settle
+from .base import AbstractSolver, Candidate, Subproblem, outcome
+from .steps import along_line, settle
 
 
 class DoglegPath(NamedTuple):

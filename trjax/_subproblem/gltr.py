@@ -10,16 +10,10 @@ from .._linalg.control import count
 from .._linalg.lanczos import MAX_STORED_SIZE, Process
 from .._linalg.spaces import Element
 from .._linalg.tree import Vector
-from .base import (
-    Candidate,
-    check_options,
-    choose_rtol,
-    lowered,
-    outcome,
-    verified,
-)
+from .base import Candidate, check_options, choose_rtol, outcome
 from .krylov import KrylovProblem, KrylovSolution, solve_on_krylov_space
 from .preconditioned import AbstractKrylovSolver, KrylovWork
+from .steps import lowered, verified
 
 _SOLVE, _CERTIFY, _DEFLATE, _DONE = range(4)
 

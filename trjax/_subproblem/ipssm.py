@@ -13,9 +13,10 @@ from .._linalg.secular import Tolerances
 from .._linalg.spectral import solve_diagonal
 from .._linalg.subspace import Mapped, span
 from .._linalg.tree import Vector
-from .base import Candidate, Subproblem, check_options, choose_rtol, outcome, settle
+from .base import Candidate, Subproblem, check_options, choose_rtol, outcome
 from .ipssm_accelerator import Barrier, Estimate, Leftmost, accelerate
 from .preconditioned import AbstractPreconditionedSolver
+from .steps import settle
 
 _NEARLY = 1e-6
 """How close, relatively, σ must be to −λ_min to count as the hard case."""

@@ -10,17 +10,11 @@ from .._linalg.control import when
 from .._linalg.secular import Tolerances
 from .._low_rank import Compact
 from .._status import Status, first_status
-from .base import (
-    AbstractExactSolver,
-    Candidate,
-    Subproblem,
-    check_options,
-    no_step,
-    verified,
-)
+from .base import AbstractExactSolver, Candidate, Subproblem, check_options, no_step
 from .low_rank_bfgs import BFGSMatrix, solve_bfgs
 from .low_rank_general import solve_general
 from .low_rank_uniform import Reduced, reduce_uniform, solve_uniform
+from .steps import verified
 
 
 class LowRankExact(AbstractExactSolver):
@@ -94,8 +88,7 @@ def _solve_any_diagonal(
 ) -> tuple[Candidate, Array]:
     largest = tree.max_abs(hessian.diagonal)
     positive = tree.all_of(lambda d: ~(d <= 0), hessian.diagonal)
-    # A diagonal in proportion to the norm's is uniform up to the rounding of the change of
-    # variable.
+    # A diagonal in proportion to the norm's comes out uniform, but for rounding.
     is_uniform = tree.all_of(lambda d: d >= (1 - 8 * tree.eps(grad)) * largest, hessian.diagonal)
 
     def in_small_space(_: Candidate) -> Candidate:

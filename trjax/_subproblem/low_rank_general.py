@@ -24,7 +24,8 @@ from .._linalg.secular import (
 )
 from .._linalg.tree import Vector
 from .._low_rank import Compact
-from .base import Candidate, outcome
+from .base import Candidate
+from .steps import from_secular
 
 
 class _Search(NamedTuple):
@@ -88,17 +89,7 @@ def solve_general(
     reach = jnp.where(best.on_boundary, radius, grad_norm / unit)
     p = tree.scale(reach, best.p)
     value = (unit * reach) * (reach * value)
-    return Candidate(
-        p=p,
-        value=value,
-        length=tree.norm(p),
-        multiplier=best.multiplier * unit,
-        on_boundary=best.on_boundary,
-        hard_case=best.hard_case,
-        status=outcome(value, best.converged),
-        iterations=best.iterations,
-        products=count(),
-    )
+    return from_secular(best._replace(multiplier=best.multiplier * unit), p, value, tree.norm(p))
 
 
 def _measure(

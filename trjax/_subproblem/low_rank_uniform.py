@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import dense, rows, tree
-from .._linalg.control import count
 from .._linalg.secular import Tolerances
 from .._linalg.spectral import solve_diagonal
 from .._linalg.tree import Vector
 from .._low_rank import Compact
-from .base import Candidate, outcome
+from .base import Candidate
+from .steps import from_secular
 
 
 class Reduced(NamedTuple):
@@ -47,14 +47,5 @@ def solve_uniform(
     found = solve_diagonal(values, grad, radius, tolerances)
     inside = rows.combine(dense.matvec(coefficients, found.p[:-1]), hessian.rows)
     value = jnp.sum(found.p * (grad + 0.5 * values * found.p))
-    return Candidate(
-        p=tree.add_scaled(inside, found.p[-1], rest),
-        value=value,
-        length=tree.norm(found.p),
-        multiplier=found.multiplier,
-        on_boundary=found.on_boundary,
-        hard_case=found.hard_case,
-        status=outcome(value, found.converged),
-        iterations=found.iterations,
-        products=count(),
-    )
+    p = tree.add_scaled(inside, found.p[-1], rest)
+    return from_secular(found, p, value, tree.norm(found.p))

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import dense, tree
-from .._linalg.control import count
 from .._linalg.householder import Reduction, tridiagonalize
 from .._linalg.tridiagonal import Tridiagonal
 from .._linalg.tridiagonal_secular import solve_tridiagonal
@@ -16,8 +15,8 @@ from .base import (
     Subproblem,
     check_options,
     choose_rtol,
-    outcome,
 )
+from .steps import from_secular
 
 
 class _Work(NamedTuple):
@@ -64,14 +63,5 @@ class MoreSorensen(AbstractExactSolver):
         found = solve_tridiagonal(matrix, grad, radius, rtol=rtol, max_steps=self.max_steps)
         value = tree.dot(grad, found.p) + 0.5 * matrix.quadratic_form(found.p)
         p = dense.take(reduction.rotate(found.p), ranks)
-        return Candidate(
-            p=tree.unflatten(p, problem.grad),
-            value=value,
-            length=jnp.where(found.on_boundary, radius, tree.norm(found.p)),
-            multiplier=found.multiplier,
-            on_boundary=found.on_boundary,
-            hard_case=found.hard_case,
-            status=outcome(value, found.converged),
-            iterations=found.iterations,
-            products=count(),
-        ), None
+        length = jnp.where(found.on_boundary, radius, tree.norm(found.p))
+        return from_secular(found, tree.unflatten(p, problem.grad), value, length), None

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg import dense, tree
-from .._linalg.control import count
 from .._linalg.factored_secular import Search, run_search
 from .._linalg.secular import Bracket, Tolerances, zero_shift
 from .._linalg.spectral import solve_diagonal
 from .._linalg.tree import Vector
 from .._penalty import Penalised, Rotated
-from .base import AbstractExactSolver, Candidate, Subproblem, check_options, outcome
+from .base import AbstractExactSolver, Candidate, Subproblem, check_options
+from .steps import from_secular
 
 
 class _Work(NamedTuple):
@@ -103,17 +103,9 @@ class PenaltyExact(AbstractExactSolver):
 
         y = found.p * jnp.where(found.on_boundary, radius / tree.norm(found.p), grad_norm / unit)
         value = tree.dot(y, grad + 0.5 * dense.matvec(matrix, y))
-        return Candidate(
-            p=tree.unflatten(dense.matvec(rotated.basis.T, y), like),
-            value=value,
-            length=tree.norm(y),
-            multiplier=found.multiplier * unit,
-            on_boundary=found.on_boundary,
-            hard_case=found.hard_case,
-            status=outcome(value, found.converged),
-            iterations=found.iterations,
-            products=count(),
-        ), None
+        p = tree.unflatten(dense.matvec(rotated.basis.T, y), like)
+        found = found._replace(multiplier=found.multiplier * unit)
+        return from_secular(found, p, value, tree.norm(y)), None
 
 
 def _first_estimate(
@@ -136,6 +128,5 @@ def _first_estimate(
     noise = 10 * eps ** (2 / 3) * soft_norm
     beyond_pole = jnp.where(values[0] < -noise, noise - (1 + eps**0.25) * values[0], 0)
     # A trace of every direction lets inverse iteration mend a wrong choice among close ones.
-    return jnp.maximum(multiplier, beyond_pole), vectors[:, 0] + eps**0.5 * tree.scrambled_like(
-        grad
-    )
+    eigenvector = vectors[:, 0] + eps**0.5 * tree.scrambled_like(grad)
+    return jnp.maximum(multiplier, beyond_pole), eigenvector

@@ -13,10 +13,14 @@ from .._linalg import tree
 from .._linalg.control import count
 from .._linalg.tree import Vector
 from .._operators import AbstractOperator
-from .._sparse.matrices import BandMatrix, SparseMatrix, recover
+from .._sparse.band import BandMatrix
 from .._sparse.pattern import Pattern, as_pattern
+from .._sparse.recovery import recover
+from .._sparse.scattered import SparseMatrix
 
 Inverse = Callable[[Vector], Vector]
+
+_LEAST_SHIFT = 1e-3
 
 
 class AbstractPreconditioner(eqx.Module):
@@ -117,7 +121,8 @@ class IncompleteCholesky(AbstractPreconditioner):
     compiled code needs static shapes. On a full band the factor is exact.
 
     The Hessian is rebuilt from one product for each colour of the pattern, 2b + 1 for a bandwidth
-    b. The sweeps are sequential, which suits a CPU rather than an accelerator.
+    b. A CPU sweeps through the factor in order. An accelerator uses cyclic reduction on a band, and
+    on any other pattern takes all independent entries at once; M is the same.
 
     Args:
         sparsity: A concrete n × n matrix whose stored or nonzero entries cover the Hessian's, on
@@ -164,6 +169,3 @@ class IncompleteCholesky(AbstractPreconditioner):
             return tree.unflatten(scales * jnp.where(found, factor.solve(scaled), scaled), v)
 
         return apply
-
-
-_LEAST_SHIFT = 1e-3

@@ -11,8 +11,9 @@ from .._linalg.curvature import Curvature
 from .._linalg.secular import Tolerances
 from .._linalg.spectral import SPECTRAL_SIZE, decompose, solve_diagonal
 from .._linalg.tree import Vector
-from .base import AbstractExactSolver, AbstractSolver, Candidate, Subproblem, outcome
+from .base import AbstractExactSolver, AbstractSolver, Candidate, Subproblem
 from .more_sorensen import MoreSorensen
+from .steps import from_secular
 
 
 class Eigenbasis(NamedTuple):
@@ -34,7 +35,7 @@ class Spectral(AbstractExactSolver):
     def prepare(self, problem: Subproblem) -> Eigenbasis:
         values, vectors = decompose(problem.hessian.as_matrix(problem.grad))
         return Eigenbasis(
-            problem.grad, values, vectors, dense.matmul(tree.flatten(problem.grad), vectors)
+            problem.grad, values, vectors, dense.matvec(vectors.T, tree.flatten(problem.grad))
         )
 
     def known_curvature(self, work: Eigenbasis) -> Curvature:
@@ -47,17 +48,8 @@ class Spectral(AbstractExactSolver):
         like, values, vectors, grad = work
         found = solve_diagonal(values, grad, radius, Tolerances(easy=1e-4))
         value = jnp.sum(found.p * (grad + 0.5 * values * found.p))
-        return Candidate(
-            p=tree.unflatten(dense.matmul(vectors, found.p), like),
-            value=value,
-            length=tree.norm(found.p),
-            multiplier=found.multiplier,
-            on_boundary=found.on_boundary,
-            hard_case=found.hard_case,
-            status=outcome(value, found.converged),
-            iterations=found.iterations,
-            products=count(),
-        ), None
+        p = tree.unflatten(dense.matvec(vectors, found.p), like)
+        return from_secular(found, p, value, tree.norm(found.p)), None
 
 
 def exact_dense_solver(size: int) -> AbstractSolver:

@@ -10,8 +10,9 @@ from .._linalg.control import count
 from .._linalg.spaces import Element
 from .._linalg.sphere import forward_crossing
 from .._linalg.tree import Vector
-from .base import Candidate, check_options, choose_rtol, lowered, outcome, settle
+from .base import Candidate, check_options, choose_rtol, outcome
 from .preconditioned import AbstractKrylovSolver, KrylovWork
+from .steps import lowered, settle
 
 
 class _Iterate(NamedTuple):

@@ -1,0 +1,58 @@
+"""The default solver of large Newton solves."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+from numpy.testing import assert_allclose
+
+from tests.problems import CASES, known_subproblem, model_value
+from trjax._subproblem.conjugate_residuals import ConjugateResiduals
+from trjax.extend import Dense, Subproblem
+
+
+@jax.jit
+def solve(hessian, grad, radius, forcing):
+    return ConjugateResiduals().solve(Subproblem(Dense(hessian), grad, forcing), radius, None)[0]
+
+
+def test_its_iterates_are_those_of_minres():
+    known = known_subproblem(np.random.default_rng(0), 60, "interior")
+    for forcing in (0.5, 0.1, 0.03):
+        step = solve(known.hessian, known.grad, jnp.array(1e3), forcing)
+        limits = {"rtol": 0, "maxiter": int(step.iterations)}
+        assert_allclose(step.p, scipy.sparse.linalg.minres(known.hessian, -known.grad, **limits)[0])
+        residual = known.grad + known.hessian @ step.p
+        assert np.linalg.norm(residual) <= forcing * np.linalg.norm(known.grad)
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-6), ("float32", 1e-2)])
+def test_it_descends_within_the_region_at_every_scale(dtype, tol):
+    rng = np.random.default_rng(1)
+    for case in CASES[:-1]:
+        for model, length in [(1, 1), (1e20, 1e6), (1e20, 1e-6), (1e-20, 1e6), (1e-20, 1e-6)] * 3:
+            hessian, grad, radius, _, best = known_subproblem(rng, 30, case)
+            scaled = (model * hessian, model * length * grad, length * radius, 1e-3)
+            step = solve(*(np.asarray(part, dtype) for part in scaled))
+            p = np.asarray(step.p, float) / length
+            assert_allclose(np.linalg.norm(p), step.length / length, tol)
+            assert np.linalg.norm(p) <= radius * (1 + tol)
+            assert not step.on_boundary or np.linalg.norm(p) >= radius * (1 - tol)
+            value = model_value(hessian, grad, p)
+            assert_allclose(float(step.value) / model / length**2, value, tol)
+            slope = np.linalg.norm(grad)
+            enough = 0.5 * slope * min(radius, slope / np.linalg.norm(hessian, 2))
+            assert best * (1 + tol) <= value <= -enough * (1 - tol), case
+
+
+@pytest.mark.parametrize("curvature", [0.0, -1.0])
+def test_without_positive_curvature_it_goes_downhill_to_the_boundary(curvature):
+    step = solve(curvature * jnp.eye(2), jnp.array([3.0, 4.0]), jnp.array(10.0), 0.1)
+    assert_allclose(step.p, [-6, -8])
+    assert step.value == pytest.approx(-50 + 50 * curvature) and step.on_boundary
+
+
+def test_no_gradient_gives_no_step():
+    step = solve(jnp.eye(2), jnp.zeros(2), jnp.array(1.0), 0.1)
+    assert (step.p == 0).all() and step.value == 0 and step.products == 0
