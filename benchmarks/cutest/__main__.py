@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks import jsonl, machine
-from benchmarks.cutest import records, report, runner
+from benchmarks.cutest import profiles, records, report, runner
 from benchmarks.cutest.lists import LISTS
 from benchmarks.cutest.records import Record
 from benchmarks.cutest.solvers import SOLVERS, applies
@@ -28,7 +28,7 @@ class _Shard(NamedTuple):
 def main() -> None:
     options = _parse_options()
     if not options.report:
-        machine.use_one_core(options.cpu, options.shard.rank)
+        machine.use_one_core(options.cpu, options.shard.rank, LISTS[options.list].dtype)
         share = options.problems[options.shard.rank :: options.shard.total]
         _forget_runs_to_redo(share, options)
         _run_missing(share, options)
@@ -38,6 +38,8 @@ def main() -> None:
     print(report.summary(chosen, options.solvers, options.baseline, LISTS[options.list]))
     if options.table:
         print("\n" + report.per_problem(chosen))
+    if options.profiles:
+        profiles.draw(chosen, options.solvers, options.profiles)
 
 
 def _parse_options() -> argparse.Namespace:
@@ -63,6 +65,7 @@ def _parse_options() -> argparse.Namespace:
     add("--report", action="store_true", help="report stored results and run nothing")
     add("--baseline", help="what the others are compared with (default: the first)", **solver)
     add("--table", action="store_true", help="also print a row for every run")
+    add("--profiles", type=Path, metavar="IMAGE", help="also draw performance profiles")
     options = parser.parse_args()
 
     chosen = LISTS[options.list]

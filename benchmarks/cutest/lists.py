@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from benchmarks.cutest import names
-from benchmarks.cutest.records import ABSOLUTE_GTOL, KKT_TOLERANCE, RELATIVE_GTOL
+from benchmarks.cutest.records import GTOLS, KKT_TOLERANCE
 
 
 class ProblemList(NamedTuple):
@@ -17,12 +17,14 @@ class ProblemList(NamedTuple):
     notes: tuple[str, ...] = ()
     may_end_infeasible: bool = False
     value_tolerance: float = 1e-5
+    dtype: str = "float64"
 
 
-def _gradient_test(gradient: str) -> str:
+def _gradient_test(gradient: str, dtype: str = "float64") -> str:
+    absolute, relative = GTOLS[dtype]
     return (
         f"the max norm of the {gradient}, recomputed at the returned point, is at most "
-        f"max({ABSOLUTE_GTOL:g}, {RELATIVE_GTOL:g} * its first value)"
+        f"max({absolute:g}, {relative:g} * its first value)"
     )
 
 
@@ -57,6 +59,16 @@ LISTS = {
         default_solvers=("trjax", "trust-ncg", "trust-krylov", "optax.lbfgs"),
         others=(*_TRJAX_VARIANTS, "trjax-banded", "trust-exact", "L-BFGS-B", "tru", "tru-direct"),
         test=_gradient_test("gradient"),
+    ),
+    "float32": ProblemList(
+        "Unconstrained CUTEst problems in float32",
+        names.UNCONSTRAINED,
+        "cutest_float32.jsonl",
+        default_solvers=("trjax", "optax.lbfgs"),
+        others=_TRJAX_VARIANTS,
+        test=_gradient_test("gradient", "float32"),
+        value_tolerance=1e-3,
+        dtype="float32",
     ),
     "bounded": ProblemList(
         "CUTEst problems with bounds",

@@ -23,7 +23,7 @@ from jax.flatten_util import ravel_pytree
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An objective on flat float64 vectors. `source` is the sif2jax object behind it."""
+    """An objective on flat vectors of JAX's default dtype. `source` is sif2jax's object."""
 
     name: str
     fun: Callable[[jax.Array], jax.Array]
@@ -46,10 +46,8 @@ class Problem:
 
 def load(name: str, **parameters: Any) -> Problem:
     """The problem called `name`. `parameters` go to its constructor: `load("ARWHEAD", n=100)`."""
-    # Before the import, because some modules build their data arrays as they load.
-    jax.config.update("jax_enable_x64", True)
     source = _problem_class(name)(**parameters)
-    x0, unravel = ravel_pytree(jax.tree.map(lambda y: jnp.asarray(y, jnp.float64), source.y0))
+    x0, unravel = ravel_pytree(jax.tree.map(lambda y: jnp.asarray(y, float), source.y0))
     args = source.args
     constraints = _bounds(source), *(_constraint(source, kind, unravel, x0) for kind in (0, 1))
     return Problem(name, lambda x: source.objective(unravel(x), args), x0, source, *constraints)

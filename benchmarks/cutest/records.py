@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass, field
 
-# Solved means: max |gradient| <= max(ABSOLUTE_GTOL, RELATIVE_GTOL * its value at the start).
-ABSOLUTE_GTOL = 1e-5
-RELATIVE_GTOL = 1e-9
+# Solved means: max |gradient| <= max(the first number, the second * its value at the start).
+GTOLS = {"float64": (1e-5, 1e-9), "float32": (1e-3, 1e-5)}
 # With bounds the gradient is projected. With other constraints the KKT residual takes its place.
 KKT_TOLERANCE = 1e-5
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.cutest import optimality
 from benchmarks.cutest.loader import Problem
-from benchmarks.cutest.records import ABSOLUTE_GTOL, KKT_TOLERANCE, RELATIVE_GTOL
+from benchmarks.cutest.records import GTOLS, KKT_TOLERANCE
 from benchmarks.cutest.sparse_hessian import SparseHessian, compile_hessian
 from benchmarks.timing import Compiled, compile_ahead, timed
 
@@ -39,7 +39,8 @@ class Task:
         _, first_norm = self.judge(self.start)
         if self.problem.has_constraints:
             return KKT_TOLERANCE
-        return max(ABSOLUTE_GTOL, RELATIVE_GTOL * first_norm)
+        absolute, relative = GTOLS[self.problem.x0.dtype.name]
+        return max(absolute, relative * first_norm)
 
     @property
     def solver_gtol(self) -> float:
@@ -139,12 +140,14 @@ class Prepared(NamedTuple):
     def from_compiled(
         cls, compiled: Compiled, x0: jax.Array, read: Callable[[Any], Outcome]
     ) -> "Prepared":
-        """For a solver that is a single executable, returning a tuple that starts with an array."""
+        """For a solver that is a single executable, which returns x and one vector of numbers.
+
+        Each further output would add microseconds to a call, which show in the short solves.
+        """
 
         def solve() -> Any:
             result = compiled.call(x0)
-            # The outputs are ready together, and waiting on each would show in the short solves.
-            result[0].block_until_ready()
+            result[0].block_until_ready()  # The outputs are ready together.
             return result
 
         return cls(solve, compiled.seconds, read)

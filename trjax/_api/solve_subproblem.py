@@ -1,5 +1,6 @@
 """The entry point for a single trust-region subproblem."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -247,7 +248,11 @@ def _solve(
     # A preconditioned Krylov method starts with the Cauchy point of its own region.
     if found.region_length is None:
         failed = found.status != int(Status.CONVERGED)
-        found = when(failed, lambda step: at_least_cauchy(step, problem, usable_radius), found)
+        mend = functools.partial(at_least_cauchy, problem=problem, radius=usable_radius)
+        if isinstance(hessian, Compact):  # XLA would copy the factors for the loop in `when`.
+            found = jax.lax.cond(failed, mend, lambda step: step, found)
+        else:
+            found = when(failed, mend, found)
     status = first_status(
         (~valid, Status.INVALID_INPUT),
         (jnp.isinf(radius) & found.on_boundary, Status.UNBOUNDED),

@@ -59,10 +59,10 @@ def prepare(task: Task) -> Prepared:
         zero = jnp.zeros((), int)
         start = _Carry(x0, optimizer.init(x0), jnp.full((), jnp.inf, x0.dtype), zero, zero, zero)
         end = jax.lax.while_loop(unfinished, step, start)
-        return end.x, end.grad_norm, end.steps, end.evals + 1
+        return end.x, jnp.stack([end.grad_norm, end.steps, end.evals + 1])
 
     def read(result: tuple[Any, ...]) -> Outcome:
-        x, grad_norm, steps, evals = map(np.asarray, result)
+        x, (grad_norm, steps, evals) = map(np.asarray, result)
         success = bool(grad_norm <= gtol)
         status = "converged" if success else "stalled" if np.isfinite(grad_norm) else "not finite"
         counts = {"steps": steps, "value_evals": evals, "grad_evals": evals, "hvp_evals": 0}

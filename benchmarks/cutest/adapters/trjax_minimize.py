@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.cutest.records import COUNTS
@@ -22,13 +23,13 @@ def prepare(task: Task, options: Callable[[ModuleType], dict[str, Any]] = lambda
 
     def minimize(x0: jax.Array) -> tuple[Any, ...]:
         solution = trjax.minimize(task.problem.fun, x0, **keywords)
-        counts = {name: getattr(solution.stats, name) for name in COUNTS}
-        return solution.x, solution.success, solution.status, counts
+        counts = (getattr(solution.stats, name) for name in COUNTS)
+        return solution.x, jnp.stack([solution.success, solution.status, *counts])
 
     def read(result: tuple[Any, ...]) -> Outcome:
-        x, success, status, counts = result
-        status_name = trjax.Status(int(status)).name
-        return Outcome(np.asarray(x), bool(success), status_name, jax.tree.map(int, counts))
+        success, status, *counts = result[1].tolist()
+        named = dict(zip(COUNTS, counts, strict=True))
+        return Outcome(np.asarray(result[0]), bool(success), trjax.Status(status).name, named)
 
     compiled = compile_ahead(minimize, task.problem.x0)
     return Prepared.from_compiled(compiled, task.problem.x0, read)

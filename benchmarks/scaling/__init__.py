@@ -1,0 +1,1 @@
+"""The time and memory of a step at two sizes, on whatever device JAX finds."""

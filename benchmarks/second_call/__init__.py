@@ -1,0 +1,1 @@
+"""The time of a small solve as a script or a notebook makes it."""
