@@ -47,6 +47,15 @@ def test_a_band_is_factored_exactly(n, width):
     assert_allclose(inverse, np.linalg.inv(matrix), atol=1e-12)
 
 
+def test_an_ill_conditioned_band_gets_no_shift():
+    second = np.diff(np.eye(204), 2, axis=0)[:, 2:-2]
+    beam = second.T @ second
+    with jax.enable_x64(False):
+        inverse, _ = preconditioners.inverse_matrix(trjax.IncompleteCholesky(bandwidth=2), beam)
+    # A shift would cost four orders of magnitude, and float32 holds about one digit here.
+    assert 0.3 < inverse.max() / np.linalg.inv(beam).max() < 3
+
+
 def test_an_incomplete_factor():
     preconditioners.test_incomplete_factor_matches_the_matrix_on_its_pattern()
 

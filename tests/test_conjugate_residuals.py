@@ -1,4 +1,4 @@
-"""The default solver of large Newton solves."""
+"""The default solver of large Newton solves that have a `gtol`."""
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 from numpy.testing import assert_allclose
 
 from tests.problems import CASES, known_subproblem, model_value
+from trjax import Newton, Steihaug, minimize, solve_subproblem
 from trjax._subproblem.conjugate_residuals import ConjugateResiduals
 from trjax.extend import Dense, Subproblem
 
@@ -56,3 +57,24 @@ def test_without_positive_curvature_it_goes_downhill_to_the_boundary(curvature):
 def test_no_gradient_gives_no_step():
     step = solve(jnp.eye(2), jnp.zeros(2), jnp.array(1.0), 0.1)
     assert (step.p == 0).all() and step.value == 0 and step.products == 0
+
+
+def test_a_slope_along_the_null_space_is_followed_promptly():
+    # The model falls without end along the first variable, so no residual is small.
+    hessian, grad = jnp.diag(jnp.linspace(1, 4, 200).at[0].set(0)), jnp.ones(200)
+    step = solve(hessian, grad, jnp.array(1e3), 1e-3)
+    assert step.on_boundary and step.products <= 12
+    assert step.value <= 0.5 * solve_subproblem(hessian, grad, 1e3).value
+
+
+def test_a_gradient_tolerance_takes_fewer_products_than_with_steihaug():
+    curvatures = np.linspace(0.01, 1, 1000) ** 4
+
+    def products(method):
+        sol = minimize(
+            lambda x: 0.5 * jnp.sum(curvatures * x**2), np.ones(1000), gtol=1e-6, method=method
+        )
+        assert sol.success and np.abs(curvatures * sol.x).max() <= 1e-6
+        return sol.stats.hvp_evals
+
+    assert products(None) < products(Newton(Steihaug()))

@@ -186,3 +186,12 @@ def test_linear_equalities_with_other_constraints():
 def test_misuse(options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         minimize(jnp.sum, np.zeros(2), **options)
+
+
+def test_one_constraint_on_many_variables_forms_no_square_matrix():
+    def solve(x):
+        return minimize(lambda x: jnp.sum((x - 1) ** 2), x, equality=lambda x: jnp.sum(x**2) - 1)
+
+    compiled = jax.jit(solve).lower(np.ones(400)).compile()
+    assert "400,400" not in compiled.as_text()
+    assert_allclose(compiled(np.ones(400)).x, 0.05, 1e-9)

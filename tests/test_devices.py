@@ -58,7 +58,7 @@ PROGRAMS = {
     "low rank": low_rank_step,
     "band": lambda x: preconditioned(x, bandwidth=1),
     "pattern": lambda x: preconditioned(x, sparsity=np.eye(5, k=2)),
-    "matrix-free": lambda x: trjax.minimize(rosenbrock, jnp.tile(x, 200)).x,
+    "matrix-free": lambda x: trjax.minimize(rosenbrock, jnp.tile(x, 200), gtol=1e-3).x,
     "large BFGS": lambda x: trjax.minimize(rosenbrock, jnp.tile(x, 41), method=trjax.BFGS()).x,
     "own products": lambda x: trjax.minimize(lambda x: jnp.cosh(x @ x), x).x,
     "own residual": lambda x: trjax.least_squares(lambda x: x @ x, x).x,

@@ -274,3 +274,27 @@ def test_a_lengthened_step_stays_in_the_region():
     lengths = np.linalg.norm(np.diff(sol.history.x[:rows], axis=0), axis=1)
     assert sol.success and (lengths <= sol.history.radius[1:rows] * (1 + 1e-12)).all()
     assert lengths.max() > 0.5  # A plain step is shorter than √2/4.
+
+
+@pytest.mark.parametrize("options", [{}, {"inequality": lambda x: 5 - x[0]}], ids=["free", "held"])
+def test_a_narrow_saddle_is_left_one_step_at_a_time(options):
+    def narrow(x):
+        return x[0] ** 2 + ((100 * x[1]) ** 2 - 1) ** 2
+
+    sol = minimize(narrow, np.zeros(2), max_steps=1, gtol=1e-8, **options)
+    for _ in range(40):
+        sol = minimize(narrow, np.zeros(2), max_steps=1, gtol=1e-8, state=sol.state, **options)
+    assert sol.success
+    assert_allclose(np.abs(sol.x), [0, 0.01], atol=1e-8)
+
+
+def test_a_resumed_solve_searches_as_hard_for_negative_curvature():
+    curvatures = np.geomspace(1e-4, 1, 999)
+
+    def weak_saddle(x):
+        return 0.5 * jnp.sum(curvatures * (x[1:] - 1) ** 2) - 5e-4 * x[0] ** 2 + x[0] ** 4
+
+    for steps in range(3, 12):
+        early = minimize(weak_saddle, np.zeros(1000), gtol=1e-9, max_steps=steps)
+        sol = minimize(weak_saddle, np.zeros(1000), gtol=1e-9, state=early.state)
+        assert sol.success and abs(sol.x[0]) == pytest.approx(2.5e-4**0.5, 1e-4)

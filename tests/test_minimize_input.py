@@ -213,3 +213,29 @@ def test_traced_bad_values_are_a_status():
 def test_misuse(changes, words):
     with pytest.raises((TypeError, ValueError), match=words):
         minimize(**{"fun": rosenbrock, "x0": np.zeros(2), **changes})
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: trjax.Newton(curvature_steps=-5), "curvature_steps"),
+        (lambda: trjax.IPSSM(lanczos_steps=0), "lanczos_steps"),
+        (lambda: trjax.MoreSorensen(max_steps=None), "max_steps"),
+        (lambda: trjax.optimistix.TrustRegion(gtol=-1.0), "gtol"),
+        (lambda: trjax.DiagonalPreconditioner(probes=3, bandwidth=1), "only one"),
+        (lambda: trjax.least_squares(jnp.sin, 1.0, loss="huber", loss_scale=np.inf), "loss_scale"),
+        (
+            lambda: minimize(rosenbrock, np.ones(2), method=trjax.Newton(sparsity=np.eye(3))),
+            "3 × 3",
+        ),
+        (
+            lambda: trjax.optax.trust_region(trjax.Newton(bandwidth=1), stochastic=True).init(
+                np.ones(80)
+            ),
+            "IPSSM",
+        ),
+    ],
+)
+def test_options_that_could_not_work_are_refused(make, words):
+    with pytest.raises(ValueError, match=words):
+        make()

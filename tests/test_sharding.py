@@ -39,6 +39,7 @@ TARGET = np.linspace(1, 2, 2048).reshape(512, 4)
     [
         ({}, AxisType.Auto),
         pytest.param({}, AxisType.Explicit, marks=pytest.mark.quick),
+        ({"gtol": 1e-12}, AxisType.Explicit),
         ({"method": trjax.Newton(trjax.GLTR())}, AxisType.Auto),
         ({"method": trjax.Newton(trjax.IPSSM())}, AxisType.Auto),
         ({"method": trjax.LBFGS()}, AxisType.Explicit),

@@ -40,7 +40,7 @@ class AbstractOperator(eqx.Module):
         return tree.unflatten(entries, like), tree.size(like)
 
     def restricted(self, free: Vector, filler: tree.Scalar) -> "AbstractOperator":
-        """H on the free variables, and `filler` times the identity on the others."""
+        """H on the free variables. The others are uncoupled, with `filler` if a form needs one."""
 
         def product(v: Vector) -> Vector:
             return jax.tree.map(jnp.where, free, self.mv(tree.mask(free, v)), tree.scale(filler, v))
@@ -140,5 +140,4 @@ def matrix_of(product: Callable[[Vector], Vector], like: Vector) -> Array:
 
 
 def _column(product: Callable[[Vector], Vector], like: Vector, index: Array) -> Array:
-    unit = (jnp.arange(tree.size(like)) == index).astype(tree.dtype(like))
-    return tree.flatten(product(tree.unflatten(unit, like)))
+    return tree.flatten(product(tree.unit_vector(index, like)))

@@ -82,12 +82,14 @@ class Penalised(AbstractOperator):
         )
         return Penalised(matrix, jacobian, self.mu, self.residual)
 
+    def is_constraint(self, singular: Array) -> Array:
+        """Divided by μ, a singular value of J that is only rounding error would act as one."""
+        return singular > max(self.jacobian.shape) * tree.eps(singular) * singular[0]
+
     def rotated(self) -> Rotated:
         number, size = self.jacobian.shape
         left, singular, basis = jnp.linalg.svd(self.jacobian, full_matrices=number < size)
-        # Divided by μ, a singular value that is only rounding error would act as a constraint.
-        is_real = singular > max(number, size) * tree.eps(singular) * singular[0]
-        singular = jnp.where(is_real, singular, 0)
+        singular = jnp.where(self.is_constraint(singular), singular, 0)
         along = 0 if self.residual is None else dense.matvec(left.T, self.residual)
         padding = (0, size - len(singular))
         return Rotated(

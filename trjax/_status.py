@@ -41,8 +41,8 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "An argument was out of range, such as a negative radius or tolerance, a norm that is not "
-        "positive definite, a `LowRank` diagonal that is not positive, or an indefinite Hessian "
-        "for `CGPC`."
+        "positive definite, a `LowRank` diagonal that is not positive, an indefinite Hessian "
+        "for `CGPC`, or a `state` of another format version."
     ),
 }
 

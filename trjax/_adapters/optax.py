@@ -95,13 +95,12 @@ def trust_region(
         autodiff: As in `minimize`.
     """
     require(radius, lambda v: v > 0, "radius", "positive")
-    require(gtol, lambda v: v >= 0, "gtol", "at least 0")
     is_gauss_newton = isinstance(method, GaussNewton)
     if method is None:
         method = LBFGS() if stochastic else Newton()
     elif isinstance(method, GaussNewton):
         method = Newton(method.solver)
-    stepwise = Stepwise(method, gtol, max_tries, line_search=False)
+    stepwise = Stepwise(method, gtol, max_tries)
     stepwise.check()
     settings = _Settings(stepwise, stochastic, radius, is_gauss_newton, autodiff)
 
@@ -154,6 +153,11 @@ def _internal(settings: _Settings, layout: Layout, x: Vector) -> tuple[State, no
 def _init(settings: _Settings, params: Any) -> TrustRegionState:
     layout = Layout(params, "params", widen=True)
     x = layout.pack(params)
+    if settings.stochastic and not settings.stepwise.has_round_region(layout, x):
+        raise ValueError(
+            "With `stochastic=True` the radius must mean the same for every batch, but the "
+            "preconditioner of `Steihaug` or `GLTR` reshapes the region. Give it to `trjax.IPSSM`."
+        )
     state, pace = _internal(settings, layout, x)
     return TrustRegionState(
         version=count(FORMAT_VERSION),

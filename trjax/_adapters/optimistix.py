@@ -89,7 +89,7 @@ class TrustRegion(optx.AbstractMinimiser):
         return y, aux, {"trjax_status": state.status}
 
     def _stepwise(self) -> Stepwise:
-        return Stepwise(self.method, self.gtol, max_tries=30, line_search=False)
+        return Stepwise(self.method, self.gtol, max_tries=30)
 
 
 def _objective(fn: Any, args: Any, layout: Layout, y: Any) -> Objective:

@@ -25,7 +25,7 @@ from .._models.newton import SMALL_SIZE, Newton
 from .._status import Status, first_status
 from .._subproblem.penalty import PenaltyExact
 from .layout import Layout
-from .preconditioning import bind_preconditioner, preconditioner_of
+from .preconditioning import preconditioner_of, ready_solver
 
 Method = AbstractMethod | AbstractMultiplierMethod
 
@@ -59,10 +59,7 @@ def run(problem: Problem, method: Method, request: Request, layout: Layout) -> R
         if outer is not None or problem.linear is not None:
             inner = Newton(inner.solver)  # It adds the constraints' curvature to JᵀJ.
     inner = _with_penalty_steps(inner, problem, request.x)
-    solver = inner.choose_solver(problem.objective, request.x)
-    solver = bind_preconditioner(
-        solver, layout, request.x, problem.objective.scale, inner.hessian_pattern()
-    )
+    solver = ready_solver(inner, problem.objective, layout, request.x, request.limits.gtol)
     loop = Loop(
         problem.objective,
         problem.box or Domain(),

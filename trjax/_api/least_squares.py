@@ -97,7 +97,7 @@ def least_squares(
             "With a `loss` the covariance comes from the residual. Pass `covariance=True`."
         )
     check_autodiff(autodiff)
-    require(loss_scale, lambda v: v > 0, "loss_scale", "positive")
+    require(loss_scale, lambda v: (v > 0) & (v < jnp.inf), "loss_scale", "positive and finite")
     fit = _Fit(residual, loss, as_data(loss_scale), covariance, has_aux, autodiff)
     constraints = UserConstraints(equality, inequality)
     options = Options(

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 from .._linalg import tree
 from .._linalg.tree import Vector
+from .._models.base import AbstractMethod
+from .._models.objective import AbstractObjective
 from .._sparse.pattern import Pattern, fit_pattern
 from .._subproblem.base import AbstractSolver
 from .._subproblem.preconditioned import AbstractPreconditionedSolver
@@ -20,6 +22,15 @@ def preconditioner_of(solver: AbstractSolver | None) -> Any:
     return solver.preconditioner if isinstance(solver, AbstractPreconditionedSolver) else None
 
 
+def ready_solver(
+    method: AbstractMethod, objective: AbstractObjective, layout: Layout, x: Vector, gtol: Any
+) -> AbstractSolver:
+    """The method's solver for this solve, with its preconditioner bound."""
+    choose = method.choose_solver if gtol is None else method.choose_solver_for_gtol
+    solver = choose(objective, x)
+    return bind_preconditioner(solver, layout, x, objective.scale, method.hessian_pattern())
+
+
 def bind_preconditioner(
     solver: AbstractSolver,
     layout: Layout,
@@ -28,6 +39,8 @@ def bind_preconditioner(
     pattern: Pattern | None,
 ) -> AbstractSolver:
     """The solver sees SHS in place of H, for the diagonal S of `scale`. `pattern` is a default."""
+    if pattern is not None:
+        pattern = fit_pattern(pattern, tree.size(like))
     given = bound = preconditioner_of(solver)
     if given is None:
         return solver

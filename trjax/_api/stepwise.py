@@ -13,17 +13,19 @@ from .._loop.loop import Limits, Loop
 from .._loop.state import Run, State
 from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective, Conventions, Objective, Point
+from .._subproblem.preconditioned import AbstractKrylovSolver
+from .checks import require
 from .layout import Layout
-from .preconditioning import bind_preconditioner
+from .preconditioning import ready_solver
 
 
 class Stepwise(NamedTuple):
     method: AbstractMethod
     gtol: Any
     max_tries: int
-    line_search: bool
 
     def check(self) -> None:
+        require(self.gtol, lambda v: v >= 0, "gtol", "at least 0")
         if not isinstance(self.method, AbstractMethod):
             raise TypeError(
                 "`method` must be an unconstrained method, such as `trjax.LBFGS()`, not "
@@ -36,15 +38,13 @@ class Stepwise(NamedTuple):
 
     def first_state(self, layout: Layout, x: Vector) -> State:
         """A state that knows no objective yet, and so matches none."""
-        flat = Objective(
-            lambda x: (tree.dot(x, x), None),
-            None,
-            None,
-            None,
-            Conventions(None, "mixed", layout.eps),
-        )
+        flat = _placeholder(layout)
         unknown = Point(x, jnp.full((), jnp.inf, layout.dtype), tree.zeros_like(x))
         return self._loop(flat, layout, x).start(unknown, None, jnp.ones((), bool)).state()
+
+    def has_round_region(self, layout: Layout, x: Vector) -> bool:
+        solver = self.method.choose_solver(_placeholder(layout), x)
+        return not isinstance(solver, AbstractKrylovSolver) or solver.preconditioner is None
 
     def step(
         self,
@@ -60,8 +60,11 @@ class Stepwise(NamedTuple):
         )
 
     def _loop(self, objective: AbstractObjective, layout: Layout, x: Vector) -> Loop:
-        solver = self.method.choose_solver(objective, x)
-        solver = bind_preconditioner(solver, layout, x, None, self.method.hessian_pattern())
+        solver = ready_solver(self.method, objective, layout, x, self.gtol)
         gtol = None if self.gtol is None else jnp.asarray(self.gtol, layout.dtype)
         limits = Limits(gtol, count(self.max_tries))
-        return Loop(objective, Domain(), self.method, solver, limits, self.line_search)
+        return Loop(objective, Domain(), self.method, solver, limits, line_search=False)
+
+
+def _placeholder(layout: Layout) -> Objective:
+    return Objective(lambda x: (tree.dot(x, x), None), Conventions(None, "mixed", layout.eps))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._linalg import tree
 from .._linalg.conjugate_gradients import conjugate_gradients
@@ -44,19 +44,17 @@ class Verdict(NamedTuple):
 def row_norms(objective: AbstractObjective, linear: Linearisation, like: Vector) -> Array:
     """Rough norms of the Jacobian's rows, from a few products."""
 
-    def add_probe(turn: Array, total: Array) -> Array:
-        return jnp.hypot(total, linear.push(objective.rescale(tree.scrambled_like(like, turn))))
+    def push(v: Vector) -> Array:
+        return linear.push(objective.rescale(v))
 
-    return lax.fori_loop(0, 4, add_probe, jnp.zeros_like(linear.values)) / 1.5
+    return tree.add_probes(jnp.zeros_like(linear.values), push, like, 4) / 1.5
 
 
 def units_at(objective: AbstractObjective, constraints: Constraints, point: Point) -> Units:
     length = tree.nonzero(tree.max_abs(objective.in_model_units(point.x)))
     linear = constraints.linearise(point.x)
-    slopes, violations = (
-        row_norms(objective, linear, point.x),
-        constraints.violations(linear.values),
-    )
+    slopes = row_norms(objective, linear, point.x)
+    violations = constraints.violations(linear.values)
     # A start near the origin says nothing of the size of x, but its distance from the constraints
     # does.
     distance = jnp.max(jnp.where(slopes > 0, violations / slopes, 0), initial=0)

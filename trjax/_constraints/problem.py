@@ -13,6 +13,9 @@ from .._linalg.tree import Vector
 from .._models.objective import AbstractObjective, Autodiff, Objective
 from .box import Box
 
+_FEW = 64
+"""Up to this many variables and constraints, forming the Jacobian beats products with it."""
+
 
 class Linearisation(NamedTuple):
     values: Array
@@ -42,11 +45,12 @@ class Constraints(eqx.Module):
         return jnp.abs(jnp.where(self.is_equality, values, jnp.minimum(values, 0)))
 
     def jacobian(self, x: Vector) -> Array:
-        mode = jax.jacrev if self.autodiff == "reverse" else jax.jacfwd
+        is_wide = self.autodiff == "mixed" and tree.size(x) > max(self.size, _FEW)
+        mode = jax.jacrev if is_wide or self.autodiff == "reverse" else jax.jacfwd
         return mode(lambda flat: self.function(tree.unflatten(flat, x)))(tree.flatten(x))
 
     def linearise(self, x: Vector) -> Linearisation:
-        if self.autodiff == "forward" or self.size * tree.size(x) <= 4096:
+        if self.autodiff == "forward" or max(self.size, tree.size(x)) <= _FEW:
             jacobian = self.jacobian(x)
             return Linearisation(
                 self.function(x),
@@ -59,13 +63,7 @@ class Constraints(eqx.Module):
 
     def composed(self, outer: Callable[[Array], Array], like: AbstractObjective) -> Objective:
         """The scalar function `outer`(c(x))."""
-        return Objective(
-            lambda x: (outer(self.function(x)), None),
-            None,
-            None,
-            None,
-            like.conventions(),
-        )
+        return Objective(lambda x: (outer(self.function(x)), None), like.conventions())
 
     def weighted(self, weights: Array, like: AbstractObjective) -> Objective:
         return self.composed(lambda values: jnp.sum(weights * values), like)

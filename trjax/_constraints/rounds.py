@@ -85,7 +85,8 @@ class Outer(NamedTuple):
         schedule = old._replace(error=jnp.full_like(old.error, jnp.inf), stuck=count())
         radius = state.radius if radius is None else radius
         rounds = self.start(x, schedule, radius, valid & (state.version == FORMAT_VERSION))
-        return rounds._replace(run=rounds.run._replace(memory=state.memory, warm=state.warm))
+        kept = {"memory": state.memory, "warm": state.warm, "second_order": state.second_order}
+        return rounds._replace(run=rounds.run._replace(**kept))
 
     def finish(self, rounds: Rounds) -> Rounds:
         rounds = lax.while_loop(lambda rounds: rounds.status == RUNNING, self._advance, rounds)
@@ -187,6 +188,8 @@ class Outer(NamedTuple):
             warm=last.warm,
             history=last.history,
         )
+        if last.second_order is not None:
+            run = run.noting(is_escaping=last.second_order.is_escaping & (last.radius > 0))
         gtol = (1e-4 if loop.method.is_second_order else 1e-2) * run.grad_norm
         if loop.limits.gtol is not None:
             gtol = jnp.maximum(gtol, 0.2 * loop.limits.gtol)

@@ -49,11 +49,10 @@ def _forces(penalty: Penalised, grad: Array, p: Array, multiplier: Array) -> Arr
     balance = (
         -dense.matvec(right, grad + dense.matvec(penalty.matrix, p) + multiplier * p) / singular
     )
-    is_real = singular > max(penalty.jacobian.shape) * tree.eps(p) * singular[0]
-    is_stiff = is_real & (singular**2 > penalty.mu * (tree.max_abs(penalty.matrix) + multiplier))
-    return direct + dense.matvec(
-        left, jnp.where(is_stiff, balance - dense.matvec(left.T, direct), 0)
-    )
+    is_stiff = singular**2 > penalty.mu * (tree.max_abs(penalty.matrix) + multiplier)
+    is_stiff &= penalty.is_constraint(singular)
+    correction = jnp.where(is_stiff, balance - dense.matvec(left.T, direct), 0)
+    return direct + dense.matvec(left, correction)
 
 
 @eqx.filter_custom_jvp

@@ -25,7 +25,7 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
 
 
 def by_platform(*args: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
-    """Two ways to one result. Both are traced, and the device compiles only its own.
+    """Two ways to do one job. Both are traced, and the device compiles only its own.
 
     Each turn of a loop costs a CPU nanoseconds, and a GPU a kernel launch or a wait for its host.
     """

@@ -67,9 +67,9 @@ def cholesky(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
-def are_safe_pivots(pivots: Array) -> Array:
+def are_safe_pivots(pivots: Array, margin: float = 100) -> Array:
     """Whether they stand clear of rounding, for a matrix with columns of about unit length."""
-    return jnp.all(pivots > 100 * jnp.finfo(pivots.dtype).eps)
+    return jnp.all(pivots > margin * jnp.finfo(pivots.dtype).eps)
 
 
 def solve_lower(factor: Array, rhs: Array, *, transpose: bool = False) -> Array:

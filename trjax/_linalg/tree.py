@@ -152,6 +152,21 @@ def unflatten(flat: Array, like: Vector) -> Vector:
     return structure.unflatten(shaped)
 
 
+def unit_vector(index: Array, like: Vector) -> Vector:
+    return unflatten((jnp.arange(size(like)) == index).astype(dtype(like)), like)
+
+
+def add_probes(
+    total: Vector, product: Callable[[Vector], Vector], like: Vector, number: int
+) -> Vector:
+    """Add a linear map's images of pseudo-random vectors in quadrature, to gauge its rows."""
+
+    def add_probe(turn: Array, total: Vector) -> Vector:
+        return jax.tree.map(jnp.hypot, total, product(scrambled_like(like, turn)))
+
+    return lax.fori_loop(0, number, add_probe, total)
+
+
 def scrambled_like(a: Vector, seed: Array | int = 0) -> Vector:
     """A fixed pseudo-random vector with entries of either sign and size between ½ and 1.
 

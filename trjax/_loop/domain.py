@@ -90,6 +90,11 @@ class _InUnits(Stepper):
         size, natural = tree.max_abs(x), self.inner.first_length(x)
         return jnp.where(size > 1e-4 * natural, size, natural)
 
+    def escape(
+        self, method: AbstractMethod, wanted: Array, effort: Array, tolerance: Array
+    ) -> Curvature:
+        return self.inner.escape(method, wanted, effort, tolerance)
+
     def propose(self, radius: Array, warm: Any, escape: Curvature | None) -> tuple[Candidate, Any]:
         step, warm = self.inner.propose(radius, warm, escape)
         p = tree.multiply(self.units, step.p)

@@ -21,7 +21,7 @@ from . import radius as rules
 from . import stopping, stretch
 from .domain import Domain, Stepper
 from .line_search import LineSearchRule
-from .state import FORMAT_VERSION, Run, State, tally
+from .state import FORMAT_VERSION, Run, SecondOrder, State, tally
 from .trial import Attempt, test_step
 from .watch import Row, Watch
 
@@ -47,6 +47,7 @@ class Loop(NamedTuple):
         # The product is NaN unless x and the gradient are finite throughout.
         finite = jnp.isfinite(point.value + tree.dot(tree.scale(0, x), point.grad))
         nan, yes = jnp.full_like(size, jnp.nan), jnp.ones((), bool)
+        second_order = SecondOrder(jnp.ones_like(size), count(), jnp.zeros((), bool))
         return Run(
             point=point,
             grad_norm=grad_norm,
@@ -56,7 +57,7 @@ class Loop(NamedTuple):
             progress=stopping.start_progress(point.value, slope, size),
             memory=self.method.init(self.objective, point),
             warm=self.solver.init(point.grad),
-            stretch=jnp.ones_like(size) if self.method.is_second_order else None,
+            second_order=second_order if self.method.is_second_order else None,
             history=self.watch.begin(Row(point.value, grad_norm, nan, nan, yes, count(), x)),
             ratio=jnp.zeros_like(size),
             accepted=jnp.zeros((), bool),
@@ -73,7 +74,7 @@ class Loop(NamedTuple):
         same = jnp.abs(fresh.point.value - state.value) <= eps**0.75 * jnp.abs(fresh.point.value)
         exhausted = stopping.is_exhausted(state.progress, self.method.patience())
         # A change can leave the value alone, as when a bound is lifted.
-        same &= ~exhausted | (fresh.slope <= 100 * state.progress.grad_norm)
+        same &= ~exhausted | (fresh.slope <= 100 * state.progress.slope)
         # The radius of a finished solve reflects rounding, and says nothing about a new problem.
         spent = exhausted & ~same
         return fresh._replace(
@@ -82,7 +83,7 @@ class Loop(NamedTuple):
             progress=tree.where(same, state.progress, fresh.progress),
             memory=self.method.resume(self.objective, fresh.point, state.memory),
             warm=state.warm,
-            stretch=tree.where(same, state.stretch, fresh.stretch),
+            second_order=tree.where(same, state.second_order, fresh.second_order),
         )
 
     def finish(self, run: Run, *, until_accepted: bool = False) -> Run:
@@ -111,10 +112,9 @@ class Loop(NamedTuple):
             return self._try(*self._propose(run, stepper, None))[0]
 
         settled = self._is_settled(run) & (run.status == RUNNING)
-        escape = stepper.escape(
-            self.method, settled, run.stats().subproblem_iters, self._tolerated(run)
-        )
-        run = self._end_or_escape(run, settled, escape)
+        escape = stepper.escape(self.method, settled, run.effort(), self._tolerated(run))
+        leaving = settled & (escape.value < 0)
+        run = self._end_or_escape(run, settled, leaving).spend(hvp_evals=escape.products)
 
         def attempt(carry: tuple[Run, Array]) -> tuple[Run, Array]:
             run, step = self._propose(carry[0], stepper, escape)
@@ -128,7 +128,8 @@ class Loop(NamedTuple):
         def may_try(carry: tuple[Run, Array]) -> Array:
             return ~carry[1] & self._has_steps(carry[0])
 
-        return lax.while_loop(may_try, attempt, (run, run.status != RUNNING))[0]
+        run, _ = lax.while_loop(may_try, attempt, (run, run.status != RUNNING))
+        return run.noting(is_escaping=leaving & ~run.accepted)
 
     def _ensure_radius(self, run: Run, model: Model, stepper: Stepper) -> Run:
         unset, progress = run.radius == 0, run.progress
@@ -144,9 +145,9 @@ class Loop(NamedTuple):
         run = run._replace(radius=radius, progress=progress._replace(first_length=first_length))
         return run.spend(hvp_evals=unset & model.counts_products)
 
-    def _end_or_escape(self, run: Run, settled: Array, escape: Curvature) -> Run:
+    def _end_or_escape(self, run: Run, settled: Array, leaving: Array) -> Run:
         """End a settled run, unless there is a direction in which to leave."""
-        leaving = settled & (escape.value < 0)
+        assert run.second_order is not None
         status = first_status(
             (settled & ~leaving, Status.STALLED),
             (~self._has_steps(run), Status.MAX_STEPS),
@@ -154,8 +155,8 @@ class Loop(NamedTuple):
         )
         # The radius may have collapsed on the way here, and too large a one costs little.
         roomy = jnp.maximum(jnp.maximum(run.radius, run.progress.extent), 1)
-        run = run._replace(radius=jnp.where(leaving, roomy, run.radius), status=status)
-        return run.spend(hvp_evals=escape.products)
+        radius = jnp.where(leaving & ~run.second_order.is_escaping, roomy, run.radius)
+        return run._replace(radius=radius, status=status, accepted=run.accepted & ~leaving)
 
     def _propose(
         self, run: Run, stepper: Stepper, escape: Curvature | None
@@ -166,14 +167,13 @@ class Loop(NamedTuple):
         return run, step
 
     def _try(self, run: Run, step: Candidate) -> tuple[Run, Array]:
-        attempt, next_stretch = self._attempt(run, step)
+        run, attempt = self._attempt(run, step)
         step, outcome, accepted, radius, evaluations = attempt
         grad_norm, slope = self._grad_norms(outcome.point)
         moved = run._replace(point=outcome.point, grad_norm=grad_norm, slope=slope)
         moved = tree.where(accepted, moved, run)._replace(
             memory=self.method.learn(run.memory, self._lesson(run, attempt, slope)),
             radius=rules.in_range(radius),
-            stretch=next_stretch,
             ratio=outcome.ratio,
             accepted=accepted,
         )
@@ -188,18 +188,19 @@ class Loop(NamedTuple):
         )
         return moved.spend(steps=1, value_evals=evaluations, grad_evals=evaluations), accepted
 
-    def _attempt(self, run: Run, step: Candidate) -> tuple[Attempt, Array | None]:
-        """The verdict of the radius rule that suits this solve, and the next stretch."""
+    def _attempt(self, run: Run, step: Candidate) -> tuple[Run, Attempt]:
+        """The verdict of the radius rule that suits this solve."""
         test = functools.partial(test_step, self.objective, self.domain, run.point, run.progress)
         if self.line_search:
             rule = LineSearchRule(self.objective.rescale(run.point.grad))
-        elif run.stretch is not None and self.domain.is_whole:
-            return stretch.attempt(test, step, run.radius, run.stretch)
+        elif run.second_order is not None and self.domain.is_whole:
+            attempt, factor = stretch.attempt(test, step, run.radius, run.second_order.stretch)
+            return run.noting(stretch=factor), attempt
         elif self.method.knows_curvature:
             rule = rules.FOR_TRUE_HESSIANS
         else:
             rule = rules.FOR_SECANT_MODELS
-        return rule.attempt(test, step, run.radius), run.stretch
+        return run, rule.attempt(test, step, run.radius)
 
     def _lesson(self, run: Run, attempt: Attempt, new_slope: Array) -> Trial:
         outcome, is_whole = attempt.outcome, self.domain.is_whole
@@ -228,7 +229,7 @@ class Loop(NamedTuple):
         return stopping.record_step(
             run.progress,
             value=run.point.value,
-            grad_norm=run.slope,
+            slope=run.slope,
             radius=run.radius,
             size=size,
             accepted=accepted,

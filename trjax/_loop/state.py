@@ -6,6 +6,7 @@ import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -45,6 +46,17 @@ def tally(**work: Array | int) -> Array:
     )
 
 
+class SecondOrder(NamedTuple):
+    """What the loop remembers only for a method that has the true Hessian."""
+
+    stretch: Array
+    """The factor on the next interior step."""
+    earlier_effort: Array
+    """The subproblem iterations of earlier calls, which size the search for negative curvature."""
+    is_escaping: Array
+    """Whether the radius has already been opened for a way off this saddle."""
+
+
 class State(eqx.Module):
     """Everything that a later call needs to go on as if there had been no pause.
 
@@ -59,7 +71,7 @@ class State(eqx.Module):
     progress: Progress
     memory: Any
     warm: Any
-    stretch: Array | None
+    second_order: SecondOrder | None
     schedule: Any = None
     """The multipliers and penalty of a constrained solve."""
 
@@ -77,8 +89,7 @@ class Run(NamedTuple):
     progress: Progress
     memory: Any
     warm: Any
-    stretch: Array | None
-    """The factor on the next interior step, for a second-order method."""
+    second_order: SecondOrder | None
     ratio: Array
     accepted: Array
     """Of the last step tried."""
@@ -88,8 +99,21 @@ class Run(NamedTuple):
 
     def state(self) -> State:
         x, value = self.point[:2]
-        kept = (self.radius, self.forcing, self.progress, self.memory, self.warm, self.stretch)
+        second_order = self.second_order and self.second_order._replace(
+            earlier_effort=self.effort()
+        )
+        kept = (self.radius, self.forcing, self.progress, self.memory, self.warm, second_order)
         return State(count(FORMAT_VERSION), x, value, *kept)
+
+    def effort(self) -> Array:
+        """The subproblem iterations so far, over all calls."""
+        assert self.second_order is not None
+        earlier = jnp.minimum(self.second_order.earlier_effort, 2**30)  # It must not overflow.
+        return earlier + self.stats().subproblem_iters
+
+    def noting(self, **changes: Array) -> "Run":
+        assert self.second_order is not None
+        return self._replace(second_order=self.second_order._replace(**changes))
 
     def stats(self) -> Stats:
         return Stats(*self.counts)

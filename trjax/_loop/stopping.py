@@ -23,7 +23,8 @@ class Progress(NamedTuple):
     """Records to beat, and the scales that the solve has revealed."""
 
     value: Array
-    grad_norm: Array
+    slope: Array
+    """The gradient's max norm in the model's units."""
     radius: Array
     idle: Array
     """Steps since a record fell."""
@@ -35,9 +36,9 @@ class Progress(NamedTuple):
     first_length: Array
 
 
-def start_progress(value: Array, grad_norm: Array, size: Array) -> Progress:
+def start_progress(value: Array, slope: Array, size: Array) -> Progress:
     zero = jnp.zeros_like(value)
-    return Progress(value, grad_norm, zero, count(), count(), size, value, grad_norm, size)
+    return Progress(value, slope, zero, count(), count(), size, value, slope, size)
 
 
 def is_negligible(
@@ -54,7 +55,7 @@ def is_negligible(
 
 
 def size_after(progress: Progress, x: Vector, length: Array) -> Array:
-    """The max norm of x, which after short steps is brought up to date only now and then."""
+    """The max norm of x, which after short steps a CPU brings up to date only now and then."""
     may_matter = (length > 0.1 * tree.size(x) ** 0.5 * progress.extent) | (progress.age % 16 == 0)
     return _spare_a_pass(x, may_matter, lambda: tree.max_abs(x), progress.extent)
 
@@ -70,7 +71,7 @@ def record_step(
     progress: Progress,
     *,
     value: Array,
-    grad_norm: Array,
+    slope: Array,
     radius: Array,
     size: Array,
     accepted: Array,
@@ -79,7 +80,7 @@ def record_step(
     eps: float,
 ) -> Progress:
     lower = ~negligible & (value < progress.value - NOISE * eps * jnp.abs(value))
-    flatter = ~negligible & (grad_norm < 0.5 * progress.grad_norm)
+    flatter = ~negligible & (slope < 0.5 * progress.slope)
     advanced = lower | flatter
     # A region that is still opening up may soon allow a step that shows.
     wider = radius > progress.radius
@@ -87,7 +88,7 @@ def record_step(
     wasted = jnp.where(negligible, (_allowance(progress, patience) + 2) // 2, accepted)
     return progress._replace(
         value=jnp.where(lower, value, progress.value),
-        grad_norm=jnp.where(advanced, grad_norm, progress.grad_norm),
+        slope=jnp.where(advanced, slope, progress.slope),
         radius=jnp.where(advanced | wider, radius, progress.radius),
         idle=jnp.where(advanced | wider, 0, progress.idle + wasted),
         age=progress.age + 1,

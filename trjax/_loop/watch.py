@@ -20,7 +20,7 @@ class History(eqx.Module):
         value: The objective at the best point so far.
         grad_norm: The max norm of its projected gradient.
         radius: The radius that step k had.
-        ratio: Its actual reduction over the predicted one.
+        ratio: Its actual reduction over the one predicted for the subproblem's solution.
         accepted: Whether it was taken.
         subproblem_iters: The solver's iterations for it.
         x: The best point so far, if iterates were asked for.

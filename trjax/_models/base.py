@@ -66,6 +66,10 @@ class AbstractMethod(eqx.Module):
     @abc.abstractmethod
     def model(self, objective: AbstractObjective, point: Point, memory: Any) -> Model: ...
 
+    def choose_solver_for_gtol(self, objective: AbstractObjective, x: Vector) -> AbstractSolver:
+        """The solver where a small gradient is the goal, rather than working precision."""
+        return self.choose_solver(objective, x)
+
     def hessian_pattern(self) -> Pattern | None:
         return None
 

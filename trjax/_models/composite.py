@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import dense, tree
@@ -37,9 +36,8 @@ class Composite(AbstractWrapper):
         check_dense_size(size)
 
         def row(index: Array) -> Array:
-            unit = tree.unflatten((jnp.arange(rows) == index).astype(dtype), outputs)
-            return tree.flatten(pull(unit)[0])
+            return tree.flatten(pull(tree.unit_vector(index, outputs))[0])
 
         jacobian = map_columns(row, rows)
         matrix = dense.matmul(jacobian.T, dense.matmul(matrix_of(bend, outputs), jacobian))
-        return Dense(0.5 * (matrix + matrix.T))
+        return Dense(dense.symmetric_part(matrix))

@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
 
 from .._factored import Factored
 from .._linalg import dense, tree
@@ -93,7 +92,8 @@ class GaussNewton(AbstractMethod):
     Attributes:
         solver: The subproblem solver. By default, a Jacobian of up to 1,000 columns, with at most
             200 rows or columns and 2·10⁷ entries, is formed and factored by QR, and the step is
-            exact. A larger one is used only through Jv and Jᵀv, by `Steihaug()`.
+            exact. A larger one is used only through Jv and Jᵀv, by `Steihaug()`. With constraints
+            other than bounds, the default is that of `Newton`.
     """
 
     solver: AbstractSolver | None = None
@@ -151,10 +151,7 @@ def _units(norms: Vector) -> Vector:
 
 
 def _estimate_norms(pull: Callable[[Residual], Vector], residual: Residual, like: Vector) -> Vector:
-    def add_probe(turn: Array, total: Vector) -> Vector:
-        return jax.tree.map(jnp.hypot, total, pull(tree.scrambled_like(residual, turn)))
-
-    norms = lax.fori_loop(0, _PROBES, add_probe, tree.zeros_like(like))
+    norms = tree.add_probes(tree.zeros_like(like), pull, residual, _PROBES)
     largest = tree.nonzero(tree.max_abs(norms))
     # Where the columns are alike, the noise of the estimate would only harm the conditioning.
     is_even = tree.all_of(lambda n: (n > 0.01 * largest) | (n == 0), norms)

@@ -15,7 +15,7 @@ from .base import Trial
 from .secant import Pair, is_informative, secant_vectors
 
 
-class History(NamedTuple):
+class PairHistory(NamedTuple):
     """Slot i holds the pair (s, y) = (V[i], `gains[i]`·V[m + i]), in rows of moderate size.
 
     An empty slot has gain 0 and zero products, whatever its rows hold.
@@ -39,7 +39,7 @@ class History(NamedTuple):
 class Draft(NamedTuple):
     """A history whose oldest rows hold a new pair, which has yet to be kept or dropped."""
 
-    history: History
+    history: PairHistory
     pair: Pair
     with_s: Array
     with_y: Array
@@ -47,11 +47,11 @@ class Draft(NamedTuple):
     new_grad_norm: Array
 
 
-def empty_history(size: int, grad: Vector) -> History:
+def empty_history(size: int, grad: Vector) -> PairHistory:
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, tree.dtype(grad))
 
-    return History(
+    return PairHistory(
         rows=rows.zero_rows(2 * size, grad),
         gram=zeros(2 * size, 2 * size),
         gains=zeros(size),
@@ -62,7 +62,7 @@ def empty_history(size: int, grad: Vector) -> History:
     )
 
 
-def draft_pair(history: History, trial: Trial) -> Draft:
+def draft_pair(history: PairHistory, trial: Trial) -> Draft:
     """Write the pair, and find its products with all rows.
 
     One pass over the rows is usually enough: Vy is a difference of projected gradients, and the
@@ -106,7 +106,7 @@ def draft_pair(history: History, trial: Trial) -> Draft:
     return Draft(history, pair, with_s, with_y, new_projections, new_grad_norm)
 
 
-def commit(draft: Draft, trial: Trial, keep: Array) -> History:
+def commit(draft: Draft, trial: Trial, keep: Array) -> PairHistory:
     """If the pair isn't kept, its slot stays empty for the next one."""
     history, pair, with_s, with_y, new_projections, new_grad_norm = draft
     size, slot = len(history.gains), history.head
@@ -119,7 +119,7 @@ def commit(draft: Draft, trial: Trial, keep: Array) -> History:
     # After a rejected step the gradient stays, and only the new rows need its projection.
     of_old = jnp.where(is_s | is_y, new_projections - trial.grad_size * with_y, history.projections)
     projections = jnp.where(trial.accepted, new_projections, of_old)
-    return History(
+    return PairHistory(
         rows=history.rows,
         gram=gram,
         gains=jnp.where(is_s[:size], jnp.where(keep, pair.gain, 0), history.gains),
@@ -130,7 +130,7 @@ def commit(draft: Draft, trial: Trial, keep: Array) -> History:
     )
 
 
-def with_gradient(history: History, grad: Vector) -> History:
+def with_gradient(history: PairHistory, grad: Vector) -> PairHistory:
     """The history for a gradient that may have changed. If it hasn't, not a bit differs."""
     projections = jnp.where(jnp.tile(history.gains != 0, 2), rows.project(history.rows, grad), 0)
     fresh, old = (projections, tree.norm(grad)), (history.projections, history.grad_norm)
@@ -139,7 +139,7 @@ def with_gradient(history: History, grad: Vector) -> History:
     return history._replace(projections=projections, grad_norm=grad_norm)
 
 
-def unrolled_weights(history: History, gamma: Array, change: Callable[..., Array]) -> Array:
+def unrolled_weights(history: PairHistory, gamma: Array, change: Callable[..., Array]) -> Array:
     """E in B = γI + VᵀEV, from the updates applied oldest first to coefficients in V.
 
     Unlike the closed forms this inverts nothing, so dependent pairs do no harm.

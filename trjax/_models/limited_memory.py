@@ -16,13 +16,13 @@ from .._subproblem.low_rank import LowRankExact
 from .._subproblem.low_rank_bfgs import BFGSMatrix
 from . import secant
 from .base import AbstractMethod, Model, Trial, flat_curvature
-from .history import History, commit, draft_pair, empty_history, unrolled_weights, with_gradient
+from .history import PairHistory, commit, draft_pair, empty_history, unrolled_weights, with_gradient
 from .objective import AbstractObjective, Point
 from .secant import Pair
 
 
 class _Memory(NamedTuple):
-    history: History
+    history: PairHistory
     gamma: Array
     """The curvature assumed outside the span of the pairs."""
     softening: Array

@@ -9,7 +9,7 @@ from .._linalg import tree
 from .._linalg.curvature import Curvature
 from .._linalg.tree import Vector
 from .._sparse.pattern import Pattern, as_pattern
-from .._subproblem.base import AbstractSolver, check_solver
+from .._subproblem.base import AbstractSolver, check_count, check_solver
 from .._subproblem.conjugate_residuals import ConjugateResiduals
 from .._subproblem.preconditioners import IncompleteCholesky
 from .._subproblem.spectral import exact_dense_solver
@@ -26,12 +26,13 @@ class Newton(AbstractMethod):
 
     Before it reports convergence it looks for negative curvature, and follows any that it finds.
     Where its steps keep falling short, as on x⁴, it makes them up to three times as long within the
-    region, unless there are bounds or a line search.
+    region, unless it projects onto bounds or searches along the step.
 
     Args:
         solver: The subproblem solver. The default is the exact step on a dense Hessian for up to 64
-            variables or if you supply `hessian`. Beyond that it is truncated conjugate residuals on
-            products, or `Steihaug()` with `IncompleteCholesky()` if a pattern is given.
+            variables or if you supply `hessian`. Beyond that it is `Steihaug()` on products, with
+            `IncompleteCholesky()` if a pattern is given. With `gtol` and no pattern it is truncated
+            conjugate residuals, which aim at the gradient that `gtol` tests.
         sparsity: The Hessian's pattern, for a preconditioner; see `IncompleteCholesky`.
         bandwidth: Or the largest |i − j| of a nonzero entry, on the flattened variables.
         curvature_steps: The limit on products in a matrix-free search for negative curvature. With
@@ -55,6 +56,8 @@ class Newton(AbstractMethod):
         curvature_steps: int | None = None,
     ) -> None:
         check_solver(solver)
+        if curvature_steps is not None:
+            check_count(self, "curvature_steps", curvature_steps, least=0)
         self.solver, self.curvature_steps = solver, curvature_steps
         self.pattern = as_pattern(sparsity, bandwidth)
 
@@ -63,9 +66,12 @@ class Newton(AbstractMethod):
             return self.solver
         if tree.size(x) <= SMALL_SIZE or objective.has_only_matrix():
             return exact_dense_solver(tree.size(x))
-        if self.pattern is None:
-            return ConjugateResiduals()
-        return Steihaug(preconditioner=IncompleteCholesky())
+        return Steihaug(preconditioner=None if self.pattern is None else IncompleteCholesky())
+
+    def choose_solver_for_gtol(self, objective: AbstractObjective, x: Vector) -> AbstractSolver:
+        solver = self.choose_solver(objective, x)
+        is_plain = self.solver is None and self.pattern is None and not solver.needs_matrix
+        return ConjugateResiduals() if is_plain else solver
 
     def hessian_pattern(self) -> Pattern | None:
         return self.pattern

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import dense, tree
+from .._linalg.columns import map_columns
 from .._linalg.tree import Vector
 from .._operators import AbstractOperator, Dense, Product, check_dense_size, matrix_of
 
@@ -97,10 +98,10 @@ class Objective(AbstractObjective):
     """
 
     fun: Callable[[Vector], tuple[Array, Any]]
-    grad: Callable[[Vector], Vector] | None
-    hvp: Callable[[Vector, Vector], Vector] | None
-    hessian: Callable[[Vector], Array] | None
     own: Conventions
+    grad: Callable[[Vector], Vector] | None = None
+    hvp: Callable[[Vector, Vector], Vector] | None = None
+    hessian: Callable[[Vector], Array] | None = None
 
     def conventions(self) -> Conventions:
         return self.own
@@ -112,12 +113,11 @@ class Objective(AbstractObjective):
         if self.grad is not None:
             return Point(x, self.value(x), self.grad(x))
         if self.autodiff == "forward":
-            units = jnp.eye(tree.size(x), dtype=tree.dtype(x))
-            value, slopes = jax.vmap(
-                lambda unit: jax.jvp(self.value, (x,), (tree.unflatten(unit, x),)),
-                out_axes=(None, 0),
-            )(units)
-            return Point(x, value, tree.unflatten(slopes, x))
+
+            def slope(index: Array) -> Array:
+                return jax.jvp(self.value, (x,), (tree.unit_vector(index, x),))[1]
+
+            return Point(x, self.value(x), tree.unflatten(map_columns(slope, tree.size(x)), x))
         return Point(x, *jax.value_and_grad(self.value)(x))
 
     def gradient(self, x: Vector) -> Vector:

@@ -66,16 +66,12 @@ class SumOfSquares(AbstractObjective):
 
     def jacobian(self, x: Vector) -> tuple[Residual, Array]:
         """The residual, and the transpose of its Jacobian, by whichever mode takes fewer passes."""
-        size, dtype = tree.size(x), tree.dtype(x)
-
-        def unit(index: Array, like: Any) -> Any:
-            return tree.unflatten((jnp.arange(tree.size(like)) == index).astype(dtype), like)
-
+        size = tree.size(x)
         if self.autodiff == "forward" or (self.autodiff == "mixed" and size <= self.rows):
             residual, push = jax.linearize(self.residual, x)
 
             def column(index: Array) -> Array:
-                return tree.flatten(push(unit(index, x)))
+                return tree.flatten(push(tree.unit_vector(index, x)))
 
             # Given all columns at once, XLA repeats the residual's sines and the like for each.
             columns = (
@@ -83,7 +79,11 @@ class SumOfSquares(AbstractObjective):
             )
             return residual, columns
         residual, pull = jax.vjp(self.residual, x)
-        return residual, map_columns(lambda i: tree.flatten(pull(unit(i, residual))), self.rows).T
+
+        def row(index: Array) -> Array:
+            return tree.flatten(pull(tree.unit_vector(index, residual)))
+
+        return residual, map_columns(row, self.rows).T
 
     def evaluate(self, x: Vector) -> Point:
         return self._as_scalar().evaluate(x)
@@ -95,7 +95,7 @@ class SumOfSquares(AbstractObjective):
         def fun(x: Vector) -> tuple[Array, None]:
             return self.value_of(self.residual(x)), None
 
-        return Objective(fun, None, None, None, self.own)
+        return Objective(fun, self.own)
 
     def _squares(self, leaf: Array) -> Array:
         return jnp.sum((leaf / self.loss_scale) ** 2, axis=0)

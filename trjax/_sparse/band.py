@@ -58,7 +58,8 @@ class _Cyclic(NamedTuple):
     def of(main: Array, left: Array) -> tuple["_Cyclic", Array]:
         levels = cyclic.factor(cyclic.MATRICES, main, left)
         roots = jnp.concatenate([level.inverse_roots for level in levels])
-        return _Cyclic(levels), dense.are_safe_pivots(jnp.diagonal(roots, 0, 1, 2) ** -2)
+        # In this order the last pivots of a sound matrix come much nearer its least eigenvalue.
+        return _Cyclic(levels), dense.are_safe_pivots(jnp.diagonal(roots, 0, 1, 2) ** -2, margin=1)
 
     def solve(self, rhs: Array) -> Array:
         return cyclic.solve(cyclic.MATRICES, self.levels, rhs[..., None])[..., 0]

@@ -165,8 +165,14 @@ def check_options(solver: AbstractSolver, max_steps: int | None, **tolerances: A
     for option, value in tolerances.items():
         if isinstance(value, int | float) and not 0 <= value < 1:
             raise ValueError(f"`{name}({option}={value})`: give a number in [0, 1), or None.")
-    if max_steps is not None and not (isinstance(max_steps, int) and max_steps >= 0):
-        raise ValueError(f"`{name}(max_steps={max_steps})`: give a Python int ≥ 0.")
+    if max_steps is not None or getattr(type(solver), "max_steps", None) is not None:
+        check_count(solver, "max_steps", max_steps, least=0)
+
+
+def check_count(owner: object, option: str, value: object, *, least: int) -> None:
+    if not isinstance(value, int) or value < least:
+        name = type(owner).__name__
+        raise ValueError(f"`{name}({option}={value!r})`: give a Python int ≥ {least}.")
 
 
 def no_step(like: Vector) -> Candidate:

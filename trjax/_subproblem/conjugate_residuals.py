@@ -1,4 +1,4 @@
-"""Truncated conjugate residuals, the default for the large models of an outer iteration.
+"""Truncated conjugate residuals, for Newton's large models when a gradient tolerance is given.
 
 With r = −(g + Hp), each iterate p minimises ‖r‖ on the Krylov space of g. Until negative curvature
 shows, the model still falls and ‖p‖ still grows, as with conjugate gradients (Fong and Saunders,
@@ -67,8 +67,8 @@ class _Iterate(NamedTuple):
 class ConjugateResiduals(AbstractSolver):
     """It meets a tolerance on the gradient sooner than `Steihaug`, for one more vector.
 
-    Its shorter iterates also take in more of the Krylov space before they reach the boundary. At
-    negative curvature it follows r, along which the model falls, to the boundary.
+    Its shorter iterates also take in more of the Krylov space before they reach the boundary. Where
+    the curvature along r is negative or slight, it follows r to the boundary.
     """
 
     def solve(self, work: Subproblem, radius: Array, warm: None) -> tuple[Candidate, None]:
@@ -86,14 +86,16 @@ class ConjugateResiduals(AbstractSolver):
             unit = jnp.where(
                 it.iterations == 0, jnp.maximum(abs(curvature) / first_rr, peak / radius), it.unit
             )
-            beta = jnp.maximum(curvature, 0) / it.curvature
+            reach = jnp.minimum(radius * (unit / peak), farthest)
+            # Along so flat an r, the model falls until far beyond the boundary.
+            is_flat = ~(curvature / unit * reach > 0.01 * it.rr * jnp.sqrt(it.rr))
+            beta = jnp.where(is_flat, 0, curvature / it.curvature)
             d = tree.add_scaled(it.r, beta, it.d)
             image = tree.add_scaled(tree.scale(beta, it.image), 1 / unit, product)
             lengths = it.lengths.turned(beta, it.rr)
-            alpha = curvature / unit / tree.dot(image, image)
-            reach, d_norm = jnp.minimum(radius * (unit / peak), farthest), jnp.sqrt(lengths.dd)
+            alpha, d_norm = curvature / unit / tree.dot(image, image), jnp.sqrt(lengths.dd)
             limit = forward_crossing(reach**2 - lengths.pp, lengths.pd / d_norm) / d_norm
-            on_boundary = ~((alpha > 0) & (alpha < limit))
+            on_boundary = is_flat | ~(alpha < limit)
             alpha = jnp.where(on_boundary, limit, alpha)
             r = tree.add_scaled(it.r, -alpha, image)
             return _Iterate(

@@ -13,7 +13,7 @@ from .._linalg.secular import Tolerances
 from .._linalg.spectral import solve_diagonal
 from .._linalg.subspace import Mapped, span
 from .._linalg.tree import Vector
-from .base import Candidate, Subproblem, check_options, choose_rtol, outcome
+from .base import Candidate, Subproblem, check_count, check_options, choose_rtol, outcome
 from .ipssm_accelerator import Barrier, Estimate, Leftmost, accelerate
 from .preconditioned import AbstractPreconditionedSolver
 from .steps import settle
@@ -100,6 +100,8 @@ class IPSSM(AbstractPreconditionedSolver):
 
     def __check_init__(self) -> None:
         check_options(self, self.max_steps, rtol=self.rtol)
+        if self.lanczos_steps is not None:
+            check_count(self, "lanczos_steps", self.lanczos_steps, least=1)
 
     def is_exact(self) -> bool:
         return True

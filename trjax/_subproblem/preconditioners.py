@@ -74,6 +74,8 @@ class DiagonalPreconditioner(AbstractPreconditioner):
         if probes is not None and (values is not None or not isinstance(probes, int) or probes < 2):
             raise ValueError("`probes` must be a Python int of at least 2, given without `values`.")
         self.values, self.probes, self.pattern = values, probes, as_pattern(sparsity, bandwidth)
+        if self.pattern is not None and (values is not None or probes is not None):
+            raise ValueError("Give only one of `values`, `probes`, `sparsity` and `bandwidth`.")
 
     def gather(self, hessian: AbstractOperator, like: Vector) -> tuple[tuple[Vector, Vector], int]:
         certain = tree.zeros_like(like)
@@ -121,8 +123,9 @@ class IncompleteCholesky(AbstractPreconditioner):
     compiled code needs static shapes. On a full band the factor is exact.
 
     The Hessian is rebuilt from one product for each colour of the pattern, 2b + 1 for a bandwidth
-    b. A CPU sweeps through the factor in order. An accelerator uses cyclic reduction on a band, and
-    on any other pattern takes all independent entries at once; M is the same.
+    b. A band is held in blocks of max(b, 16) rows, and takes up to ten times that many vectors.
+    A CPU sweeps through the factor in order. An accelerator uses cyclic reduction on a band, and on
+    any other pattern takes all independent entries at once. M differs only by rounding.
 
     Args:
         sparsity: A concrete n × n matrix whose stored or nonzero entries cover the Hessian's, on
