@@ -123,7 +123,7 @@ class IncompleteCholesky(AbstractPreconditioner):
     compiled code needs static shapes. On a full band the factor is exact.
 
     The Hessian is rebuilt from one product for each colour of the pattern, 2b + 1 for a bandwidth
-    b. A band is held in blocks of max(b, 16) rows, and takes up to ten times that many vectors.
+    b. A band is held in blocks of max(b, 16) rows, and takes about 12 times that many vectors.
     A CPU sweeps through the factor in order. An accelerator uses cyclic reduction on a band, and on
     any other pattern takes all independent entries at once. M differs only by rounding.
 
