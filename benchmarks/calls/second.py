@@ -59,6 +59,7 @@ def report() -> list[str]:
     ]
     header = ["Solver", "First", "Second", "Later", "Speed-up, second", "Speed-up, later", "Error"]
     return [
+        "## A call outside jit",
         f"From (-1.2, 1) with a tolerance of {_GTOL:g}. SciPy has derivatives written in NumPy. "
         f"A later call is the median of {_ROUNDS} interleaved rounds.",
         table(header, rows),

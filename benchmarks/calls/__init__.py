@@ -1,0 +1,1 @@
+"""What the first and the second call of a small solve cost."""
