@@ -4,8 +4,9 @@ import argparse
 import contextlib
 import math
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
-from benchmarks import machine
+from benchmarks import jsonl, machine
 from benchmarks.worker import Worker
 
 
@@ -13,6 +14,14 @@ def make_parser(name: str, description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{name}", description=description)
     parser.add_argument("--cpu", type=int, metavar="K", help="core to run on (default: the last)")
     return parser
+
+
+def add_results_options(parser: argparse.ArgumentParser, name: str) -> None:
+    """For a benchmark that stores its results, and resumes from them."""
+    path = jsonl.RESULTS / f"{name}.jsonl"
+    add = parser.add_argument
+    add("--out", type=Path, default=path, help=f"default: benchmarks/results/{path.name}")
+    add("--report", action="store_true", help="report stored results and run nothing")
 
 
 def positive_int(text: str) -> int:

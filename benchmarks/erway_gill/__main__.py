@@ -6,15 +6,12 @@ Results are appended to a file as they come, and a later run resumes from it.
 import argparse
 import itertools
 import sys
-from pathlib import Path
 
 from benchmarks import command, jsonl, machine
 from benchmarks.erway_gill import report, runs
 from benchmarks.erway_gill.paper import COMPARISONS, PROBLEMS
 from benchmarks.erway_gill.records import SOLVERS, Record
 from benchmarks.worker import Worker
-
-_DEFAULT_OUT = jsonl.RESULTS / "erway_gill.jsonl"
 
 
 def main() -> None:
@@ -41,13 +38,7 @@ def _parse_options() -> argparse.Namespace:
     add("--problems", nargs="+", default=PROBLEMS, choices=PROBLEMS, type=str.upper, metavar="NAME")
     add("--preconditioners", nargs="+", default=list(COMPARISONS), choices=list(COMPARISONS))
     add("--redo", nargs="+", default=[], choices=SOLVERS, help="drop its results first")
-    add(
-        "--out",
-        type=Path,
-        default=_DEFAULT_OUT,
-        help="default: benchmarks/results/erway_gill.jsonl",
-    )
-    add("--report", action="store_true", help="report stored results and run nothing")
+    command.add_results_options(parser, "erway_gill")
     return parser.parse_args()
 
 

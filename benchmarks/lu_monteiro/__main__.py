@@ -5,7 +5,6 @@ Results are appended to a file as they come. A later run with the same time limi
 
 import argparse
 import sys
-from pathlib import Path
 
 from benchmarks import command, jsonl, machine
 from benchmarks.cutest.records import CRASHED, TIME_LIMIT
@@ -14,7 +13,6 @@ from benchmarks.lu_monteiro.paper import ROWS
 from benchmarks.lu_monteiro.records import Record
 from benchmarks.worker import Worker, WorkerDiedError
 
-_DEFAULT_OUT = jsonl.RESULTS / "lu_monteiro.jsonl"
 # For compiling, and for a solve whose later steps are slower than its first.
 _GRACE_SECONDS = 120.0
 
@@ -42,8 +40,7 @@ def _parse_options() -> argparse.Namespace:
     add("--problems", nargs="+", default=list(ROWS), choices=ROWS, type=str.upper, metavar="NAME")
     add("--limit", type=command.positive_seconds, default=15.0, help="seconds (default: 15)")
     add("--redo", action="store_true", help="drop the results of these problems first")
-    add("--out", type=Path, default=_DEFAULT_OUT, help="default: a file in benchmarks/results")
-    add("--report", action="store_true", help="report stored results and run nothing")
+    command.add_results_options(parser, "lu_monteiro")
     return parser.parse_args()
 
 
