@@ -69,3 +69,18 @@ def test_a_large_solve():
     sol = trjax.minimize(rosenbrock, jnp.full(1200, 1.3))
     assert sol.success
     assert_allclose(sol.x, 1, 1e-10)
+
+
+@pytest.mark.parametrize(
+    "pattern", [{"bandwidth": 1}, {"sparsity": np.eye(80, k=9)}], ids=["band", "other"]
+)
+def test_a_preconditioned_batch_with_a_nan_lane(pattern):
+    def solve(theta):
+        def fun(x):
+            return jnp.sum(jnp.exp(x) - theta * x)
+
+        return trjax.minimize(fun, np.zeros(80, "float32"), method=trjax.Newton(**pattern))
+
+    sol = jax.vmap(solve)(np.array([2, np.nan], "float32"))
+    assert sol.status.tolist() == [trjax.Status.CONVERGED, trjax.Status.NONFINITE]
+    assert_allclose(sol.x[0], np.log(2), 1e-5)

@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 from numpy.testing import assert_allclose
 
 from tests.problems import CASES, known_subproblem, model_value
-from trjax import Newton, Steihaug, minimize, solve_subproblem
+from trjax import Newton, Status, Steihaug, minimize, solve_subproblem
 from trjax._subproblem.conjugate_residuals import ConjugateResiduals
 from trjax.extend import Dense, Subproblem
 
@@ -78,3 +78,23 @@ def test_a_gradient_tolerance_takes_fewer_products_than_with_steihaug():
         return sol.stats.hvp_evals
 
     assert products(None) < products(Newton(Steihaug()))
+
+
+@pytest.mark.parametrize(("dtype", "gtol"), [("float64", 1e-10), ("float32", 1e-4)])
+def test_a_solve_batches_past_a_nan_and_differentiates(dtype, gtol):
+    weights = np.linspace(1, 3, 80).astype(dtype)
+
+    def total(theta):
+        def fun(x):
+            return jnp.sum(weights * (jnp.exp(x) - theta * x))
+
+        sol = minimize(fun, np.zeros(80, dtype), gtol=gtol)
+        return jnp.sum(sol.x), sol.status
+
+    thetas = np.array([2, np.nan, 0.01], dtype)
+    (totals, statuses), slopes = jax.vmap(jax.value_and_grad(total, has_aux=True))(thetas)
+    assert statuses.tolist() == [Status.CONVERGED, Status.NONFINITE, Status.CONVERGED]
+    assert totals.dtype == slopes.dtype == dtype and totals[1] == 0
+    # Each entry of the minimiser is log θ, and its curvature is at least θ.
+    assert_allclose(totals[::2], 80 * np.log(thetas[::2]), atol=80 * gtol / 0.01)
+    assert_allclose(slopes[::2], 80 / thetas[::2], 2 * gtol / 0.01)
