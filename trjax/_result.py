@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from ._status import Status, describe
+from ._status import RAN_OFF, Status, describe
 
 _MOST_SHOWN = 8
 
@@ -26,7 +26,7 @@ class AbstractResult(eqx.Module):
     @property
     def message(self) -> str:
         """The status in words, with what to try. Read it outside `jit`."""
-        return describe(self.status)
+        return describe(self._reason())
 
     def or_raise(self) -> Self:
         """This result, or a `RuntimeError` with its message if any lane failed.
@@ -37,8 +37,12 @@ class AbstractResult(eqx.Module):
             if not np.all(self.success):
                 raise RuntimeError(self.message)
             return self
-        messages = [describe(np.asarray(status)) for status in Status]
-        return eqx.branched_error_if(self, ~self.success, self.status, messages)
+        messages = [describe(np.asarray(reason)) for reason in (*Status, RAN_OFF)]
+        return eqx.branched_error_if(self, ~self.success, self._reason(), messages)
+
+    def _reason(self) -> Array:
+        """The code of the message."""
+        return self.status
 
     @abc.abstractmethod
     def _summary(self) -> dict[str, Any]:

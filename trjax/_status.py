@@ -19,17 +19,21 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 6
 
 
-RUNNING = -1
+RUNNING, MOVED = -1, -2
+"""A solve that goes on, and one that starts afresh where the optimality test has put it."""
+RAN_OFF = len(Status)
+"""A kind of `STALLED` that has a message of its own."""
 
-_MESSAGES = {
+_MESSAGES: dict[int, str] = {
     Status.CONVERGED: "The optimality test holds.",
     Status.MAX_STEPS: (
         "The step limit came first. Raise `max_steps`, or pass a solution's `state` back."
     ),
     Status.STALLED: (
-        "Progress ended before the optimality test held. The tolerance may be beyond this "
-        "dtype, or the function may be noisy, not smooth, or at odds with its derivatives. "
-        "Try a looser `gtol`, `scale`, or float64, which needs `jax_enable_x64`."
+        "Progress ended before the optimality test held. If the data lie far from 0 or differ "
+        "in size, centre and scale them, or use float64, which needs `jax_enable_x64`. Otherwise "
+        "the function may be noisy, not smooth, or at odds with its derivatives, or `gtol` may be "
+        "beyond this dtype."
     ),
     Status.NONFINITE: (
         "The start, or the function or its derivatives there, held NaN or infinity. "
@@ -44,6 +48,11 @@ _MESSAGES = {
         "positive definite, a `LowRank` diagonal that is not positive, an indefinite Hessian "
         "for `CGPC`, or a `state` of another format version."
     ),
+    RAN_OFF: (
+        "x kept growing while the value only approached a limit, so there seems to be no "
+        "minimiser, as in a logistic regression on separable classes. Add a penalty or `bounds`, "
+        "or give `gtol` to accept a point where the gradient is small."
+    ),
 }
 
 
@@ -55,12 +64,12 @@ def first_status(*cases: tuple[Array, Status], otherwise: Array | int) -> Array:
     return status
 
 
-def describe(status: Array | np.ndarray) -> str:
-    """A concrete status in words; for a batch, a line for each status that occurs."""
-    codes, counts = np.unique(np.asarray(status), return_counts=True)
-    if np.ndim(status) == 0:
-        return _MESSAGES[Status(codes[0])]
+def describe(reason: Array | np.ndarray) -> str:
+    """A concrete status or `RAN_OFF` in words; for a batch, a line for each that occurs."""
+    codes, counts = np.unique(np.asarray(reason), return_counts=True)
+    if np.ndim(reason) == 0:
+        return _MESSAGES[codes[0]]
     return "\n".join(
-        f"{number} {Status(code).name}: {_MESSAGES[Status(code)]}"
+        f"{number} {(Status.STALLED if code == RAN_OFF else Status(code)).name}: {_MESSAGES[code]}"
         for code, number in zip(codes, counts, strict=True)
     )

@@ -126,8 +126,8 @@ def set_up(options: Options) -> Setup:
 
 def solve(
     objective: AbstractObjective, method: driver.Method, options: Options, setup: Setup
-) -> tuple[Solution, Vector]:
-    """The solution without `aux`, and its point as the objective takes it."""
+) -> tuple[Solution, Vector, Array | None]:
+    """The solution without `aux`, its point as the objective takes it, and a residual's unit."""
     layout, request, _, box = setup
     problem, shapes = build_problem(
         objective,
@@ -139,9 +139,10 @@ def solve(
         request.x,
     )
     fixed_problem, method, request = frozen((problem, method, request))
-    found, active, status, counts, state, history = driver.run(
+    found, active, status, counts, state, history, unit = driver.run(
         fixed_problem, method, request, layout
     )
+    problem = problem.in_unit(unit)
     success = status == int(Status.CONVERGED)
     forgotten = with_start(setup.request.x, tree.zeros_like(found), success)
     found = tree.add(differentiable_optimum(problem, found, active, success), forgotten)
@@ -151,25 +152,30 @@ def solve(
         iterates = jax.vmap(lambda x: layout.unpack(x, keep_rest=False))(history.x)
         history = dataclasses.replace(history, x=iterates)
 
+    to_user = problem.objective.to_user
     constraints, multipliers = problem.all_constraints(), None
     violation: Array = jnp.zeros((), layout.dtype)
     if constraints is not None:
         violation = jnp.max(constraints.violations(frozen(constraints.function(frozen(found.x)))))
     if constraints is not None or box is not None:
-        force = lagrangian_gradient(problem, found)
-        multipliers = unpack_multipliers(found.multipliers, shapes, box, found.x, force, layout)
-    return Solution(
-        x=layout.unpack(found.x),
-        value=found.value.astype(layout.value_dtype),
-        grad=layout.unpack(found.grad, conjugate=True, keep_rest=False),
-        aux=None,
-        multipliers=multipliers,
-        violation=violation.astype(layout.value_dtype),
-        status=status,
-        stats=Stats(*counts),
-        history=history,
-        state=state,
-    ), found.x
+        flat, force = to_user((found.multipliers, lagrangian_gradient(problem, found)))
+        multipliers = unpack_multipliers(flat, shapes, box, found.x, force, layout)
+    return (
+        Solution(
+            x=layout.unpack(found.x),
+            value=to_user(found.value).astype(layout.value_dtype),
+            grad=layout.unpack(to_user(found.grad), conjugate=True, keep_rest=False),
+            aux=None,
+            multipliers=multipliers,
+            violation=violation.astype(layout.value_dtype),
+            status=status,
+            stats=Stats(*counts),
+            history=history,
+            state=state,
+        ),
+        found.x,
+        unit,
+    )
 
 
 def one_more_value(stats: Stats) -> Stats:

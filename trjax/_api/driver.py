@@ -15,6 +15,7 @@ from .._constraints.rounds import Outer
 from .._implicit.minimizer import ActiveSet, Optimum, lagrangian_gradient
 from .._linalg import tree
 from .._linalg.tree import Vector
+from .._loop import passes
 from .._loop.domain import Domain
 from .._loop.loop import Limits, Loop
 from .._loop.state import State, tally
@@ -22,6 +23,7 @@ from .._loop.watch import History, Watch
 from .._models.base import AbstractMethod
 from .._models.gauss_newton import GaussNewton
 from .._models.newton import SMALL_SIZE, Newton
+from .._models.objective import AbstractObjective
 from .._status import Status, first_status
 from .._subproblem.penalty import PenaltyExact
 from .layout import Layout
@@ -49,6 +51,8 @@ class Result(NamedTuple):
     counts: Array
     state: State
     history: History | None
+    unit: Array | None
+    """Of the residual, for a sum of squares. The values, slopes and multipliers follow it."""
 
 
 def run(problem: Problem, method: Method, request: Request, layout: Layout) -> Result:
@@ -74,6 +78,7 @@ def run(problem: Problem, method: Method, request: Request, layout: Layout) -> R
         result = _run_loop(problem, loop, affine, request)
     else:
         result = _run_rounds(problem, outer, loop, affine, request)
+    problem = problem.in_unit(result.unit)
     if affine is not None:
         result = _with_linear_multipliers(result, problem, affine)
     active = _with_strict_bounds(result, problem)
@@ -108,21 +113,37 @@ def _start_point(problem: Problem, affine: AffineSet | None, request: Request) -
     return x if problem.box is None else problem.box.clip(x)
 
 
+def _first_unit(objective: AbstractObjective, x: Vector, state: State | None) -> Array | None:
+    one = objective.conventions().unit
+    if one is None:
+        return None
+    unit = objective.fitting_unit(x, one)
+    if state is None:
+        return unit
+    # A state doesn't hold its unit, but its value shows it, unless the problem has changed.
+    value = objective.in_unit(unit).first_order(x).value
+    root = jnp.sqrt(value) / jnp.sqrt(state.value)
+    factor = tree.power_of_two(1.5 * root)
+    return jnp.where(jnp.abs(root / factor - 1) <= objective.eps**0.75, unit * factor, unit)
+
+
 def _run_loop(problem: Problem, loop: Loop, affine: AffineSet | None, request: Request) -> Result:
     state, radius, valid = request.state, request.radius, request.valid
     x = _start_point(problem, affine, request)
     if affine is not None:
         loop = loop._replace(objective=OnAffineSet(problem.objective, affine))
-    point = loop.objective.evaluate(x)
+    unit = _first_unit(problem.objective, x, state)
+    first = passes.in_unit(loop, unit)
+    point = first.objective.evaluate(x)
     if state is None:
-        run = loop.start(point, radius, valid)
+        run = first.start(point, radius, valid)
     else:
-        _check_state(state, jax.eval_shape(lambda: loop.start(point, radius, valid).state()))
-        run = loop.resume(point, state, radius, valid)
-    run = loop.finish(run)
+        _check_state(state, jax.eval_shape(lambda: first.start(point, radius, valid).state()))
+        run = first.resume(point, state, radius, valid)
+    run, unit = passes.solve(loop, run, unit)
     point, counts = run.point, run.counts
     if affine is not None:
-        point = problem.objective.evaluate(point.x)
+        point = problem.objective.in_unit(unit).first_order(point.x)
         counts += tally(value_evals=1, grad_evals=1)
     active = ActiveSet(jnp.zeros(0, bool), jnp.ones((), bool))
     return Result(
@@ -132,6 +153,7 @@ def _run_loop(problem: Problem, loop: Loop, affine: AffineSet | None, request: R
         counts,
         run.state(),
         run.history,
+        unit,
     )
 
 
@@ -147,7 +169,9 @@ def _run_rounds(
     constraints = problem.constraints or Constraints(
         lambda x: jnp.zeros(0, tree.dtype(x)), 0, 0, "mixed"
     )
-    outer = Outer(method, loop, Judge(problem.objective, constraints, problem.box, affine))
+    unit = _first_unit(problem.objective, x, None)
+    judge = Judge(problem.objective.in_unit(unit), constraints, problem.box, affine)
+    outer = Outer(method, passes.in_unit(loop, unit), judge, request.limits.gtol)
     if state is None:
         rounds = outer.start(x, outer.first_schedule(x), radius, valid)
     else:
@@ -173,6 +197,7 @@ def _run_rounds(
         rounds.counts,
         rounds.state(),
         rounds.run.history,
+        unit,
     )
 
 

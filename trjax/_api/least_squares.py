@@ -1,5 +1,6 @@
 """The entry point for least squares."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -127,7 +128,7 @@ def _least_squares(fit: _Fit, options: Options) -> LeastSquaresSolution:
     setup = setup._replace(
         request=request._replace(valid=request.valid & (objective.loss_scale > 0))
     )
-    solution, x = solve(objective, options.method or GaussNewton(), options, setup)
+    solution, x, unit = solve(objective, options.method or GaussNewton(), options, setup)
     residual, aux = objective.function(x)[1]
 
     covariance = standard_errors = None
@@ -137,8 +138,9 @@ def _least_squares(fit: _Fit, options: Options) -> LeastSquaresSolution:
             if setup.box is None
             else tree.flatten(setup.box.is_free(x))
         )
-        covariance = covariance_at(objective, x, free, absolute=fit.covariance == "absolute")
-        errors = jnp.where(free, jnp.sqrt(jnp.where(free, jnp.diagonal(covariance), 1)), 0)
+        covariance, errors = covariance_at(
+            objective.in_unit(unit), x, free, absolute=fit.covariance == "absolute"
+        )
         standard_errors = layout.unpack(tree.unflatten(errors, x), keep_rest=False)
     fields = {**vars(solution), "aux": aux, "stats": one_more_value(solution.stats)}
     return LeastSquaresSolution(
@@ -170,6 +172,6 @@ def _build_objective(fit: _Fit, args: tuple[Any, ...], setup: Setup) -> SumOfSqu
     if loss is not None:
         given = loss
         loss = convert_closure(lambda z: as_scalar(given(z), z.dtype, "loss(z)"), loss_scale)
-    return SumOfSquares(
-        traced, loss, loss_scale, conventions_for(setup.scale, fit.autodiff, precisions), rows[0]
-    )
+    conventions = conventions_for(setup.scale, fit.autodiff, precisions)
+    conventions = dataclasses.replace(conventions, unit=jnp.ones_like(loss_scale))
+    return SumOfSquares(traced, loss, loss_scale, conventions, rows[0])

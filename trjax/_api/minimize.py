@@ -112,7 +112,7 @@ def minimize(
 def _minimize(user: UserFunctions, options: Options) -> Solution:
     setup = set_up(options)
     objective = build_objective(user, options.args, setup.layout, setup.request.x, setup.scale)
-    solution, x = solve(objective, options.method or Newton(), options, setup)
+    solution, x, _ = solve(objective, options.method or Newton(), options, setup)
     if not user.has_aux:
         return solution
     return dataclasses.replace(

@@ -3,11 +3,14 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
 from .._loop.state import State, Stats
+from .._loop.stopping import has_run_off
 from .._loop.watch import History
 from .._result import AbstractResult
+from .._status import RAN_OFF, Status
 
 
 class Multipliers(eqx.Module):
@@ -50,6 +53,12 @@ class Solution(AbstractResult):
     stats: Stats
     history: History | None
     state: State
+
+    def _reason(self) -> Array:
+        if self.state is None:
+            return self.status
+        ran_off = (self.status == int(Status.STALLED)) & has_run_off(self.state.progress)
+        return jnp.where(ran_off, RAN_OFF, self.status)
 
     def _summary(self) -> dict[str, Any]:
         return {

@@ -74,6 +74,8 @@ def build_problem(
         values = [None if f is None else _as_arrays(f(layout.unpack(x), *args)) for f in user]
         shapes[0] = Shapes(shapes[0].linear_equality, *jax.eval_shape(lambda: values))
         rows = None if relaxed is None else dense.matvec(relaxed[0], tree.flatten(x)) - relaxed[1]
+        # An inequality that is +∞ has been switched off, and a positive constant says the same.
+        values[1] = jax.tree.map(lambda c: jnp.where(c == jnp.inf, 1, c), values[1])
         leaves = jax.tree.leaves((jnp.zeros(0), rows, values))
         return tree.flatten([leaf.astype(layout.dtype) for leaf in leaves])
 

@@ -5,6 +5,7 @@ bounds. The subproblem on the others gives a direction for another projected sea
 repeats while the searches keep meeting new bounds.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -18,10 +19,14 @@ from .._linalg.curvature import Curvature, no_curvature
 from .._linalg.tree import Vector
 from .._loop.domain import Domain, Stepper
 from .._models.base import AbstractMethod, Model
-from .._models.objective import AbstractObjective
+from .._models.objective import AbstractObjective, Point
 from .._subproblem.base import AbstractSolver, Candidate, Subproblem, no_step
 
 _MAX_FACES = 8
+_SHY_SHARE = 0.9
+"""How far a step goes towards a bound on which the objective or its slope isn't finite."""
+_BOLD, _WARY, _SHY = range(3)
+"""A variable's bound hasn't spoilt a step; has; or spoilt the last, and the next stops short."""
 
 
 class Box(Domain):
@@ -63,6 +68,59 @@ class Box(Domain):
 
     def is_free(self, x: Vector) -> Vector:
         return jax.tree.map(lambda x, low, high: (low < x) & (x < high), x, self.lower, self.upper)
+
+    def first_caution(self, x: Vector) -> Vector:
+        return jax.tree.map(lambda zero: zero.astype(jnp.int8), tree.full_like(x, _BOLD))
+
+    def next_caution(
+        self, caution: Vector, x: Vector, trial: Point, accepted: Array, is_spoilt: Array
+    ) -> tuple[Vector, Array]:
+        def blame(caution: Vector) -> tuple[Vector, Array]:
+            # If only the value is at fault, any variable that has landed may be the cause.
+            is_sound = tree.all_of(jnp.isfinite, trial.grad)
+            is_culprit = jax.tree.map(
+                lambda was_free, is_free, g, c: (
+                    was_free & ~is_free & (c != _SHY) & (is_sound | ~jnp.isfinite(g))
+                ),
+                self.is_free(x),
+                self.is_free(trial.x),
+                trial.grad,
+                caution,
+            )
+            caution = jax.tree.map(lambda is_it, c: jnp.where(is_it, _SHY, c), is_culprit, caution)
+            return caution, ~tree.all_of(jnp.logical_not, is_culprit)
+
+        caution = jax.tree.map(lambda c: jnp.where(accepted, jnp.minimum(c, _WARY), c), caution)
+        return when(is_spoilt, lambda carry: blame(carry[0]), (caution, jnp.zeros((), bool)))
+
+    def near(
+        self, objective: AbstractObjective, x: Vector, caution: Vector | None, extent: Array
+    ) -> "Box":
+        if caution is None:
+            return self
+        eps = objective.eps
+        margins = objective.rescale(tree.full_like(x, eps**1.25 * extent))
+
+        def drawn_in(bound: Array, x: Array, margin: Array, caution: Array) -> Array:
+            is_close = jnp.abs(x - bound) <= margin + 10 * eps * jnp.abs(x)
+            return jnp.where((caution != _BOLD) & is_close, x, bound)
+
+        return Box(
+            *(
+                jax.tree.map(drawn_in, side, x, margins, caution)
+                for side in (self.lower, self.upper)
+            )
+        )
+
+    def room(self, x: Vector, p: Vector) -> Array:
+        rates = jax.tree.map(
+            lambda p, x, low, high: jnp.where(p == 0, 0, p / (jnp.where(p < 0, low, high) - x)),
+            p,
+            x,
+            self.lower,
+            self.upper,
+        )
+        return 1 / tree.max_abs(rates)
 
     def reduce(self, x: Vector, grad: Vector) -> Vector:
         return jax.tree.map(
@@ -119,6 +177,14 @@ class _BoxStepper(Stepper):
 
     def region_unit(self) -> tree.Scalar:
         return 1.0
+
+    def stopping_short(self, caution: Vector) -> Stepper:
+        def shrunk(side: Array, caution: Array) -> Array:
+            return jnp.where(caution == _SHY, _SHY_SHARE * side, side)
+
+        shy = copy.copy(self)
+        shy.box = Box(*(jax.tree.map(shrunk, s, caution) for s in (self.box.lower, self.box.upper)))
+        return shy
 
     def uphill(self) -> Vector:
         return self.box.reduce(self.origin, self.model.grad)
@@ -208,14 +274,7 @@ class _BoxStepper(Stepper):
         """Backtrack along the projection of s + td until the model falls enough."""
         is_cauchy = path.turn == 0
         # The first breakpoint, rounded up so that its variable does reach the bound.
-        rates = jax.tree.map(
-            lambda d, s, low, high: jnp.where(d == 0, 0, d / (jnp.where(d < 0, low, high) - s)),
-            direction,
-            path.s,
-            self.box.lower,
-            self.box.upper,
-        )
-        corner = (1 + 8 * tree.eps(direction)) / tree.max_abs(rates)
+        corner = (1 + 8 * tree.eps(direction)) * self.box.room(path.s, direction)
 
         def backtrack(search: _Search) -> _Search:
             end = self.box.clip(tree.add_scaled(path.s, search.fraction, direction))

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._linalg import dense, tree
 from .._linalg.tree import Vector
+from .._loop.ratio import NOISE
 from .._low_rank import Compact
 from .._models.base import AbstractMethod, Model, Trial
 from .._models.objective import AbstractObjective, AbstractWrapper, Point
@@ -132,14 +133,20 @@ class SecantWithBarrier(AbstractMethod):
 
     def learn(self, memory: Any, trial: Trial) -> Any:
         rescale, barrier = self.objective.rescale, self.objective.barrier
-        grad = tree.subtract(trial.grad, rescale(barrier.gradient(trial.x)))
-        new_grad = tree.subtract(trial.new_grad, rescale(barrier.gradient(trial.new_x)))
+        pulls = [rescale(barrier.gradient(x)) for x in (trial.x, trial.new_x)]
+        grad, new_grad = map(tree.subtract, (trial.grad, trial.new_grad), pulls)
+        slope, new_slope = (tree.dot(pull, trial.step.p) for pull in pulls)
+        values = barrier.value(trial.x), barrier.value(trial.new_x)
+        cubic_term = trial.cubic_term - (values[0] - values[1] + 0.5 * (slope + new_slope))
+        rounding = NOISE * self.objective.eps * (jnp.abs(values[0]) + jnp.abs(values[1]))
+        is_known = (trial.cubic_term != 0) & (jnp.abs(cubic_term) > rounding)
         of_f_alone = trial._replace(
             grad=grad,
             new_grad=new_grad,
             grad_size=jnp.maximum(tree.max_abs(grad), trial.grad_size),
             new_grad_size=tree.max_abs(new_grad),
-            cubic_term=jnp.zeros_like(trial.cubic_term),
+            slope_change=trial.slope_change - (new_slope - slope),
+            cubic_term=jnp.where(is_known, cubic_term, 0),
         )
         return self.method.learn(memory, of_f_alone)
 

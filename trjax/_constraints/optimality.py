@@ -75,6 +75,10 @@ class Judge(NamedTuple):
             return self.affine.reduce(grad)
         return grad if self.box is None else self.box.reduce(x, grad)
 
+    def along_rows(self, grad: Vector) -> Vector:
+        """The part of a gradient that the linear equalities don't take up."""
+        return grad if self.affine is None else self.affine.reduce(grad)
+
     def verdict(self, x: Vector, estimates: Array, units: Units) -> Verdict:
         objective, constraints = self.objective, self.constraints
         point, linear = objective.evaluate(x), constraints.linearise(x)
@@ -90,7 +94,7 @@ class Judge(NamedTuple):
 
         violations = constraints.violations(c)
         gaps = jnp.where(multipliers != 0, jnp.abs(c), violations)
-        complementarity = jnp.where(is_equality, 0, jnp.abs(multipliers * c))
+        complementarity = jnp.where(is_equality, 0, objective.to_user(jnp.abs(multipliers * c)))
         absolute = jnp.max(jnp.maximum(gaps, complementarity), initial=0)
         size = jnp.maximum(tree.max_abs(objective.in_model_units(x)), 0.01 * units.length)
         changes = size * row_norms(objective, linear, x)
@@ -108,7 +112,9 @@ class Judge(NamedTuple):
             point=Point(*point[:3]),
             multipliers=multipliers,
             residual=jnp.where(
-                is_finite, jnp.maximum(tree.max_abs(stationarity), absolute), jnp.nan
+                is_finite,
+                jnp.maximum(objective.to_user(tree.max_abs(stationarity)), absolute),
+                jnp.nan,
             ),
             dual_error=dual_error,
             primal_error=relative(gaps),

@@ -1,5 +1,6 @@
 """A constrained problem, and the derivatives of its constraints."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -77,6 +78,9 @@ class Problem(eqx.Module):
     constraints: Constraints | None
     linear: tuple[Array, Array] | None
     """A and b, if Ax = b is kept at every iterate."""
+
+    def in_unit(self, unit: Array | None) -> "Problem":
+        return dataclasses.replace(self, objective=self.objective.in_unit(unit))
 
     def all_constraints(self) -> Constraints | None:
         """The same with the linear equalities first among them."""

@@ -13,15 +13,21 @@ from .._linalg.tree import Vector
 from .._loop import stopping
 from .._loop.domain import Domain
 from .._loop.loop import Limits, Loop
-from .._loop.state import FORMAT_VERSION, Run, State, tally
-from .._models.objective import AbstractWrapper, Point
+from .._loop.state import FORMAT_VERSION, Run, State, Stats, tally
+from .._models.objective import Point
 from .._status import RUNNING, Status, first_status
 from .affine import OnAffineSet
+from .audit import Auditor
 from .merit import BoundBarrier, Merit, SecantWithBarrier, Weights, WithBoundBarrier
 from .methods import AbstractMultiplierMethod
 from .optimality import Judge, Units, Verdict, units_at
 
 _MAX_ROUNDS = 100
+_MAX_AUDITS = 10
+_SUSPECT = 3
+"""After this many rounds that barely lower the violation, it is minimised alone."""
+_RESTORED = 0.5
+"""The fall in the squared violation that shows the rounds to have been stuck for another reason."""
 
 
 class Schedule(NamedTuple):
@@ -57,27 +63,31 @@ class Outer(NamedTuple):
     method: AbstractMultiplierMethod
     loop: Loop
     judge: Judge
+    gtol: Array | None
+    """In the user's units."""
 
     def first_schedule(self, x: Vector) -> Schedule:
-        objective, constraints, box, _ = self.judge
+        objective, constraints, _, _ = self.judge
         units = units_at(objective, constraints, objective.evaluate(x))
         zero = jnp.zeros_like(units.length)
-        has_barrier = ~constraints.is_equality & self.method.is_barrier
-        bound_multipliers = None
-        if self.method.is_barrier and box is not None:
+        schedule = Schedule(units, zero + self.method.mu, zero, None, zero + jnp.inf, count())
+        return self._without_estimates(schedule, x)
+
+    def _without_estimates(self, schedule: Schedule, x: Vector) -> Schedule:
+        units, bound_multipliers = schedule.units, None
+        if self.method.is_barrier and self.judge.box is not None:
             slopes = jax.tree.map(lambda size: units.value / size, self._sizes(units, x))
             bound_multipliers = (slopes, slopes)
+        has_barrier = ~self.judge.constraints.is_equality & self.method.is_barrier
         multipliers = jnp.where(has_barrier, units.multipliers, 0)
-        return Schedule(
-            units, zero + self.method.mu, multipliers, bound_multipliers, zero + jnp.inf, count()
-        )
+        return schedule._replace(multipliers=multipliers, bound_multipliers=bound_multipliers)
 
     def start(self, x: Vector, schedule: Schedule, radius: Array | None, valid: Array) -> Rounds:
         run = self.loop.start(Point(*self.loop.objective.evaluate(x)[:3]), radius, valid)
-        unjudged = Verdict(
-            run.point, schedule.multipliers, *[jnp.full_like(run.slope, jnp.inf)] * 5
+        run = run if schedule.bound_multipliers is None else run._replace(caution=None)
+        return Rounds(
+            run, schedule, _unjudged(run.point, schedule), count(), run.counts, run.status, count()
         )
-        return Rounds(run, schedule, unjudged, count(), run.counts, run.status, count())
 
     def resume(self, x: Vector, state: State, radius: Array | None, valid: Array) -> Rounds:
         """Go on with the stored multipliers and penalty. An unfinished round starts again."""
@@ -89,23 +99,84 @@ class Outer(NamedTuple):
         return rounds._replace(run=rounds.run._replace(**kept))
 
     def finish(self, rounds: Rounds) -> Rounds:
-        rounds = lax.while_loop(lambda rounds: rounds.status == RUNNING, self._advance, rounds)
-        if self.loop.limits.gtol is not None:
-            return rounds
-        # Where the objective's own gradient vanishes, it gives the test of optimality no scale.
-        best, eps = rounds.best, self.judge.objective.eps
-        wanted = (rounds.status == int(Status.STALLED)) & (best.primal_error <= eps**0.5)
-        lagrangian = _Lagrangian(self.judge.objective, self.judge, best.multipliers)
-        passed, probes = stopping.is_stationary(
-            lagrangian,
-            self.judge.box or Domain(),
-            lagrangian.evaluate(best.point.x),
-            jnp.maximum(rounds.run.progress.extent, rounds.schedule.units.length),
-            wanted,
+        start = rounds.run.point.x
+
+        def advance(carry: tuple[Rounds, Array]) -> tuple[Rounds, Array]:
+            rounds = lax.while_loop(lambda r: r.status == RUNNING, self._advance, carry[0])
+            if self.gtol is not None and not self.judge.constraints.size:
+                return rounds, carry[1]
+            return self._audit(rounds, start, carry[1] < _MAX_AUDITS), carry[1] + 1
+
+        return lax.while_loop(lambda carry: carry[0].status == RUNNING, advance, (rounds, count()))[
+            0
+        ]
+
+    def _audit(self, rounds: Rounds, start: Vector, may_go_on: Array) -> Rounds:
+        """Confirm the status that the rounds have come to, or find where they can go on."""
+        run, schedule, best = rounds[:3]
+        eps, extent = self.judge.objective.eps, self._extent(run, schedule)
+        stats = Stats(*rounds.counts)
+        effort = stats.grad_evals + stats.hvp_evals
+        auditor = Auditor(self.judge, schedule.units, start, extent, run.caution, effort)
+        is_suspect = rounds.status == int(Status.INFEASIBLE)
+        is_candidate, probes = jnp.zeros((), bool), 0
+        if self.gtol is None:
+            # Where the objective's own gradient vanishes, it gives the KKT test no scale.
+            is_near = (rounds.status == int(Status.STALLED)) & (best.primal_error <= eps**0.5)
+            is_level, probes = auditor.is_stationary(best.point.x, best.multipliers, is_near)
+            is_candidate = is_near & (is_level | (best.dual_error <= eps**0.5))
+            is_doubtful = is_near & ~is_candidate
+            is_candidate |= rounds.status == int(Status.CONVERGED)
+        else:
+            is_doubtful = is_candidate
+
+        latest = best.point._replace(x=self._placed(run.point.x, schedule))
+        audit = auditor.descend(
+            tree.where(is_suspect, latest, best.point),
+            best.multipliers,
+            schedule.mu,
+            is_suspect,
+            is_suspect | is_candidate | is_doubtful,
         )
-        passed = wanted & (passed | (best.dual_error <= eps**0.5))
-        status = first_status((passed, Status.CONVERGED), otherwise=rounds.status)
-        return rounds._replace(status=status, counts=rounds.counts + tally(grad_evals=probes + 1))
+        found = audit.last
+        runs_off = ~is_suspect & found.runs_off
+        has_moved = (audit.fall > jnp.where(is_suspect, _RESTORED, eps**0.5)) & ~runs_off
+        is_early = is_suspect & (schedule.stuck < self._most_stuck())
+        goes_on = (has_moved | is_early) & may_go_on
+        is_infeasible = is_suspect & ~has_moved & (found.passed | found.runs_off)
+        status = first_status(
+            (is_infeasible, Status.INFEASIBLE),
+            (is_candidate & found.is_lowest & ~runs_off & ~has_moved, Status.CONVERGED),
+            (is_suspect | is_candidate, Status.STALLED),
+            otherwise=rounds.status,
+        )
+
+        point = self.judge.objective.first_order(found.point.x)
+        # The multipliers have grown while the rounds were stuck, and say nothing.
+        afresh = tree.where(is_suspect, self._without_estimates(schedule, point.x), schedule)
+        afresh = afresh._replace(error=jnp.full_like(schedule.error, jnp.inf), stuck=count())
+        moved = rounds._replace(
+            run=run._replace(point=point),
+            schedule=afresh,
+            best=_unjudged(point, afresh),
+            idle=count(),
+        )
+        ended = rounds._replace(
+            run=run._replace(progress=stopping.mark_runoff(run.progress, runs_off)),
+            best=best._replace(point=tree.where(is_infeasible & ~goes_on, point, best.point)),
+        )
+        evaluations = audit.evaluations + probes + 1
+        return tree.where(has_moved, moved, ended)._replace(
+            status=jnp.where(goes_on, RUNNING, status),
+            counts=rounds.counts + tally(value_evals=evaluations, grad_evals=evaluations),
+        )
+
+    def _extent(self, run: Run, schedule: Schedule) -> Array:
+        return jnp.maximum(run.progress.extent, schedule.units.length)
+
+    def _most_stuck(self) -> int:
+        """Each stuck round cuts μ a hundredfold, so this many take it past the dtype's digits."""
+        return 10 if self.judge.objective.eps < 1e-10 else 5
 
     def round_loop(self, schedule: Schedule) -> Loop:
         objective, constraints, box, affine = self.judge
@@ -123,13 +194,15 @@ class Outer(NamedTuple):
 
     def _advance(self, rounds: Rounds) -> Rounds:
         old, eps = rounds.schedule, self.judge.objective.eps
-        gtol, max_steps = self.loop.limits
+        gtol, max_steps = self.gtol, self.loop.limits.max_steps
         run = self._minimise(rounds, max_steps - rounds.counts[0])
         counts = rounds.counts + run.counts + tally(value_evals=1, grad_evals=1)
         estimates, error = self._estimates(run.point.x, old)
-        verdict = self.judge.verdict(
-            self._placed(run.point.x, estimates), estimates.multipliers, old.units
-        )
+        x, judge = self._placed(run.point.x, estimates), self.judge
+        if judge.box is not None:
+            box = judge.box.near(judge.objective, x, run.caution, self._extent(run, old))
+            judge = judge._replace(box=box)
+        verdict = judge.verdict(x, estimates.multipliers, old.units)
 
         # With too weak a penalty the objective can pull x far from the constraints.
         ran_off = run.status == int(Status.UNBOUNDED)
@@ -155,13 +228,13 @@ class Outer(NamedTuple):
         solved &= ~is_lost & ~is_cut_short
         is_feasible = best.violation <= eps**0.5
         patience = jnp.where(best.primal_error <= eps**0.75, 3, 12)
-        is_stuck = schedule.stuck >= (10 if eps < 1e-10 else 5)
+        is_stuck = schedule.stuck >= self._most_stuck()
         status = first_status(
             (solved, Status.CONVERGED),
             ((rounds.number == 0) & (run.status == int(Status.NONFINITE)), Status.NONFINITE),
             (is_unbounded, Status.UNBOUNDED),
             (counts[0] >= max_steps, Status.MAX_STEPS),
-            (is_stuck & ~is_feasible, Status.INFEASIBLE),
+            ((is_stuck | (schedule.stuck == _SUSPECT)) & ~is_feasible, Status.INFEASIBLE),
             (is_feasible & (idle >= patience) & (error <= eps**0.5), Status.STALLED),
             (is_stuck | (rounds.number >= _MAX_ROUNDS), Status.STALLED),
             otherwise=RUNNING,
@@ -187,6 +260,7 @@ class Outer(NamedTuple):
             memory=loop.method.resume(loop.objective, run.point, last.memory),
             warm=last.warm,
             history=last.history,
+            caution=last.caution,
         )
         if last.second_order is not None:
             run = run.noting(is_escaping=last.second_order.is_escaping & (last.radius > 0))
@@ -283,13 +357,5 @@ class Outer(NamedTuple):
         )
 
 
-class _Lagrangian(AbstractWrapper):
-    judge: Judge
-    multipliers: Array
-
-    def evaluate(self, x: Vector) -> Point:
-        _, value, grad, _ = self.inner.evaluate(x)
-        grad = tree.subtract(grad, self.judge.constraints.linearise(x).pull(self.multipliers))
-        return Point(
-            x, value, grad if self.judge.affine is None else self.judge.affine.reduce(grad)
-        )
+def _unjudged(point: Point, schedule: Schedule) -> Verdict:
+    return Verdict(point, schedule.multipliers, *[jnp.full_like(point.value, jnp.inf)] * 5)

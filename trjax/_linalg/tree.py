@@ -95,6 +95,10 @@ def max_abs(a: Vector) -> Array:
     return functools.reduce(jnp.maximum, peaks)
 
 
+def total(a: Vector) -> Array:
+    return functools.reduce(operator.add, map(jnp.sum, jax.tree.leaves(a)))
+
+
 def all_of(test: Callable[..., Array], *vectors: Vector) -> Array:
     """Whether an entrywise test holds everywhere."""
     results = jax.tree.map(lambda *leaves: jnp.all(test(*leaves)), *vectors)
@@ -104,6 +108,13 @@ def all_of(test: Callable[..., Array], *vectors: Vector) -> Array:
 def nonzero(divisor: Array) -> Array:
     """The divisor, with 1 in place of 0."""
     return jnp.where(divisor == 0, 1, divisor)
+
+
+def power_of_two(size: Array) -> Array:
+    """The largest that is no more than a positive size. Scaling by it changes no digit."""
+    info = jnp.finfo(size.dtype)
+    bits = lax.bitcast_convert_type(size, np.dtype(f"uint{info.bits}"))
+    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
 
 
 def divide(a: Vector, divisor: Scalar) -> Vector:

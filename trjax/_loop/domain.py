@@ -12,7 +12,7 @@ from .._linalg import tree
 from .._linalg.curvature import Curvature
 from .._linalg.tree import Vector
 from .._models.base import AbstractMethod, Model
-from .._models.objective import AbstractObjective
+from .._models.objective import AbstractObjective, Point
 from .._subproblem.base import AbstractSolver, Candidate, Subproblem
 from .._subproblem.steps import along_line
 
@@ -32,6 +32,10 @@ class Stepper:
 
     def uphill(self) -> Vector:
         return self.model.grad
+
+    def stopping_short(self, caution: Vector) -> "Stepper":
+        """A stepper that goes only most of the way to an edge where the objective has failed."""
+        return self
 
     def first_length(self, x: Vector) -> Array:
         """Twice the distance over which the slope along the gradient changes by as much as itself.
@@ -81,6 +85,9 @@ class _InUnits(Stepper):
     def region_unit(self) -> tree.Scalar:
         return self.inner.region_unit()
 
+    def stopping_short(self, caution: Vector) -> Stepper:
+        return _InUnits(self.inner.stopping_short(caution), self.units)
+
     def first_length(self, x: Vector) -> Array:
         """These units let a variable with little effect move far, maybe to where it has none.
 
@@ -115,6 +122,29 @@ class Domain(eqx.Module):
     def reduce(self, x: Vector, grad: Vector) -> Vector:
         """The part of the gradient that must vanish at a minimiser."""
         return grad
+
+    def is_free(self, x: Vector) -> Vector:
+        return jax.tree.map(lambda leaf: leaf == leaf, x)
+
+    def first_caution(self, x: Vector) -> Vector | None:
+        """What a solve keeps of the edges on which the objective or its slope isn't finite."""
+        return None
+
+    def next_caution(
+        self, caution: Vector, x: Vector, trial: Point, accepted: Array, is_spoilt: Array
+    ) -> tuple[Vector, Array]:
+        """The same after a trial step, and whether such an edge is what spoilt it."""
+        raise NotImplementedError
+
+    def near(
+        self, objective: AbstractObjective, x: Vector, caution: Vector | None, extent: Array
+    ) -> "Domain":
+        """The domain as it holds at x. An edge that is a trap is reached a little early."""
+        return self
+
+    def room(self, x: Vector, p: Vector) -> Array:
+        """The multiple of p that takes x to the edge."""
+        return jnp.full((), jnp.inf, tree.dtype(x))
 
     def stepper(
         self,

@@ -93,6 +93,8 @@ class Run(NamedTuple):
     ratio: Array
     accepted: Array
     """Of the last step tried."""
+    caution: Vector | None
+    """How steps approach the edge of the domain, if it has one."""
     history: History | None
     counts: Array
     status: Array

@@ -1,22 +1,22 @@
 """When a solve ends, and whether it succeeded.
 
 With `gtol`, success is the gradient test alone. Without it, a solve runs until rounding ends its
-progress, and is then judged by `is_stationary`. Running out of progress is never success in itself.
+progress, and is then judged by `review`. Running out of progress is never success in itself.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._linalg import tree
 from .._linalg.control import by_platform, count, when
 from .._linalg.tree import Vector
-from .._models.objective import AbstractObjective, Point
-from .domain import Domain
 from .ratio import NOISE
+
+_FOREVER = 2**30
+"""Stored as `idle` where x runs off along a tail, so that a resumed solve still knows."""
 
 
 class Progress(NamedTuple):
@@ -52,6 +52,16 @@ def is_negligible(
 
     is_short = length <= 4 * eps * tree.size(x) ** 0.5 * progress.extent
     return _spare_a_pass(x, is_short, test, jnp.zeros((), bool))
+
+
+def has_vanished(progress: Progress, eps: float) -> Array:
+    return jnp.abs(progress.value) < eps**2 * jnp.abs(progress.first_value)
+
+
+def is_creeping(progress: Progress, value: Array, length: Array, eps: float) -> Array:
+    """Whether short steps slowly chase a value that has all but vanished, yet keeps its digits."""
+    is_slow = (value > 0.5 * progress.value) & (length <= eps**0.25 * progress.extent)
+    return has_vanished(progress, eps) & is_slow
 
 
 def size_after(progress: Progress, x: Vector, length: Array) -> Array:
@@ -105,6 +115,14 @@ def is_exhausted(progress: Progress, patience: int) -> Array:
     return progress.idle >= _allowance(progress, patience)
 
 
+def mark_runoff(progress: Progress, runs_off: Array) -> Progress:
+    return progress._replace(idle=jnp.where(runs_off, _FOREVER, progress.idle))
+
+
+def has_run_off(progress: Progress) -> Array:
+    return progress.idle >= _FOREVER
+
+
 def is_unbounded(progress: Progress, value: Array, slope: Array, eps: float) -> Array:
     """Whether the solve has gone so far, in value or distance, that rounding hides its start."""
     length = jnp.maximum(progress.first_length, 1)
@@ -120,54 +138,10 @@ def ran_away(progress: Progress, value: Array, slope: Array, eps: float) -> Arra
 
 
 def _is_as_steep(progress: Progress, value: Array, slope: Array) -> Array:
-    """Whether the first slope has held all the way here."""
+    """Whether the first slope has held all the way here, and well past 0.
+
+    Until then this may be a sum of squares whose minimiser is far away.
+    """
     drop = progress.first_value - value
     steady = progress.first_slope * progress.extent > 0.01 * drop
-    return (drop > 0) & steady & (slope > 0.1 * progress.first_slope)
-
-
-def is_stationary(
-    objective: AbstractObjective, domain: Domain, point: Point, extent: Array, wanted: Array
-) -> tuple[Array, Array]:
-    """The default optimality test, and the number of gradients that it took.
-
-    Each entry of the gradient must be negligible beside the change that a relative perturbation of
-    x by ∛eps makes in it. This needs no model and no scale of the objective, and a kink, a wall
-    of NaNs or a wrong gradient all fail it. An entry of x that has converged to 0 has no size of
-    its own, so later rounds lend it that of the iterates.
-    """
-    eps = objective.eps
-    reach = eps ** (1 / 3)
-    x, grad = objective.in_model_units(point.x), objective.rescale(point.grad)
-    reduced = domain.reduce(point.x, grad)
-    # Iterates that never changed the value have revealed no length at all.
-    is_flat = tree.max_abs(reduced) * extent <= NOISE * eps * jnp.abs(point.value)
-    last_resort = jnp.where(is_flat | (point.value == 0), 1, extent)
-
-    def probe(carry: tuple[Array, Array, Vector]) -> tuple[Array, Array, Vector]:
-        turn, _, changes = carry
-        lent = reach * jnp.where(turn == 0, 0, jnp.where(turn < 4, extent, last_resort))
-        shift = jax.tree.map(
-            lambda x, noise: noise * jnp.where(jnp.abs(x) <= lent, lent, reach * x),
-            x,
-            tree.scrambled_like(x, turn),
-        )
-        nearby = objective.rescale(
-            objective.gradient(domain.move(objective, point.x, domain.inward(point.x, shift)))
-        )
-        changes = jax.tree.map(
-            lambda old, g, h: jnp.where(jnp.isfinite(h), jnp.maximum(old, jnp.abs(h - g)), old),
-            changes,
-            grad,
-            nearby,
-        )
-        rounding = 100 * eps / reach * tree.max_abs(changes)
-        passed = tree.all_of(lambda g, c: jnp.abs(g) <= eps**0.25 * c + rounding, reduced, changes)
-        return turn + 1, passed, changes
-
-    turns, passed, _ = lax.while_loop(
-        lambda carry: wanted & ~carry[1] & (carry[0] < 6),
-        probe,
-        (count(), tree.max_abs(reduced) == 0, tree.zeros_like(grad)),
-    )
-    return passed, turns
+    return (value < -jnp.abs(progress.first_value)) & steady & (slope > 0.1 * progress.first_slope)

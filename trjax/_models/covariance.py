@@ -10,10 +10,13 @@ from .._operators import check_dense_size
 from .sum_of_squares import SumOfSquares
 
 
-def covariance_at(objective: SumOfSquares, x: Vector, free: Array, *, absolute: bool) -> Array:
+def covariance_at(
+    objective: SumOfSquares, x: Vector, free: Array, *, absolute: bool
+) -> tuple[Array, Array]:
     """s²(JᵀJ)⁻¹ on the free variables, or Huber's sandwich estimate under a robust loss.
 
-    A variable that the data don't determine has infinite variance and NaN covariances.
+    A variable that the data don't determine has infinite variance and NaN covariances. The
+    standard errors come too, since they may be in range where their squares are not.
     """
     check_dense_size(tree.size(x))
     eps = objective.eps
@@ -35,10 +38,13 @@ def covariance_at(objective: SumOfSquares, x: Vector, free: Array, *, absolute: 
         covariance = dense.matmul(influence.T, influence) * (objective.rows / spare)
     else:
         covariance = inverse if absolute else inverse * tree.dot(residual, residual) / spare
+    units = units / objective.unit if absolute else units
+    errors = jnp.where(free, units * jnp.sqrt(jnp.where(free, jnp.diagonal(covariance), 1)), 0)
     covariance = dense.scale_both_sides(covariance, units)
 
     outside = 1 - jnp.sum(jnp.where(is_real[:, None], right**2, 0), axis=0)
     is_unknown = free & ((outside > 100 * eps) | ((spare == 0) & (not absolute)))
     covariance = jnp.where(free[:, None] & free[None, :], covariance, 0)
     unknown = jnp.where(jnp.eye(len(free), dtype=bool), jnp.inf, jnp.nan)
-    return jnp.where(is_unknown[:, None] | is_unknown[None, :], unknown, covariance)
+    covariance = jnp.where(is_unknown[:, None] | is_unknown[None, :], unknown, covariance)
+    return covariance, jnp.where(is_unknown, jnp.inf, errors)

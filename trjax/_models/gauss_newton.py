@@ -44,8 +44,8 @@ class GaussNewtonView(AbstractWrapper):
         triangle = jnp.linalg.qr(jnp.concatenate([transposed, z[None, :]]).T, mode="r")
         return Point(x, value, grad, Factored(triangle[:-1, :-1], triangle[:-1, -1]))
 
-    def gradient(self, x: Vector) -> Vector:
-        return self.inner.gradient(x)
+    def first_order(self, x: Vector) -> Point:
+        return self.inner.evaluate(x)
 
     def linearise(
         self, x: Vector

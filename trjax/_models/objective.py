@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -31,11 +31,13 @@ class Conventions(eqx.Module):
     Attributes:
         scale: The unit of each variable. Models and the region work in these units.
         eps: The rounding unit of the coarsest dtype among the variables and the value.
+        unit: For a sum of squares, the power of two by which the residual is divided.
     """
 
     scale: Vector | None
     autodiff: Autodiff = eqx.field(static=True)
     eps: float = eqx.field(static=True)
+    unit: Array | None = None
 
 
 class AbstractObjective(eqx.Module):
@@ -57,8 +59,12 @@ class AbstractObjective(eqx.Module):
     @abc.abstractmethod
     def evaluate(self, x: Vector) -> Point: ...
 
+    def first_order(self, x: Vector) -> Point:
+        """The value and the gradient, with no work for a model."""
+        return Point(*self.evaluate(x)[:3])
+
     def gradient(self, x: Vector) -> Vector:
-        return self.evaluate(x).grad
+        return self.first_order(x).grad
 
     def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
         raise NotImplementedError
@@ -66,6 +72,22 @@ class AbstractObjective(eqx.Module):
     def has_only_matrix(self) -> bool:
         """Whether the user gave the Hessian as a matrix, and in no other form."""
         return False
+
+    def fitting_unit(self, x: Vector, unit: Array) -> Array:
+        """This unit, or another if the residual's squares at x would be out of range in it."""
+        return unit
+
+    def in_unit(self, unit: Array | None) -> Self:
+        return self if unit is None else eqx.tree_at(lambda o: o.conventions().unit, self, unit)
+
+    def to_user(self, values: Vector) -> Vector:
+        """Values or slopes of this objective, as those of the user's."""
+        unit = self.conventions().unit
+        return values if unit is None else tree.scale(unit, tree.scale(unit, values))
+
+    def from_user(self, values: Vector) -> Vector:
+        unit = self.conventions().unit
+        return values if unit is None else tree.scale(1 / unit, tree.scale(1 / unit, values))
 
     def rescale(self, v: Vector) -> Vector:
         """A gradient in the model's units, or a model's step in those of x."""
@@ -85,6 +107,9 @@ class AbstractWrapper(AbstractObjective):
 
     def has_only_matrix(self) -> bool:
         return self.inner.has_only_matrix()
+
+    def fitting_unit(self, x: Vector, unit: Array) -> Array:
+        return self.inner.fitting_unit(x, unit)
 
 
 class Objective(AbstractObjective):

@@ -39,13 +39,26 @@ class SumOfSquares(AbstractObjective):
         return self.own
 
     def residual(self, x: Vector) -> Residual:
-        return self.function(x)[0]
+        return tree.scale(1 / self.unit, self.function(x)[0])
+
+    @property
+    def unit(self) -> Array:
+        assert self.own.unit is not None
+        return self.own.unit
+
+    def fitting_unit(self, x: Vector, unit: Array) -> Array:
+        size, info = tree.max_abs(self.function(x)[0]), jnp.finfo(unit.dtype)
+        fits = (info.tiny**0.25 * unit < size) & (size / unit < info.max**0.25)
+        is_usable = (size > 0) & (size < jnp.inf)
+        return jnp.where(
+            is_usable & ~fits, tree.power_of_two(jnp.minimum(size, 1 / info.tiny)), unit
+        )
 
     def value_of(self, residual: Residual) -> Array:
         if self.loss is None:
             return 0.5 * tree.dot(residual, residual)
         losses = [jnp.sum(self._loss(self._squares(leaf))) for leaf in residual]
-        return 0.5 * self.loss_scale**2 * jnp.sum(jnp.stack(losses))
+        return 0.5 * self._threshold() ** 2 * jnp.sum(jnp.stack(losses))
 
     def weigh(self, residual: Residual) -> Weighted:
         if self.loss is None:
@@ -98,7 +111,12 @@ class SumOfSquares(AbstractObjective):
         return Objective(fun, self.own)
 
     def _squares(self, leaf: Array) -> Array:
-        return jnp.sum((leaf / self.loss_scale) ** 2, axis=0)
+        return jnp.sum((leaf / self._threshold()) ** 2, axis=0)
+
+    def _threshold(self) -> Array:
+        # So far above the residual, C has no effect but to make its square overflow.
+        ceiling = jnp.where(self.unit < 1, jnp.finfo(self.unit.dtype).max ** 0.25, jnp.inf)
+        return jnp.minimum(self.loss_scale / self.unit, ceiling)
 
     def _loss(self, z: Array) -> Array:
         assert self.loss is not None

@@ -1,0 +1,1 @@
+"""Whether a status can be trusted, on seeded problems with known answers."""

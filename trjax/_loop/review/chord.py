@@ -1,0 +1,218 @@
+"""Curvature along one direction, from a difference of gradients over a well-chosen length.
+
+For a step s, with y the change in the gradient, the energy sᵀy stands for sᵀHs. The step has to be
+long enough for the energy to show above rounding, and should be no longer. Its stiff parts hide
+the rest, so each try also removes those along earlier chords, as iterative refinement would.
+
+The bulk Σ Hⱼⱼsⱼ² is the energy that s would have if no terms cancelled. Rounding s adds eps² times
+that, and the sums in the gradient add about eps √(bulk × value).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._linalg import tree
+from ..._linalg.control import count
+from ..._linalg.tree import Vector
+from ..ratio import NOISE
+from .site import Site
+
+FLAT = 8
+"""A direction whose √(energy/bulk) is within this many rounding units has no curvature to tell."""
+
+_MAX_TRIES = 16
+_ABOVE_SUMS = 10
+"""How far the energy must exceed the rounding error of the gradient's sums."""
+_AIM, _WINDOW = 30, 3000
+"""The energy to aim for and the most to accept, as multiples of the least."""
+
+
+class Ground(NamedTuple):
+    """What the surveys of the curvature start from, in the site's units."""
+
+    site: Site
+    response: Vector
+    """The change in each entry of the gradient for a relative change of x."""
+    bulk: Array
+    """Of x itself."""
+
+    @property
+    def least_energy(self) -> Array:
+        return self.site.eps ** (7 / 6) * (self.bulk + self.site.size)
+
+    @property
+    def grain(self) -> Array:
+        """What rounding x does to the value at a minimiser."""
+        return self.site.eps**2 * self.bulk
+
+
+class Chord(NamedTuple):
+    s: Vector
+    y: Vector
+    energy: Array
+    bulk: Array
+    fall: Array
+    """Of the value, at its end."""
+    is_curved: Array
+    """Whether the energy is positive, and clear of rounding."""
+    is_flat: Array
+    tries: Array
+
+
+class Move(NamedTuple):
+    """The best multiple of a chord, and the fall that it promises."""
+
+    length: Array
+    gain: Array
+    is_real: Array
+    """Whether rounding can't explain the slope."""
+
+
+class Survey(NamedTuple):
+    """The Newton step over the directions that have been measured."""
+
+    step: Vector
+    gain: Array
+    real_gain: Array
+    """The part that rounding can't explain."""
+    roots: Vector
+    """Estimates of √Hⱼⱼ."""
+    signal: Array
+    """xᵀHx, which is far below the bulk of an x that lies in a valley."""
+    softest: Array
+    """The least √(energy/bulk) of a curved direction."""
+    has_flat: Array
+    evaluations: Array
+
+    @staticmethod
+    def start(roots: Vector) -> "Survey":
+        zero = jnp.zeros((), tree.dtype(roots))
+        no = jnp.zeros((), bool)
+        return Survey(tree.zeros_like(roots), zero, zero, roots, zero, zero + 1, no, count())
+
+    def extended(self, chord: Chord, move: Move) -> "Survey":
+        softness = jnp.where(chord.is_curved, jnp.sqrt(chord.energy / chord.bulk), 1)
+        return self._replace(
+            step=tree.add_scaled(self.step, move.length, chord.s),
+            gain=self.gain + move.gain,
+            real_gain=self.real_gain + jnp.where(move.is_real, move.gain, 0),
+            softest=jnp.fmin(self.softest, softness),
+            has_flat=self.has_flat | chord.is_flat,
+            evaluations=self.evaluations + chord.tries,
+        )
+
+
+class _Search(NamedTuple):
+    direction: Vector
+    leap: Array
+    """The most by which the length may change. It shrinks whenever the search turns round."""
+    factor: Array
+    chord: Chord
+    done: Array
+
+
+def bulk_of(s: Vector, roots: Vector) -> Array:
+    weighted = tree.multiply(roots, s)
+    return tree.dot(weighted, weighted)
+
+
+def measure(
+    ground: Ground,
+    direction: Vector,
+    roots: Vector,
+    conjugate: Callable[[Vector, Vector], tuple[Vector, Vector, Array]],
+    wanted: Array,
+) -> Chord:
+    """The chord downhill along the direction.
+
+    `conjugate` removes the earlier chords from s and y, and also gives the energy that they held.
+    """
+    site, eps = ground.site, ground.site.eps
+    grad = site.grad
+
+    def attempt(search: _Search) -> _Search:
+        uphill = tree.dot(grad, search.direction) > 0
+        direction = tree.scale(jnp.where(uphill, -1, 1).astype(search.leap.dtype), search.direction)
+        share = jnp.minimum(site.room(direction), 1)
+        sight = site.look(tree.scale(share, direction))
+        change = tree.subtract(sight.grad, grad)
+        s, y, removed = conjugate(sight.step, change)
+        # This is sᵀy too, but the errors in the earlier y would grow with the length of s.
+        whole = tree.dot(sight.step, change)
+        energy, bulk = whole - removed, bulk_of(s, roots)
+        is_seen = jnp.isfinite(sight.fall + energy + bulk)
+
+        # A concave direction is followed until its fall would show in the value.
+        least = ground.least_energy + jnp.where(whole < 0, eps**0.5 * site.size, 0)
+        sums = _ABOVE_SUMS * eps * jnp.sqrt(bulk * site.size)
+        rounding = (FLAT * eps) ** 2 * bulk
+        shown = jnp.maximum(jnp.abs(energy), rounding)
+        factor = jnp.fmax(jnp.sqrt(_AIM * least / shown), jnp.sqrt(_AIM) * sums / shown)
+        is_long, is_overlong = shown >= least + sums, shown > _WINDOW * (least + sums)
+        is_pure = removed <= _AIM * shown + _WINDOW * ground.least_energy
+        is_idle = (shown == 0) & (tree.dot(grad, s) == 0) & (tree.max_abs(s) >= site.extent)
+        is_blocked = (share < 1) & ~is_overlong
+
+        factor = jnp.where(is_seen, factor, 0)
+        has_turned = (factor - 1) * (search.factor - 1) < 0
+        leap = jnp.where(has_turned, jnp.sqrt(search.leap), search.leap)
+        factor = jnp.clip(factor, 1 / leap, leap)
+        is_lost = is_seen & (shown == 0) & (search.chord.tries == 0)
+        factor = jnp.maximum(factor, is_lost * eps**2 * site.extent / tree.max_abs(direction))
+        # A step that was lost to rounding, or that showed nothing, has nothing to correct.
+        is_guide = is_seen & (tree.max_abs(s) > 0)
+        chord = Chord(
+            s=s,
+            y=y,
+            energy=energy,
+            bulk=bulk,
+            fall=sight.fall,
+            is_curved=is_long & (energy > rounding),
+            is_flat=is_idle | (is_long & (jnp.abs(energy) <= rounding)),
+            tries=search.chord.tries + 1,
+        )
+        return _Search(
+            direction=tree.scale(factor, tree.where(is_guide, s, direction)),
+            leap=leap,
+            factor=factor,
+            chord=tree.where(is_seen, chord, search.chord._replace(tries=chord.tries)),
+            done=is_seen & (is_idle | (is_pure & (is_blocked | (is_long & ~is_overlong)))),
+        )
+
+    zero, no, nothing = jnp.zeros_like(ground.bulk), jnp.zeros((), bool), tree.zeros_like(direction)
+    unseen = Chord(nothing, nothing, zero, zero, zero, no, no, count())
+    return lax.while_loop(
+        lambda search: ~search.done & (search.chord.tries < _MAX_TRIES),
+        attempt,
+        _Search(direction, zero + eps**-0.5, zero + 1, unseen, ~wanted),
+    ).chord
+
+
+def best_move(ground: Ground, chord: Chord, slope: Array, roots: Vector) -> Move:
+    """Where the curvature is unknown or negative, the move goes no further than the chord did."""
+    site, eps = ground.site, ground.site.eps
+    floor = jnp.where(chord.is_curved, 0, jnp.maximum(jnp.abs(slope), eps**2 * chord.bulk))
+    is_modelled = chord.is_curved | chord.is_flat
+    length = jnp.where(is_modelled, -slope / tree.nonzero(jnp.maximum(chord.energy, floor)), 1)
+    gain = jnp.where(is_modelled, -length * (slope + 0.5 * length * chord.energy), chord.fall)
+
+    errors = jax.tree.map(
+        lambda s, response, root, x: jnp.abs(s) * jnp.maximum(response, root * jnp.abs(root * x)),
+        chord.s,
+        ground.response,
+        roots,
+        site.x,
+    )
+    from_x = (gain <= ground.grain) & (jnp.abs(slope) <= 10 * eps * tree.total(errors))
+    from_sums = jnp.abs(slope) <= eps * jnp.sqrt(chord.bulk * site.size)
+    least = jnp.where(chord.is_curved, 0, NOISE * eps * site.size + 100 * ground.grain)
+    is_taken = (gain > least) & ~(chord.is_flat & from_sums)
+    return Move(
+        length=jnp.where(is_taken, length, 0),
+        gain=jnp.where(is_taken, gain, 0),
+        is_real=is_taken & (~chord.is_curved | ~(from_x | from_sums)),
+    )

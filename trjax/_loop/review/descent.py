@@ -1,0 +1,60 @@
+"""Whether the value really falls along the step that a survey has found."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._linalg import tree
+from ..._linalg.control import count
+from ..._models.objective import Point
+from ..ratio import NOISE
+from .chord import Survey
+from .site import Site
+
+_MAX_TRIES = 12
+_SHORTEN = 0.25
+_SUFFICIENT = 0.1
+"""The part of the promised fall that must come true."""
+
+
+class Descent(NamedTuple):
+    point: Point
+    found: Array
+    fraction: Array
+    """Of the step, for the next try. It is 0 for the try at zero."""
+    tries: Array
+
+
+def descend(site: Site, survey: Survey, wanted: Array, *, may_shorten: Array) -> Descent:
+    """Backtrack along the step, after one try with the entries that are fading set to 0.
+
+    No step of Newton's ever reaches a degenerate minimiser at 0, as the value keeps its digits.
+    """
+    eps = site.eps
+    to_zero = jax.tree.map(
+        lambda x, p: jnp.where(
+            (jnp.abs(x) <= eps**0.125 * site.extent) & (jnp.abs(p) > eps**0.5 * jnp.abs(x)), -x, 0
+        ),
+        site.x,
+        survey.step,
+    )
+    noise = NOISE * eps * site.size
+
+    def attempt(last: Descent) -> Descent:
+        is_zero = last.fraction == 0
+        sight = site.look(tree.where(is_zero, to_zero, tree.scale(last.fraction, survey.step)))
+        promised = survey.gain * jnp.where(is_zero | ~may_shorten, 0.5, _SUFFICIENT * last.fraction)
+        fraction = jnp.where(is_zero, 1, _SHORTEN * last.fraction)
+        return Descent(sight.point, sight.fall > noise + promised, fraction, last.tries + 1)
+
+    def goes_on(last: Descent) -> Array:
+        could_show = (last.fraction == 0) | (2 * last.fraction * survey.gain > noise)
+        could_show &= may_shorten | (last.fraction == 0) | (last.fraction == 1)
+        return wanted & ~last.found & could_show & (last.tries < _MAX_TRIES)
+
+    first = (tree.max_abs(to_zero) == 0).astype(noise.dtype)
+    return lax.while_loop(
+        goes_on, attempt, Descent(site.point, jnp.zeros((), bool), first, count())
+    )

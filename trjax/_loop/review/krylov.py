@@ -1,0 +1,131 @@
+"""A survey for many variables: preconditioned conjugate gradients on gradient differences."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._linalg import tree
+from ..._linalg.control import count
+from ..._linalg.tree import Vector
+from .chord import Ground, Survey, best_move, bulk_of, measure
+
+_BALANCING_TURNS = 5
+"""Each halves the error in the logarithm of a variable's scale."""
+_UNSEEN = 1e-3
+"""The residual may hide about this much of the value, in the flattest direction that shows."""
+
+
+class _Balance(NamedTuple):
+    turn: Array
+    latest: Vector
+    roots: Vector
+    signal: Array
+
+
+class _Iterate(NamedTuple):
+    residual: Vector
+    s: Vector
+    """The last chord, at unit energy."""
+    y: Vector
+    softness: Array
+    survey: Survey
+    goes_on: Array
+
+
+def _balance(ground: Ground, wanted: Array) -> _Balance:
+    """Rough values of √Hⱼⱼ by Ruiz's iteration on random steps, and xᵀHx."""
+    site, x = ground.site, ground.site.x
+    reach = site.eps ** (7 / 12)
+    even = jnp.sqrt(ground.bulk + site.size) / tree.nonzero(site.extent)
+
+    def estimate(step: Array, change: Array, otherwise: Array) -> Array:
+        root = jnp.sqrt(jnp.abs(change)) * lax.rsqrt(jnp.abs(step))
+        return jnp.where((root > 0) & (root < jnp.inf), root, otherwise)
+
+    first = jax.tree.map(lambda x, response: estimate(x, response, even), x, ground.response)
+
+    def improve(last: _Balance) -> _Balance:
+        is_first = last.turn == 0
+        height = reach * jnp.maximum(tree.max_abs(tree.multiply(last.latest, x)), site.size**0.5)
+        random = jax.tree.map(
+            lambda noise, root: noise * height / root,
+            tree.scrambled_like(x, last.turn),
+            last.latest,
+        )
+        step = tree.where(is_first, tree.scale(-reach, x), site.domain.inward(site.point.x, random))
+        sight = site.look(step)
+        change = tree.subtract(sight.grad, site.grad)
+        latest = jax.tree.map(estimate, sight.step, change, last.latest)
+        latest = tree.where(is_first, first, latest)
+        signal = jnp.abs(tree.dot(sight.step, change)) / reach**2
+        return _Balance(
+            turn=last.turn + 1,
+            latest=latest,
+            # By chance a row's terms may cancel once, but hardly twice.
+            roots=jax.tree.map(jnp.maximum, latest, last.latest),
+            signal=jnp.where(is_first & jnp.isfinite(signal), signal, last.signal),
+        )
+
+    return lax.while_loop(
+        lambda last: wanted & (last.turn <= _BALANCING_TURNS),
+        improve,
+        _Balance(count(), first, first, jnp.zeros_like(ground.bulk)),
+    )
+
+
+def krylov(ground: Ground, budget: Array, wanted: Array) -> Survey:
+    """It ends once the residual is too small to hide a valley, or after `budget` evaluations."""
+    site, eps = ground.site, ground.site.eps
+    turns, _, roots, signal = _balance(ground, wanted)
+    grad = site.reduce(site.grad)
+    is_open = jax.tree.map(lambda free, g: free | (g != 0), site.domain.is_free(site.point.x), grad)
+
+    def is_unfinished(residual: Vector) -> Array:
+        scaled = jax.tree.map(jnp.divide, residual, roots)
+        # One stiff variable makes `signal` large, and must not excuse the gradient of another.
+        excess = jax.tree.map(
+            lambda r, scaled, root, response, x: jnp.where(
+                jnp.abs(r) > 100 * eps * jnp.maximum(response, root * jnp.abs(root * x)), scaled, 0
+            ),
+            residual,
+            scaled,
+            roots,
+            ground.response,
+            site.x,
+        )
+        hides_valley = tree.dot(scaled, scaled) > _UNSEEN * eps**2 * (site.size + signal)
+        return hides_valley | (tree.dot(excess, excess) > eps * site.size + 1e-4 * ground.grain)
+
+    def iterate(last: _Iterate) -> _Iterate:
+        def conjugate(s: Vector, y: Vector) -> tuple[Vector, Vector, Array]:
+            overlap = tree.dot(last.s, y)
+            return *tree.add_scaled((s, y), -overlap, (last.s, last.y)), overlap**2
+
+        scaled, _ = tree.normalize(jax.tree.map(jnp.divide, last.residual, roots))
+        direction = jax.tree.map(jnp.divide, scaled, roots)
+        direction = tree.add_scaled(direction, -tree.dot(last.y, direction), last.s)
+        length = jnp.sqrt(30 * ground.least_energy / bulk_of(direction, roots)) / last.softness
+        chord = measure(ground, tree.scale(length, direction), roots, conjugate, last.goes_on)
+        move = best_move(ground, chord, tree.dot(last.residual, chord.s), roots)
+        residual = tree.mask(is_open, tree.add_scaled(last.residual, move.length, chord.y))
+        weight = jnp.where(chord.is_curved, lax.rsqrt(chord.energy), 0)
+        return _Iterate(
+            residual=residual,
+            s=tree.scale(weight, chord.s),
+            y=tree.scale(weight, chord.y),
+            softness=jnp.sqrt(chord.energy / chord.bulk),
+            survey=last.survey.extended(chord, move),
+            goes_on=chord.is_curved & is_unfinished(residual),
+        )
+
+    nothing, survey = (
+        tree.zeros_like(grad),
+        Survey.start(roots)._replace(signal=signal, evaluations=turns),
+    )
+    return lax.while_loop(
+        lambda last: last.goes_on & (last.survey.evaluations < budget),
+        iterate,
+        _Iterate(grad, nothing, nothing, survey.softest, survey, wanted & is_unfinished(grad)),
+    ).survey

@@ -1,0 +1,141 @@
+"""The default optimality test.
+
+It uses values and gradients alone, so it is the same for every method and trusts no model.
+
+1. `nudge` asks whether each entry of the gradient is negligible, which finds kinks and walls.
+2. A survey measures the curvature along conjugate directions, soft ones included, and so finds the
+   fall that Newton's step promises.
+3. If that is more than rounding, `descend` looks for it. The solve goes on from a lower point.
+4. Otherwise `runs_off` asks whether x is only far out on a tail.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg import tree
+from ..._linalg.tree import Vector
+from ..._models.objective import Point
+from .chord import Ground, Survey, bulk_of
+from .descent import descend
+from .entries import nudge
+from .krylov import krylov
+from .runoff import runs_off
+from .site import Site
+from .sweep import sweep
+
+SWEEP_SIZE = 128
+"""Up to this many variables every direction is surveyed, at one to four gradients each."""
+MAX_DESCENTS = 20
+"""A solve that needs the test to find its way this often has stalled."""
+_CREEPING = 3
+"""A regular minimiser would have been reached by this many descents."""
+
+
+class Past(NamedTuple):
+    """What the solve has been through."""
+
+    start: Vector
+    effort: Array
+    """Its gradients and products."""
+    descents: Array
+    has_vanished: Array
+    """Whether the value has fallen to nothing beside the first."""
+    has_ended: Array
+    """If not, the solve is only slow, and wants a step only if that ends its crawl."""
+
+
+class Review(NamedTuple):
+    is_level: Array
+    """Whether each entry of the gradient is negligible."""
+    is_lowest: Array
+    """Whether the survey has shown that there is nothing more to gain."""
+    runs_off: Array
+    has_descent: Array
+    is_faint: Array
+    """Whether both the value and the step are next to nothing, as near a degenerate minimiser."""
+    point: Point
+    """The lower point if there is descent, and otherwise the one reviewed."""
+    evaluations: Array
+
+    @property
+    def passed(self) -> Array:
+        return self.is_level & self.is_lowest & ~self.runs_off
+
+
+def review(site: Site, past: Past, wanted: Array) -> Review:
+    eps = site.eps
+    nudges = nudge(site, wanted)
+    ground = _ground(site, nudges.response)
+    site = ground.site
+    start = site.objective.in_model_units(past.start)
+    travel = _either(tree.subtract(site.x, start), site.x)
+    is_idle = jax.tree.map(
+        lambda response, u: jnp.abs(response * u) <= eps**0.5 * site.size, ground.response, travel
+    )
+    drift = _either(tree.mask(is_idle, travel), travel)
+
+    is_nil = (site.point.value == 0) & (tree.max_abs(site.reduce(site.grad)) == 0)
+    if tree.size(travel) <= SWEEP_SIZE:
+        survey, soft_drift = sweep(ground, travel, wanted & ~is_nil)
+        drift = _either(soft_drift, drift)
+    else:
+        survey = krylov(ground, jnp.clip(past.effort // 10, 100, 1000), wanted & ~is_nil)
+
+    is_faint = past.has_vanished & (bulk_of(survey.step, survey.roots) <= eps**0.75 * ground.bulk)
+    is_promising = ~(survey.real_gain <= eps**0.75 * site.size)
+    is_promising &= ~(is_faint & (past.descents >= _CREEPING))
+    descent = descend(site, survey, wanted & is_promising, may_shorten=past.has_ended)
+    has_descent = descent.found & (past.descents < MAX_DESCENTS)
+    is_tail, looks = runs_off(site, drift, wanted & past.has_ended & ~has_descent)
+    is_minimal = ~is_promising | (~descent.found & _is_slight(ground, survey))
+    return Review(
+        is_level=nudges.passed,
+        is_lowest=wanted & past.has_ended & is_minimal & _is_resolved(ground, survey, start),
+        runs_off=is_tail,
+        has_descent=has_descent,
+        is_faint=is_faint,
+        point=tree.where(has_descent, descent.point, site.point),
+        evaluations=nudges.turns + survey.evaluations + descent.tries + looks,
+    )
+
+
+def _ground(site: Site, response: Vector) -> Ground:
+    bulk = tree.total(jax.tree.map(lambda r, x: jnp.abs(r * x), response, site.x))
+    # At x = 0 with a value of 0, only the slope suggests a size.
+    guess = tree.max_abs(site.grad) * tree.nonzero(site.extent)
+    magnitude = jnp.where(bulk + site.magnitude > 0, site.magnitude, guess)
+    unit = tree.nonzero(bulk + magnitude)
+    return Ground(
+        site._replace(magnitude=magnitude, unit=unit), tree.divide(response, unit), bulk / unit
+    )
+
+
+def _either(first: Vector, second: Vector) -> Vector:
+    return tree.where(tree.max_abs(first) > 0, first, second)
+
+
+def _is_slight(ground: Ground, survey: Survey) -> Array:
+    """Whether noise in the objective can explain a promise that its values didn't keep."""
+    site, eps = ground.site, ground.site.eps
+    return (
+        (survey.real_gain <= eps**0.5 * site.size)
+        | (bulk_of(survey.step, survey.roots) <= eps * ground.bulk)
+        | (tree.max_abs(survey.step) <= eps**0.75 * site.extent)
+    )
+
+
+def _is_resolved(ground: Ground, survey: Survey, start: Vector) -> Array:
+    """Whether the dtype can settle the question.
+
+    Near the rounding level a curvature says little. A direction with none is taken as redundant
+    only across a clear gap, or it may be the next of a series that fades; and not if x has gone so
+    far along it that rounding x spoils the value.
+    """
+    site, eps = ground.site, ground.site.eps
+    is_coarse = ground.grain > eps**0.5 * (site.size + survey.signal)
+    has_strayed = is_coarse & (tree.max_abs(site.x) > 10 * tree.max_abs(start))
+    is_redundant = (survey.softest >= eps**0.5) & ~has_strayed
+    return jnp.where(survey.has_flat, is_redundant, survey.softest >= eps**0.75)
