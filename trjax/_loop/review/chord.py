@@ -39,6 +39,8 @@ class Ground(NamedTuple):
     """The change in each entry of the gradient for a relative change of x."""
     bulk: Array
     """Of x itself."""
+    signal: Array
+    """About xᵀHx, which is far below the bulk of an x that lies in a valley."""
 
     @property
     def least_energy(self) -> Array:
@@ -70,6 +72,8 @@ class Move(NamedTuple):
     gain: Array
     is_real: Array
     """Whether rounding can't explain the slope."""
+    is_sloping: Array
+    """Whether the slope exceeds the rounding of the gradient's sums, whatever that of x does."""
 
 
 class Survey(NamedTuple):
@@ -81,18 +85,17 @@ class Survey(NamedTuple):
     """The part that rounding can't explain."""
     roots: Vector
     """Estimates of √Hⱼⱼ."""
-    signal: Array
-    """xᵀHx, which is far below the bulk of an x that lies in a valley."""
     softest: Array
     """The least √(energy/bulk) of a curved direction."""
     has_flat: Array
+    is_complete: Array
     evaluations: Array
 
     @staticmethod
     def start(roots: Vector) -> "Survey":
         zero = jnp.zeros((), tree.dtype(roots))
         no = jnp.zeros((), bool)
-        return Survey(tree.zeros_like(roots), zero, zero, roots, zero, zero + 1, no, count())
+        return Survey(tree.zeros_like(roots), zero, zero, roots, zero + 1, no, ~no, count())
 
     def extended(self, chord: Chord, move: Move) -> "Survey":
         softness = jnp.where(chord.is_curved, jnp.sqrt(chord.energy / chord.bulk), 1)
@@ -127,7 +130,7 @@ def measure(
     conjugate: Callable[[Vector, Vector], tuple[Vector, Vector, Array]],
     wanted: Array,
 ) -> Chord:
-    """The chord downhill along the direction.
+    """The chord along the direction, or against it if that is clearly the way down.
 
     `conjugate` removes the earlier chords from s and y, and also gives the energy that they held.
     """
@@ -135,7 +138,8 @@ def measure(
     grad = site.grad
 
     def attempt(search: _Search) -> _Search:
-        uphill = tree.dot(grad, search.direction) > 0
+        doubt = eps * jnp.sqrt(bulk_of(search.direction, roots) * (site.size + ground.bulk))
+        uphill = tree.dot(grad, search.direction) > doubt
         direction = tree.scale(jnp.where(uphill, -1, 1).astype(search.leap.dtype), search.direction)
         share = jnp.minimum(site.room(direction), 1)
         sight = site.look(tree.scale(share, direction))
@@ -151,7 +155,7 @@ def measure(
         sums = _ABOVE_SUMS * eps * jnp.sqrt(bulk * site.size)
         rounding = (FLAT * eps) ** 2 * bulk
         shown = jnp.maximum(jnp.abs(energy), rounding)
-        factor = jnp.fmax(jnp.sqrt(_AIM * least / shown), jnp.sqrt(_AIM) * sums / shown)
+        factor = jnp.fmax(jnp.sqrt(_AIM * least / shown), 2 * sums / shown)
         is_long, is_overlong = shown >= least + sums, shown > _WINDOW * (least + sums)
         is_pure = removed <= _AIM * shown + _WINDOW * ground.least_energy
         is_idle = (shown == 0) & (tree.dot(grad, s) == 0) & (tree.max_abs(s) >= site.extent)
@@ -208,11 +212,14 @@ def best_move(ground: Ground, chord: Chord, slope: Array, roots: Vector) -> Move
         site.x,
     )
     from_x = (gain <= ground.grain) & (jnp.abs(slope) <= 10 * eps * tree.total(errors))
-    from_sums = jnp.abs(slope) <= eps * jnp.sqrt(chord.bulk * site.size)
+    # A redundant direction shows a little slope or a little curvature by chance, but not both.
+    bend = jnp.where(chord.is_flat, jnp.sqrt(chord.energy / chord.bulk) / eps, 1)
+    from_sums = jnp.abs(slope) * jnp.fmax(bend, 1) <= eps * jnp.sqrt(chord.bulk * site.size)
     least = jnp.where(chord.is_curved, 0, NOISE * eps * site.size + 100 * ground.grain)
     is_taken = (gain > least) & ~(chord.is_flat & from_sums)
     return Move(
         length=jnp.where(is_taken, length, 0),
         gain=jnp.where(is_taken, gain, 0),
         is_real=is_taken & (~chord.is_curved | ~(from_x | from_sums)),
+        is_sloping=~from_sums,
     )

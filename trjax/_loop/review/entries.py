@@ -12,7 +12,7 @@ from ..._linalg.tree import Vector
 from ..ratio import NOISE
 from .site import Site
 
-_OWN_SIZE_TURNS, _EXTENT_TURNS, _MAX_TURNS = 1, 4, 6
+_OWN_SIZE_TURNS, _EXTENT_TURNS, _MAX_TURNS = 2, 5, 7
 
 
 class Nudges(NamedTuple):
@@ -21,6 +21,8 @@ class Nudges(NamedTuple):
     """The most by which each entry of the gradient has changed."""
     response: Vector
     """Its change for a relative change of x, which times eps is its rounding error."""
+    signal: Array
+    """xᵀHx, from a step towards 0 that is long enough to show it even along a valley."""
     turns: Array
 
 
@@ -32,35 +34,40 @@ def nudge(site: Site, wanted: Array) -> Nudges:
     so later turns lend it that of the iterates.
     """
     eps, x, grad = site.eps, site.x, site.grad
-    reach, reduced = eps ** (1 / 3), site.reduce(grad)
+    share, reach, reduced = eps**0.125, eps ** (1 / 3), site.reduce(grad)
     # Iterates that never changed the value have revealed no length at all.
     is_flat = tree.max_abs(reduced) * site.extent <= NOISE * eps * jnp.abs(site.point.value)
     last_resort = jnp.where(is_flat | (site.point.value == 0), 1, site.extent)
 
     def probe(last: Nudges) -> Nudges:
-        is_first = last.turns < _OWN_SIZE_TURNS
+        is_radial, is_first = last.turns == 0, last.turns < _OWN_SIZE_TURNS
         size = jnp.where(last.turns < _EXTENT_TURNS, site.extent, last_resort)
         lent = reach * jnp.where(is_first, 0, size)
         shift = jax.tree.map(
             lambda x, noise: noise * jnp.where(jnp.abs(x) <= lent, lent, reach * x),
             x,
-            tree.scrambled_like(x, last.turns),
+            tree.scrambled_like(x, last.turns - 1),
         )
-        nearby = site.look(site.domain.inward(site.point.x, shift)).grad
+        shift = site.domain.inward(site.point.x, shift)
+        sight = site.look(tree.where(is_radial, tree.scale(-share, x), shift))
+        signal = jnp.abs(tree.dot(sight.step, tree.subtract(sight.grad, grad))) / share**2
+        signal = jnp.where(is_radial & jnp.isfinite(signal), signal, last.signal)
         changes = jax.tree.map(
-            lambda old, g, h: jnp.where(jnp.isfinite(h), jnp.maximum(old, jnp.abs(h - g)), old),
+            lambda old, g, h: jnp.where(
+                ~is_radial & jnp.isfinite(h), jnp.maximum(old, jnp.abs(h - g)), old
+            ),
             last.changes,
             grad,
-            nearby,
+            sight.grad,
         )
         rounding = 100 * eps / reach * tree.max_abs(changes)
         passed = tree.all_of(lambda g, c: jnp.abs(g) <= eps**0.25 * c + rounding, reduced, changes)
         response = tree.where(is_first, tree.divide(changes, reach), last.response)
-        return Nudges(passed, changes, response, last.turns + 1)
+        return Nudges(passed & ~is_radial, changes, response, signal, last.turns + 1)
 
     nothing = tree.zeros_like(grad)
     return lax.while_loop(
         lambda last: wanted & ~last.passed & (last.turns < _MAX_TURNS),
         probe,
-        Nudges(jnp.zeros((), bool), nothing, nothing, count()),
+        Nudges(jnp.zeros((), bool), nothing, nothing, jnp.zeros_like(site.extent), count()),
     )

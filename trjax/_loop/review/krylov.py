@@ -13,15 +13,10 @@ from .chord import Ground, Survey, best_move, bulk_of, measure
 
 _BALANCING_TURNS = 5
 """Each halves the error in the logarithm of a variable's scale."""
+_DEEP = 1e-4
+"""A √(energy/bulk) below this is a valley, which an unfinished survey may not have fathomed."""
 _UNSEEN = 1e-3
 """The residual may hide about this much of the value, in the flattest direction that shows."""
-
-
-class _Balance(NamedTuple):
-    turn: Array
-    latest: Vector
-    roots: Vector
-    signal: Array
 
 
 class _Iterate(NamedTuple):
@@ -34,8 +29,8 @@ class _Iterate(NamedTuple):
     goes_on: Array
 
 
-def _balance(ground: Ground, wanted: Array) -> _Balance:
-    """Rough values of √Hⱼⱼ by Ruiz's iteration on random steps, and xᵀHx."""
+def _balance(ground: Ground, wanted: Array) -> Vector:
+    """Rough values of √Hⱼⱼ, by Ruiz's iteration on random steps."""
     site, x = ground.site, ground.site.x
     reach = site.eps ** (7 / 12)
     even = jnp.sqrt(ground.bulk + site.size) / tree.nonzero(site.extent)
@@ -44,41 +39,28 @@ def _balance(ground: Ground, wanted: Array) -> _Balance:
         root = jnp.sqrt(jnp.abs(change)) * lax.rsqrt(jnp.abs(step))
         return jnp.where((root > 0) & (root < jnp.inf), root, otherwise)
 
-    first = jax.tree.map(lambda x, response: estimate(x, response, even), x, ground.response)
-
-    def improve(last: _Balance) -> _Balance:
-        is_first = last.turn == 0
-        height = reach * jnp.maximum(tree.max_abs(tree.multiply(last.latest, x)), site.size**0.5)
-        random = jax.tree.map(
-            lambda noise, root: noise * height / root,
-            tree.scrambled_like(x, last.turn),
-            last.latest,
+    def improve(carry: tuple[Array, Vector, Vector]) -> tuple[Array, Vector, Vector]:
+        turn, _, last = carry
+        height = reach * jnp.maximum(tree.max_abs(tree.multiply(last, x)), site.size**0.5)
+        step = jax.tree.map(
+            lambda z, root: z * height / root, tree.scrambled_like(x, turn + 1), last
         )
-        step = tree.where(is_first, tree.scale(-reach, x), site.domain.inward(site.point.x, random))
-        sight = site.look(step)
+        sight = site.look(site.domain.inward(site.point.x, step))
         change = tree.subtract(sight.grad, site.grad)
-        latest = jax.tree.map(estimate, sight.step, change, last.latest)
-        latest = tree.where(is_first, first, latest)
-        signal = jnp.abs(tree.dot(sight.step, change)) / reach**2
-        return _Balance(
-            turn=last.turn + 1,
-            latest=latest,
-            # By chance a row's terms may cancel once, but hardly twice.
-            roots=jax.tree.map(jnp.maximum, latest, last.latest),
-            signal=jnp.where(is_first & jnp.isfinite(signal), signal, last.signal),
-        )
+        return turn + 1, last, jax.tree.map(estimate, sight.step, change, last)
 
-    return lax.while_loop(
-        lambda last: wanted & (last.turn <= _BALANCING_TURNS),
-        improve,
-        _Balance(count(), first, first, jnp.zeros_like(ground.bulk)),
+    first = jax.tree.map(lambda x, response: estimate(x, response, even), x, ground.response)
+    _, before, last = lax.while_loop(
+        lambda carry: wanted & (carry[0] < _BALANCING_TURNS), improve, (count(), first, first)
     )
+    # By chance a row's terms may cancel once, but hardly twice.
+    return jax.tree.map(jnp.maximum, before, last)
 
 
 def krylov(ground: Ground, budget: Array, wanted: Array) -> Survey:
     """It ends once the residual is too small to hide a valley, or after `budget` evaluations."""
     site, eps = ground.site, ground.site.eps
-    turns, _, roots, signal = _balance(ground, wanted)
+    roots = _balance(ground, wanted)
     grad = site.reduce(site.grad)
     is_open = jax.tree.map(lambda free, g: free | (g != 0), site.domain.is_free(site.point.x), grad)
 
@@ -95,7 +77,7 @@ def krylov(ground: Ground, budget: Array, wanted: Array) -> Survey:
             ground.response,
             site.x,
         )
-        hides_valley = tree.dot(scaled, scaled) > _UNSEEN * eps**2 * (site.size + signal)
+        hides_valley = tree.dot(scaled, scaled) > _UNSEEN * eps**2 * (site.size + ground.signal)
         return hides_valley | (tree.dot(excess, excess) > eps * site.size + 1e-4 * ground.grain)
 
     def iterate(last: _Iterate) -> _Iterate:
@@ -111,21 +93,25 @@ def krylov(ground: Ground, budget: Array, wanted: Array) -> Survey:
         move = best_move(ground, chord, tree.dot(last.residual, chord.s), roots)
         residual = tree.mask(is_open, tree.add_scaled(last.residual, move.length, chord.y))
         weight = jnp.where(chord.is_curved, lax.rsqrt(chord.energy), 0)
+        # In a null space the iteration ends up among ever softer directions, none of which slopes.
+        counted = chord._replace(is_curved=chord.is_curved & move.is_sloping)
         return _Iterate(
             residual=residual,
             s=tree.scale(weight, chord.s),
             y=tree.scale(weight, chord.y),
             softness=jnp.sqrt(chord.energy / chord.bulk),
-            survey=last.survey.extended(chord, move),
+            survey=last.survey.extended(counted, move),
             goes_on=chord.is_curved & is_unfinished(residual),
         )
 
     nothing, survey = (
         tree.zeros_like(grad),
-        Survey.start(roots)._replace(signal=signal, evaluations=turns),
+        Survey.start(roots)._replace(evaluations=count(wanted) * _BALANCING_TURNS),
     )
-    return lax.while_loop(
+    last = lax.while_loop(
         lambda last: last.goes_on & (last.survey.evaluations < budget),
         iterate,
         _Iterate(grad, nothing, nothing, survey.softest, survey, wanted & is_unfinished(grad)),
-    ).survey
+    )
+    is_deep = last.survey.softest < _DEEP
+    return last.survey._replace(is_complete=~(is_deep & is_unfinished(last.residual)))

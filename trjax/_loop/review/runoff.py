@@ -34,8 +34,26 @@ class _Search(NamedTuple):
     is_gradual: Array
 
 
-def runs_off(site: Site, travel: Vector, wanted: Array) -> tuple[Array, Array]:
-    """The verdict on the ray that led to x by `travel`, and the evaluations that it took."""
+def runs_off(site: Site, drift: Vector, travel: Vector, wanted: Array) -> tuple[Array, Array]:
+    """The verdict on the way to x, and the evaluations that it took.
+
+    `drift` is the part of the way that barely changes the value now, and is tried first.
+    """
+
+    def follow(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turn, _, looks = carry
+        is_tail, more = _is_tail(site, tree.where(turn == 0, drift, travel))
+        return turn + 1, is_tail, looks + more
+
+    _, is_tail, looks = lax.while_loop(
+        lambda carry: wanted & ~carry[1] & (carry[0] < 2),
+        follow,
+        (count(tree.max_abs(drift) == 0), jnp.zeros((), bool), count()),
+    )
+    return is_tail, looks
+
+
+def _is_tail(site: Site, travel: Vector) -> tuple[Array, Array]:
     tiny = jnp.finfo(site.size.dtype).tiny
     noise = 5 * NOISE * site.eps * site.size + tiny / site.eps / site.unit
 
@@ -47,12 +65,17 @@ def runs_off(site: Site, travel: Vector, wanted: Array) -> tuple[Array, Array]:
         rise = -sight.fall
         has_risen = ~(rise <= last.level)
         # An exponential tail that has fallen by e⁻ᶻ has a logarithmic slope of z, a Gaussian 2z.
-        steepness = -share * tree.dot(sight.grad, travel) / rise
+        climb = tree.dot(sight.grad, travel)
+        steepness = -share * climb / rise
         is_gradual = steepness <= NOISE + 3 * (jnp.log(last.whole_rise) - jnp.log(rise))
         is_inner = ~is_onward & ~is_back
         return _Search(
             turn=last.turn + 1,
-            goes_on=jnp.where(is_onward, ~has_risen, ~is_back | ~(rise <= _CLEAR * last.level)),
+            goes_on=jnp.where(
+                is_onward,
+                ~has_risen & ~(climb > 2 * last.level),
+                ~is_back | ~(rise <= _CLEAR * last.level),
+            ),
             level=last.level + jnp.where(is_onward, 4 * jnp.maximum(sight.fall, 0), 0),
             whole_rise=jnp.where(is_back & ~jnp.isnan(rise), rise, last.whole_rise),
             flat_depth=jnp.where(is_inner & ~has_risen, depth, last.flat_depth),
@@ -61,7 +84,7 @@ def runs_off(site: Site, travel: Vector, wanted: Array) -> tuple[Array, Array]:
         )
 
     zero = jnp.zeros_like(noise)
-    is_open = wanted & (tree.max_abs(travel) > 0) & (site.room(travel) > 1)
+    is_open = (tree.max_abs(travel) > 0) & (site.room(travel) > 1)
     last = lax.while_loop(
         lambda last: last.goes_on & (last.turn < _MAX_TURNS),
         look,

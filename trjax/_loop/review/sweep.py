@@ -51,6 +51,9 @@ def sweep(ground: Ground, travel: Vector, wanted: Array) -> tuple[Survey, Vector
         is_uphill = tree.dot(site.grad, direction) > 0
         way_down = tree.where(is_uphill, tree.scale(-1, direction), direction)
         is_open = is_free[j] | (site.room(way_down) > 0)
+        # On a tail the slope is lost in rounding, and only the way onward is flat.
+        onward = tree.where(travelled[j] < 0, tree.scale(-1, direction), direction)
+        direction = tree.where(is_free[j], onward, way_down)
         chord = measure(ground, direction, last.survey.roots, conjugate, is_open)
 
         weight = jnp.where(chord.is_curved, lax.rsqrt(chord.energy), 0)
@@ -75,5 +78,4 @@ def sweep(ground: Ground, travel: Vector, wanted: Array) -> tuple[Survey, Vector
         advance,
         _Sweep(empty, empty, 1 + is_free.astype(jnp.int32), Survey.start(nothing), nothing),
     )
-    along = dense.matvec(last.changes, x)
-    return last.survey._replace(signal=tree.dot(along, along)), last.drift
+    return last.survey, last.drift

@@ -20,7 +20,7 @@ from ..._linalg.tree import Vector
 from ..._models.objective import Point
 from .chord import Ground, Survey, bulk_of
 from .descent import descend
-from .entries import nudge
+from .entries import Nudges, nudge
 from .krylov import krylov
 from .runoff import runs_off
 from .site import Site
@@ -68,14 +68,14 @@ class Review(NamedTuple):
 def review(site: Site, past: Past, wanted: Array) -> Review:
     eps = site.eps
     nudges = nudge(site, wanted)
-    ground = _ground(site, nudges.response)
+    ground = _ground(site, nudges)
     site = ground.site
     start = site.objective.in_model_units(past.start)
     travel = _either(tree.subtract(site.x, start), site.x)
     is_idle = jax.tree.map(
         lambda response, u: jnp.abs(response * u) <= eps**0.5 * site.size, ground.response, travel
     )
-    drift = _either(tree.mask(is_idle, travel), travel)
+    drift = tree.mask(is_idle, travel)
 
     is_nil = (site.point.value == 0) & (tree.max_abs(site.reduce(site.grad)) == 0)
     if tree.size(travel) <= SWEEP_SIZE:
@@ -88,8 +88,9 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     is_promising = ~(survey.real_gain <= eps**0.75 * site.size)
     is_promising &= ~(is_faint & (past.descents >= _CREEPING))
     descent = descend(site, survey, wanted & is_promising, may_shorten=past.has_ended)
-    has_descent = descent.found & (past.descents < MAX_DESCENTS)
-    is_tail, looks = runs_off(site, drift, wanted & past.has_ended & ~has_descent)
+    may_be_tail = past.has_ended & (~descent.found | (past.descents >= _CREEPING))
+    is_tail, looks = runs_off(site, drift, travel, wanted & may_be_tail)
+    has_descent = descent.found & ~is_tail & (past.descents < MAX_DESCENTS)
     is_minimal = ~is_promising | (~descent.found & _is_slight(ground, survey))
     return Review(
         is_level=nudges.passed,
@@ -102,14 +103,18 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     )
 
 
-def _ground(site: Site, response: Vector) -> Ground:
+def _ground(site: Site, nudges: Nudges) -> Ground:
+    response = nudges.response
     bulk = tree.total(jax.tree.map(lambda r, x: jnp.abs(r * x), response, site.x))
     # At x = 0 with a value of 0, only the slope suggests a size.
     guess = tree.max_abs(site.grad) * tree.nonzero(site.extent)
     magnitude = jnp.where(bulk + site.magnitude > 0, site.magnitude, guess)
     unit = tree.nonzero(bulk + magnitude)
     return Ground(
-        site._replace(magnitude=magnitude, unit=unit), tree.divide(response, unit), bulk / unit
+        site._replace(magnitude=magnitude, unit=unit),
+        tree.divide(response, unit),
+        bulk / unit,
+        jnp.minimum(nudges.signal, bulk) / unit,
     )
 
 
@@ -135,7 +140,9 @@ def _is_resolved(ground: Ground, survey: Survey, start: Vector) -> Array:
     far along it that rounding x spoils the value.
     """
     site, eps = ground.site, ground.site.eps
-    is_coarse = ground.grain > eps**0.5 * (site.size + survey.signal)
+    is_coarse = ground.grain > eps**0.5 * (site.size + ground.signal)
     has_strayed = is_coarse & (tree.max_abs(site.x) > 10 * tree.max_abs(start))
     is_redundant = (survey.softest >= eps**0.5) & ~has_strayed
-    return jnp.where(survey.has_flat, is_redundant, survey.softest >= eps**0.75)
+    return survey.is_complete & jnp.where(
+        survey.has_flat, is_redundant, survey.softest >= eps**0.75
+    )
