@@ -13,10 +13,12 @@ from .._constraints.box import Box
 from .._linalg import tree
 from .compiled import Traced, as_data
 from .layout import Layout
+from .two_by_two import doubt_reading
 
 
 def as_sides(bounds: Any, x0: Any) -> tuple[Any, Any]:
     """`(lower, upper)` as data, where None inside a list has become an infinity."""
+    _refuse_constraints(bounds)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         sides = [np.asarray(side, float) for side in (bounds.lb, bounds.ub)]
         sides = [side.reshape(()) if side.size == 1 else side for side in sides]
@@ -33,7 +35,28 @@ def as_sides(bounds: Any, x0: Any) -> tuple[Any, Any]:
         _fitted(side, x0, far) for side, far in zip(sides, (-np.inf, np.inf), strict=True)
     )
     _check_order(lower, upper)
+    doubt_reading(bounds, sides, x0)
     return lower, upper
+
+
+def _refuse_constraints(bounds: Any) -> None:
+    """SciPy's constraint objects have `lb` and `ub` too, but those limit a function of x."""
+    items: Any = bounds[:2] if isinstance(bounds, tuple | list) else [bounds]
+    for item in items:
+        if not hasattr(item, "lb"):
+            continue
+        if hasattr(item, "fun") or (hasattr(item, "A") and not _is_identity(item.A)):
+            raise TypeError(
+                "`bounds` limits the variables themselves, so it can't take a "
+                f"{type(item).__name__}. For lb ≤ c(x) ≤ ub, pass `inequality=lambda x, *args: "
+                "(c(x) - lb, ub - c(x))`. Where lb = ub, pass `equality`, or "
+                "`linear_equality=(A, b)`."
+            )
+
+
+def _is_identity(matrix: Any) -> bool:
+    rows, columns = matrix.shape
+    return rows == columns == (matrix != 0).sum() and bool(np.all(matrix.diagonal() == 1))
 
 
 def _is_scalar(value: Any) -> bool:
@@ -64,11 +87,14 @@ def _is_list_of_pairs(bounds: Any, x0: Any) -> bool:
 
 
 def _fitted(side: Any, x0: Any, far: float) -> Any:
-    """One side, with a row of numbers made to match a vector or a tuple of scalars."""
+    """One side, with a row of numbers made to match a vector or the items of a tuple."""
+    is_prefix = isinstance(side, tuple) and _is_row(side) and isinstance(x0, tuple)
+    is_prefix = is_prefix and len(side) == len(x0)
     if _is_row(side):
         side = [far if value is None else value for value in side]
-    if isinstance(x0, tuple) and _is_row(x0) and (_is_row(side) or np.shape(side) == (len(x0),)):
-        side = jax.tree.unflatten(jax.tree.structure(x0), list(side))
+    is_scalars = isinstance(x0, tuple) and _is_row(x0)
+    if is_prefix or (is_scalars and (_is_row(side) or np.shape(side) == (len(x0),))):
+        side = jax.tree.structure(x0, lambda node: node is not x0).unflatten(list(side))
     return as_data(
         jax.tree.map(lambda v: far if v is None else v, side, is_leaf=lambda v: v is None)
     )
