@@ -70,7 +70,13 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         with jax.numpy_dtype_promotion("standard"):
             return split(function(*args, **kwargs))
 
-    return lambda *args, **kwargs: join(*run(*split((args, kwargs))))
+    def call(*args: Any, **kwargs: Any) -> T:
+        # The user's functions are traced in any case, so to run op by op would show no more, and
+        # would take minutes. It would also leave Python numbers where the code expects arrays.
+        with jax.disable_jit(False):
+            return join(*run(*split((args, kwargs))))
+
+    return call
 
 
 def at_full_precision(function: Callable[..., T]) -> Callable[..., T]:
@@ -102,6 +108,11 @@ def as_data(value: Any) -> Any:
     return jax.tree.map(
         convert, value, is_leaf=lambda node: isinstance(node, eqx.Module) or _is_number_list(node)
     )
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    """A plain tuple holds the arguments. Anything else, even a named tuple, is the only one."""
+    return as_data(args if type(args) is tuple else (args,))
 
 
 def _is_number(node: Any) -> bool:
