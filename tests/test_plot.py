@@ -1,5 +1,6 @@
 """What the plots draw, and what they refuse."""
 
+import collections
 import dataclasses
 import importlib
 import subprocess
@@ -134,3 +135,16 @@ def test_matplotlib_is_optional(monkeypatch):
     monkeypatch.delitem(sys.modules, "trjax.plot")
     with pytest.raises(ImportError, match="pip install matplotlib"):
         importlib.import_module("trjax.plot")
+
+
+def test_path_passes_args_as_the_solve_does():
+    Centre = collections.namedtuple("Centre", "x y")
+
+    def fun(x, centre, weights=None):
+        error = (x - jnp.array([centre.x, centre.y])) ** 2
+        return jnp.sum(error if weights is None else 2 * weights * error)
+
+    for args in (Centre(1.0, 2.0), (Centre(1.0, 2.0), [1.0, 3.0])):
+        ax = plot.path(fun, trjax.minimize(fun, X0, args, iterates=True), args)
+        assert ax.collections
+        assert_allclose(lines(ax)["end"], [[1, 2]])
