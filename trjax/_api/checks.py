@@ -1,4 +1,4 @@
-"""Checks of numeric arguments: an error if the value is known, a flag if it is traced."""
+"""Checks of simple arguments: an error if the value is known, a flag if it is traced."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
+
+from .caller import warn
 
 
 def require(value: Any, holds: Callable[[Any], Any], name: str, rule: str) -> None:
@@ -20,6 +22,12 @@ def require(value: Any, holds: Callable[[Any], Any], name: str, rule: str) -> No
             raise TypeError(f"`{name}` must be real and {rule}, not {leaf!r}.")
         if not holds(number).all():
             raise ValueError(f"`{name}` must be {rule}, not {leaf}.")
+
+
+def check_switches(**switches: Any) -> None:
+    for name, value in switches.items():
+        if value not in (False, True, None):
+            warn(f"`{name}` is only on or off, so {value!r} counts as {bool(value)}. Pass a bool.")
 
 
 def as_scalar(value: Any, dtype: Any, name: str) -> Array:

@@ -22,8 +22,10 @@ from .._models.objective import AbstractObjective
 from .._status import Status
 from . import driver
 from .bounds import as_box, as_sides
-from .checks import as_scalar, require
-from .compiled import as_data
+from .caller import warn
+from .checks import as_scalar, check_switches, require
+from .compiled import as_arguments, as_data
+from .idle_options import check_method, check_multiplier_method
 from .layout import Layout
 from .solution import Solution
 from .user_constraints import UserConstraints, build_problem, unpack_multipliers
@@ -46,7 +48,7 @@ class Options(NamedTuple):
     line_search: bool
     watch: Watch
 
-    def checked(self) -> "Options":
+    def checked(self, hvp: Any = None, hessian: Any = None) -> "Options":
         """The options as data for a compiled call, once those that are concrete have passed."""
         if not isinstance(self.method, AbstractMethod | AbstractMultiplierMethod | None):
             raise TypeError(
@@ -56,7 +58,6 @@ class Options(NamedTuple):
             )
         self.constraints.check()
         require(self.gtol, lambda v: v >= 0, "gtol", "at least 0")
-        require(self.max_steps, lambda v: v >= 0, "max_steps", "at least 0")
         require(self.radius, lambda v: v > 0, "radius", "positive")
         require(self.scale, lambda v: (v > 0) & (v < np.inf), "scale", "positive and finite")
         if self.line_search and self.bounds is not None:
@@ -66,19 +67,39 @@ class Options(NamedTuple):
         linear = self.linear_equality
         if linear is not None and not (isinstance(linear, tuple) and len(linear) == 2):
             raise TypeError("`linear_equality` must be a tuple `(A, b)`, which means Ax = b.")
-        max_steps = (
-            min(self.max_steps, _MOST_STEPS) if isinstance(self.max_steps, int) else self.max_steps
-        )
-        args = self.args if type(self.args) is tuple else (self.args,)
-        names = ("x0", "args", "linear_equality", "gtol", "max_steps", "radius", "scale")
-        data = as_data((self.x0, args, linear, self.gtol, max_steps, self.radius, self.scale))
+        check_switches(line_search=self.line_search)
+        self._warn_of_idle_options(hvp, hessian)
+        max_steps = _as_step_limit(self.max_steps)
+        names = ("x0", "linear_equality", "gtol", "max_steps", "radius", "scale")
+        data = as_data((self.x0, linear, self.gtol, max_steps, self.radius, self.scale))
         bounds = None if self.bounds is None else as_sides(self.bounds, self.x0)
-        return self._replace(bounds=bounds, **dict(zip(names, data, strict=True)))
+        args = as_arguments(self.args)
+        return self._replace(args=args, bounds=bounds, **dict(zip(names, data, strict=True)))
+
+    def _warn_of_idle_options(self, hvp: Any, hessian: Any) -> None:
+        method = self.method
+        if isinstance(method, AbstractMultiplierMethod):
+            has_functions = any(function is not None for function in self.constraints)
+            check_multiplier_method(method, has_functions, self.bounds, self.linear_equality)
+            method = method.method or method.default_method(has_functions)
+        check_method(method, hvp, hessian)
+
+
+def _as_step_limit(max_steps: Any) -> Any:
+    if max_steps is None or isinstance(max_steps, bool):
+        raise TypeError(
+            f"`max_steps` must be a number, not {max_steps}. For no limit, pass `math.inf`."
+        )
+    require(max_steps, lambda v: v >= 0, "max_steps", "at least 0")
+    if isinstance(max_steps, float | np.floating) and max_steps != np.floor(max_steps):
+        warn(f"`max_steps={max_steps}` is rounded down to {int(max_steps)}. Pass a whole number.")
+    return min(max_steps, _MOST_STEPS) if isinstance(max_steps, int) else max_steps
 
 
 def as_watch(history: bool | int, iterates: bool, progress: bool) -> Watch:
     if not isinstance(history, int) or history < 0:
         raise TypeError(f"`history` must be a bool or a Python int ≥ 0, not {history!r}.")
+    check_switches(iterates=iterates, progress=progress)
     if progress:
         progress_bar_type()
     steps = 1000 if history is True or (iterates and not history) else history
@@ -138,6 +159,7 @@ def solve(
         layout,
         request.x,
     )
+    _refuse_comparisons(equality=shapes.equality, inequality=shapes.inequality)
     fixed_problem, method, request = frozen((problem, method, request))
     found, active, status, counts, state, history = driver.run(
         fixed_problem, method, request, layout
@@ -170,6 +192,16 @@ def solve(
         history=history,
         state=state,
     ), found.x
+
+
+def _refuse_comparisons(**results: Any) -> None:
+    """As numbers, True and False are both at least zero, and have no slope."""
+    for name, result in results.items():
+        if any(leaf.dtype == bool for leaf in jax.tree.leaves(result)):
+            raise TypeError(
+                f"`{name}` must return numbers, not the result of a comparison. For a ≥ b or "
+                "a = b, return a - b."
+            )
 
 
 def one_more_value(stats: Stats) -> Stats:

@@ -23,6 +23,7 @@ from .common import Options, Setup, as_watch, one_more_value, set_up, solve
 from .compiled import as_data, at_full_precision, compiled
 from .driver import Method
 from .errors import explain_mistakes
+from .idle_options import check_loss_scale
 from .solution import LeastSquaresSolution
 from .user_constraints import UserConstraints
 from .user_functions import check_autodiff, conventions_for, split_aux
@@ -82,6 +83,7 @@ def least_squares(
     """
     if not callable(residual):
         raise TypeError(f"`residual` must be a function, not {residual!r}.")
+    check_loss_scale(loss, loss_scale)
     if isinstance(loss, str) and loss in ("linear", *LOSSES):
         loss = LOSSES.get(loss)
     if loss is not None and not callable(loss):

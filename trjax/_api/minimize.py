@@ -79,7 +79,8 @@ def minimize(
         iterates: Whether the history holds the points too. It implies `history`.
         progress: Whether to show a tqdm progress bar, which costs a host callback at each step.
         grad: `grad(x, *args)`, to use in place of automatic differentiation.
-        hvp: `hvp(x, v, *args)`, the product of the Hessian with `v`.
+        hvp: `hvp(x, v, *args)`, the product of the Hessian with `v`. If `hessian` is given too, a
+            dense solver takes that, and any other takes this.
         hessian: `hessian(x, *args)`, a matrix on the flattened variables or a result like
             `jax.hessian`'s.
         autodiff: "mixed" takes gradients in reverse mode and their derivatives in forward mode.
@@ -104,7 +105,7 @@ def minimize(
         line_search,
         as_watch(history, iterates, progress),
     )
-    return _minimize(user, options.checked())
+    return _minimize(user, options.checked(hvp, hessian))
 
 
 @compiled

@@ -11,6 +11,7 @@ from .._operators import MAX_DENSE_SIZE, Dense
 from .._subproblem.base import AbstractSolver, check_solver
 from .._subproblem.known_inverse import DenseWithInverse, DoglegOrSteihaug
 from .._subproblem.low_rank import LowRankExact
+from .._subproblem.more_sorensen import MoreSorensen
 from .._subproblem.spectral import exact_dense_solver
 from . import secant
 from .base import AbstractMethod, Model, Trial, flat_curvature
@@ -37,7 +38,8 @@ class BFGS(AbstractMethod):
     Attributes:
         solver: The subproblem solver. The default is the exact step for up to 200 variables.
             Beyond that it is the dogleg, from an inverse that is updated too, or `Steihaug()` under
-            constraints. `LowRankExact()` asks for the exact step.
+            constraints. `LowRankExact()` asks for the exact step, which keeps to its `max_steps`
+            and to the tighter of its tolerances.
     """
 
     solver: AbstractSolver | None = None
@@ -53,7 +55,9 @@ class BFGS(AbstractMethod):
                 f"variables, not {size}. Use `trjax.LBFGS()`."
             )
         is_small = size <= _LARGEST_FACTORED
-        if isinstance(self.solver, LowRankExact) or (self.solver is None and is_small):
+        if isinstance(self.solver, LowRankExact):
+            return _dense_counterpart(self.solver, size)
+        if self.solver is None and is_small:
             return exact_dense_solver(size)
         return self.solver or DoglegOrSteihaug()
 
@@ -102,6 +106,14 @@ class BFGS(AbstractMethod):
             softening=secant.next_softening(memory.softening, trial, keep),
             inverse=inverse,
         )
+
+
+def _dense_counterpart(solver: LowRankExact, size: int) -> AbstractSolver:
+    """The same iteration on a dense matrix, where one tolerance serves both stopping tests."""
+    tolerances = [tol for tol in (solver.easy_tol, solver.hard_tol) if tol is not None]
+    if not tolerances and solver.max_steps == LowRankExact().max_steps:
+        return exact_dense_solver(size)
+    return MoreSorensen(min(tolerances, default=None), solver.max_steps)
 
 
 def _inverse_change(s: Array, y: Array, preimage: Array) -> Array:

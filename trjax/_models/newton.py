@@ -33,7 +33,8 @@ class Newton(AbstractMethod):
             variables or if you supply `hessian`. Beyond that it is `Steihaug()` on products, with
             `IncompleteCholesky()` if a pattern is given. With `gtol` and no pattern it is truncated
             conjugate residuals, which aim at the gradient that `gtol` tests.
-        sparsity: The Hessian's pattern, for a preconditioner; see `IncompleteCholesky`.
+        sparsity: The Hessian's pattern, for a preconditioner; see `IncompleteCholesky`. The default
+            solver needs it only beyond 64 variables.
         bandwidth: Or the largest |i − j| of a nonzero entry, on the flattened variables.
         curvature_steps: The limit on products in a matrix-free search for negative curvature. With
             k of them it finds eigenvalues below about −(4/k)² times the largest. By default k is a
