@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,14 +10,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from .._api.checks import require
+from .._api.caller import is_called_from
+from .._api.checks import as_scalar, check_switches, require
 from .._api.closures import convert_closure
 from .._api.compiled import as_data, compiled
 from .._api.layout import Layout
 from .._api.stepwise import Stepwise
 from .._api.user_functions import UserFunctions, build_objective
 from .._linalg import tree
-from .._linalg.control import count
+from .._linalg.control import count, when
 from .._linalg.tree import Vector
 from .._loop import stochastic as noise
 from .._loop.state import FORMAT_VERSION, State
@@ -28,7 +28,9 @@ from .._models.gauss_newton import GaussNewton
 from .._models.limited_memory import LBFGS
 from .._models.newton import Newton
 from .._models.objective import AbstractObjective, Autodiff, Point
-from .._status import Status
+from .._status import Status, first_status
+from . import accumulation
+from .keywords import with_data
 
 
 class TrustRegionState(NamedTuple):
@@ -37,7 +39,7 @@ class TrustRegionState(NamedTuple):
     Attributes:
         version: The format of this state.
         count: The updates so far.
-        radius: The radius for the next step.
+        radius: The radius for the next step. `optax.tree.set` can change it.
         ratio: The actual reduction over the predicted one, for the last step tried.
         status: `MAX_STEPS` while there is more to do, `NONFINITE` after a batch that gave NaN, and
             otherwise as in `minimize`.
@@ -79,14 +81,16 @@ def trust_region(
 
     Call `update(grad, state, params, value=value, grad=grad, value_fn=value_fn, **data)`. The
     functions get those items of `data` that they have a parameter for. The step uses the true
-    `grad`, whatever an earlier link of a chain has made of the first argument. Parameters of less
-    than 32 bits get a float32 copy in the state, and that copy is what the functions see.
+    `grad`, whatever an earlier link of a chain has made of the first argument. Only inside
+    `optax.MultiSteps` is it the first argument that counts, as the mean over the mini-steps.
+    Parameters of less than 32 bits get a float32 copy in the state, and that copy is what the
+    functions see.
 
     Args:
         method: The default is `Newton()`, or `LBFGS()` if `stochastic`. `GaussNewton()` means the
             generalised Gauss-Newton model. For it, also pass `output_fn(params, **data)` and a
             convex `loss_fn(outputs, **data)` to `update`; without `loss_fn` the loss is
-            ½‖outputs‖².
+            ½‖outputs‖². The other methods pass over those two, so one training step serves all.
         stochastic: Whether each update gets another mini-batch. The radius then follows how well
             each step suits the next batch.
         radius: The first radius.
@@ -95,6 +99,7 @@ def trust_region(
         autodiff: As in `minimize`.
     """
     require(radius, lambda v: v > 0, "radius", "positive")
+    check_switches(stochastic=stochastic)
     is_gauss_newton = isinstance(method, GaussNewton)
     if method is None:
         method = LBFGS() if stochastic else Newton()
@@ -122,9 +127,13 @@ def trust_region(
             raise TypeError(
                 "With `GaussNewton()`, pass `output_fn` and `loss_fn` to `update` as well."
             )
+        # No value shows it: a mean over batches can equal a clipped gradient of the last batch.
+        mean_grad = updates if is_called_from(optax.MultiSteps.update) else None
         grad = updates if grad is None else _masked_like(params, grad)
         functions = (value_fn, output_fn, loss_fn)
-        return _update(settings, functions, state, *as_data((params, value, grad, data)))
+        state = state._replace(radius=as_data(state.radius))
+        given = as_data((params, value, grad, mean_grad, data))
+        return _update(settings, functions, state, *given)
 
     return optax.GradientTransformationExtraArgs(
         lambda params: _init(settings, as_data(params)), update
@@ -142,9 +151,14 @@ def _masked_like(params: Any, grad: Any) -> Any:
     return jax.tree.map(lambda p, g: p if is_hidden(p) else g, params, grad, is_leaf=is_hidden)
 
 
+def _as_radius(radius: Any, layout: Layout) -> Array:
+    largest = jnp.finfo(layout.dtype).max ** 0.5  # Solvers square it.
+    return jnp.minimum(as_scalar(radius, layout.dtype, "radius"), largest)
+
+
 def _internal(settings: _Settings, layout: Layout, x: Vector) -> tuple[State, noise.Pace | None]:
     state = settings.stepwise.first_state(layout, x)
-    first = jnp.asarray(0 if settings.radius is None else settings.radius, layout.dtype)
+    first = _as_radius(0 if settings.radius is None else settings.radius, layout)
     pace = noise.start_pace(x)._replace(radius=first) if settings.stochastic else None
     return dataclasses.replace(state, radius=first), pace
 
@@ -179,6 +193,7 @@ def _update(
     params: Any,
     value: Array,
     grad: Any,
+    mean_grad: Any,
     data: dict[str, Any],
 ) -> tuple[Any, TrustRegionState]:
     given, layout = Layout(params, "params"), Layout(params, "params", widen=True)
@@ -187,44 +202,61 @@ def _update(
     if structure.num_leaves != len(old.memory):
         raise ValueError("`state` must come from `init` of the same `trust_region` and parameters.")
     state, pace = stored = structure.unflatten(old.memory)
-    state = dataclasses.replace(state, version=old.version)
+    radius = _as_radius(old.radius, layout)
+    was_set = radius != (state.radius if pace is None else pace.radius)
+    state = dataclasses.replace(state, version=old.version, radius=radius)
     objective = _objective(settings, functions, data, layout, x)
+
+    # A later link of a chain, or the user, may have changed the last update.
+    expected = given.pack(given.unpack(state.x))
+    was_moved = (old.count > 0) & ~tree.all_of(jnp.equal, x, expected)
     is_narrow = given.eps > layout.eps
+    point = Point(x, jnp.asarray(value, layout.dtype), layout.pack(grad, "`grad`", conjugate=True))
     if is_narrow:
         # The float32 copy stands wherever the parameters are still its rounding.
-        rounded = given.pack(given.unpack(state.x))
         point = objective.evaluate(
-            jax.tree.map(lambda x, r, wide: jnp.where(x == r, wide, x), x, rounded, state.x)
+            jax.tree.map(lambda x, r, wide: jnp.where(x == r, wide, x), x, expected, state.x)
         )
-    else:
-        point = Point(
-            x, jnp.asarray(value, layout.dtype), layout.pack(grad, "`grad`", conjugate=True)
-        )
+    elif mean_grad is not None:
+        point = objective.evaluate(x)
+    elif pace is None:
+        point = when(was_moved & jnp.isfinite(old.value), lambda _: objective.evaluate(x), point)
+    if mean_grad is not None:
+        mean_grad = layout.pack(mean_grad, "The first argument", conjugate=True)
+        objective = accumulation.Tilted(objective, point.x, tree.subtract(mean_grad, point.grad))
+        point = point._replace(grad=mean_grad)
 
-    if pace is None:
-        run = settings.stepwise.step(objective, layout, point, state)
-    else:
+    step = functools.partial(settings.stepwise.step, objective, layout, point, valid=radius >= 0)
+    if pace is not None:
         pace = noise.witness(pace, point.x, point.grad)
-        run = settings.stepwise.step(objective, layout, point, state, pace.radius)
+        pace = tree.where(was_set, pace._replace(radius=radius, peak=radius), pace)
+        run = step(dataclasses.replace(state, radius=pace.radius), True)
         pace = noise.after_step(pace, tree.subtract(run.point.x, point.x), run.radius)
+    elif isinstance(objective, accumulation.Tilted):
+        last_grad = layout.pack(old.grad, conjugate=True)
+        run = accumulation.guarded(step, objective, point, state, last_grad, was_set)
+    else:
+        run = step(state, was_set)
+
     is_sound = (run.status != int(Status.NONFINITE)) & (run.status != int(Status.INVALID_INPUT))
-    state, pace = tree.where(is_sound, (run.state(), pace), stored)
-    move = tree.where(
-        is_sound, tree.subtract(given.pack(given.unpack(run.point.x)), x), tree.zeros_like(x)
-    )
-    is_reusable = is_sound & (not settings.stochastic)
-    return given.unpack(move, keep_rest=False), TrustRegionState(
+    move = tree.subtract(given.pack(given.unpack(run.point.x)), x)
+    updates = given.unpack(tree.where(is_sound, move, tree.zeros_like(x)), keep_rest=False)
+    # Adding the update rounds, and the next call must know the very point that results.
+    reached = run.point.x if is_narrow else tree.add(x, given.pack(updates))
+    state, pace = tree.where(is_sound, (dataclasses.replace(run.state(), x=reached), pace), stored)
+    # The loop judged its own new point and batch, which may not be those of the caller.
+    is_unproven = run.accepted & (was_moved | (mean_grad is not None))
+    is_unproven &= run.status == int(Status.CONVERGED)
+    is_reusable = is_sound & ~was_moved & (pace is None and mean_grad is None)
+    grad = tree.where(is_sound, mean_grad or run.point.grad, tree.zeros_like(x))
+    return updates, TrustRegionState(
         version=old.version,
         count=old.count + 1,
-        radius=state.radius if pace is None else pace.radius,
+        radius=jnp.where(is_sound, state.radius if pace is None else pace.radius, radius),
         ratio=jnp.nan_to_num(run.ratio, nan=-jnp.inf, neginf=-jnp.inf),
-        status=run.status,
+        status=first_status((is_unproven, Status.MAX_STEPS), otherwise=run.status),
         value=jnp.where(is_reusable, run.point.value, jnp.inf),
-        grad=given.unpack(
-            tree.where(is_sound, run.point.grad, tree.zeros_like(x)),
-            conjugate=True,
-            keep_rest=False,
-        ),
+        grad=given.unpack(grad, conjugate=True, keep_rest=False),
         memory=jax.tree.leaves((state, pace)),
     )
 
@@ -236,7 +268,7 @@ def _objective(
     layout: Layout,
     x: Vector,
 ) -> AbstractObjective:
-    value_fn, output_fn, loss_fn = (None if f is None else _with_data(f, data) for f in functions)
+    value_fn, output_fn, loss_fn = with_data(functions, data)
     assert value_fn is not None
     user = UserFunctions(value_fn, None, None, None, False, settings.autodiff)
     user.check()
@@ -246,13 +278,3 @@ def _objective(
     assert output_fn is not None
     outputs = convert_closure(lambda x: output_fn(layout.unpack(x)), x)
     return Composite(objective, outputs, loss_fn or (lambda r: 0.5 * tree.dot(r, r)))
-
-
-def _with_data(function: Callable[..., Any], data: dict[str, Any]) -> Callable[[Any], Any]:
-    """A chain hands every link all the keywords, so a function gets only those that it takes."""
-    if not data:
-        return function
-    parameters = inspect.signature(function).parameters
-    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-        data = {name: item for name, item in data.items() if name in parameters}
-    return functools.partial(function, **data)

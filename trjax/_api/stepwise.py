@@ -14,7 +14,8 @@ from .._loop.state import Run, State
 from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective, Conventions, Objective, Point
 from .._subproblem.preconditioned import AbstractKrylovSolver
-from .checks import require
+from .checks import as_scalar, require
+from .idle_options import check_method
 from .layout import Layout
 from .preconditioning import ready_solver
 
@@ -35,6 +36,7 @@ class Stepwise(NamedTuple):
             raise ValueError(
                 f"`max_tries` must be a Python int of at least 1, not {self.max_tries!r}."
             )
+        check_method(self.method)
 
     def first_state(self, layout: Layout, x: Vector) -> State:
         """A state that knows no objective yet, and so matches none."""
@@ -52,16 +54,19 @@ class Stepwise(NamedTuple):
         layout: Layout,
         point: Point,
         state: State,
-        radius: Array | None = None,
+        keeps_radius: Array | bool = False,
+        valid: Array | bool = True,
     ) -> Run:
+        """Unless `keeps_radius`, a finished solve picks a new radius for a changed objective."""
         loop = self._loop(objective, layout, point.x)
-        return loop.finish(
-            loop.resume(point, state, radius, jnp.ones((), bool)), until_accepted=True
-        )
+        gtol = loop.limits.gtol
+        run = loop.resume(point, state, None, jnp.asarray(valid) & (gtol is None or gtol >= 0))
+        run = run._replace(radius=jnp.where(keeps_radius, state.radius, run.radius))
+        return loop.finish(run, until_accepted=True)
 
     def _loop(self, objective: AbstractObjective, layout: Layout, x: Vector) -> Loop:
         solver = ready_solver(self.method, objective, layout, x, self.gtol)
-        gtol = None if self.gtol is None else jnp.asarray(self.gtol, layout.dtype)
+        gtol = None if self.gtol is None else as_scalar(self.gtol, layout.dtype, "gtol")
         limits = Limits(gtol, count(self.max_tries))
         return Loop(objective, Domain(), self.method, solver, limits, line_search=False)
 

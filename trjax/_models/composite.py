@@ -23,9 +23,8 @@ class Composite(AbstractWrapper):
         return self.inner.evaluate(x)
 
     def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
-        outputs, push = jax.linearize(self.outputs, x)
+        outputs, push, pull = self._linearise(x)
         _, bend = jax.linearize(jax.grad(self.loss), outputs)
-        pull = jax.linear_transpose(push, x)
         product = Product(lambda v: pull(bend(push(v)))[0])
         if not as_matrix:
             return product
@@ -41,3 +40,20 @@ class Composite(AbstractWrapper):
         jacobian = map_columns(row, rows)
         matrix = dense.matmul(jacobian.T, dense.matmul(matrix_of(bend, outputs), jacobian))
         return Dense(dense.symmetric_part(matrix))
+
+    def _linearise(self, x: Vector) -> tuple[Any, Callable[[Vector], Any], Callable[[Any], Any]]:
+        """The outputs, v ↦ Jv, and w ↦ (Jᵀw,), by the modes that `autodiff` allows."""
+        if self.autodiff == "reverse":
+            outputs, pull = jax.vjp(self.outputs, x)
+            return outputs, lambda v: jax.vjp(pull, outputs)[1]((v,))[0], pull
+        outputs, push = jax.linearize(self.outputs, x)
+        if self.autodiff == "mixed":
+            return outputs, push, jax.linear_transpose(push, x)
+
+        def pull_by_columns(w: Any) -> tuple[Vector]:
+            def entry(index: Array) -> Array:
+                return tree.dot(push(tree.unit_vector(index, x)), w).astype(tree.dtype(x))
+
+            return (tree.unflatten(map_columns(entry, tree.size(x)), x),)
+
+        return outputs, push, pull_by_columns
