@@ -7,15 +7,20 @@ import jax.numpy as jnp
 import optimistix as optx
 from jax import Array
 
+from .._api.caller import warn
+from .._api.compiled import compiled
 from .._api.layout import Layout
 from .._api.stepwise import Stepwise
 from .._api.user_functions import UserFunctions, build_objective
 from .._linalg.control import count
 from .._loop.state import State
 from .._models.base import AbstractMethod
+from .._models.gauss_newton import GaussNewton
 from .._models.newton import Newton
-from .._models.objective import Objective, Point
+from .._models.objective import Autodiff, Point
 from .._status import Status
+
+_MODES: dict[str | None, Autodiff] = {None: "mixed", "fwd": "forward", "bwd": "reverse"}
 
 
 class _State(NamedTuple):
@@ -28,7 +33,8 @@ class TrustRegion(optx.AbstractMinimiser):
     """An unconstrained trjax method as an Optimistix solver. Each of its steps is an accepted one.
 
     It ends by trjax's optimality test, not by comparing iterates, so it succeeds only where
-    `minimize` would.
+    `minimize` would. It serves `optimistix.minimise` and `optimistix.least_squares`, and of their
+    `options` it takes `autodiff_mode`. `root_find` and `fixed_point` refuse it.
 
     Attributes:
         method: The default is `Newton()`.
@@ -43,27 +49,35 @@ class TrustRegion(optx.AbstractMinimiser):
     atol: ClassVar[float] = 0.0  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def norm(self, x: Any) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return optx.max_norm(x)
+        # Only the root finders call it. They would minimise it, and wait for it to pass `atol`.
+        raise TypeError(
+            "`TrustRegion` is a minimiser, and has no tolerance by which `root_find` or "
+            "`fixed_point` could tell a root. Use `optimistix.least_squares` or "
+            "`trjax.least_squares`, and check that the residual is small."
+        )
 
     def __check_init__(self) -> None:
+        if isinstance(self.method, GaussNewton):
+            raise TypeError(
+                "Optimistix gives a minimiser no residual, so `method` can't be `GaussNewton()`. "
+                "Use `trjax.Newton()`, or call `trjax.least_squares`."
+            )
         self._stepwise().check()
 
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
     ) -> _State:
-        layout = Layout(y, "y0")
-        x = layout.pack(y)
-        point = _objective(fn, args, layout, y).evaluate(x)
-        return _State(point, self._stepwise().first_state(layout, x), count(int(Status.MAX_STEPS)))
+        if unknown := sorted(options.keys() - {"autodiff_mode"}):
+            warn(
+                f"`TrustRegion` ignores the `options` {unknown}, and takes only `autodiff_mode`. "
+                "For bounds, call `trjax.minimize(..., bounds=(lower, upper))`."
+            )
+        return _start(self._stepwise(), _as_user_functions(fn, options), y, args)
 
     def step(
         self, fn: Any, y: Any, args: Any, options: Any, state: _State, tags: Any
     ) -> tuple[Any, _State, Any]:
-        layout = Layout(y, "y0")
-        objective = _objective(fn, args, layout, y)
-        run = self._stepwise().step(objective, layout, state.point, state.inner)
-        aux = objective.fun(run.point.x)[1]
-        return layout.unpack(run.point.x), _State(run.point, run.state(), run.status), aux
+        return _step(self._stepwise(), _as_user_functions(fn, options), y, args, state)
 
     def terminate(
         self, fn: Any, y: Any, args: Any, options: Any, state: _State, tags: Any
@@ -92,6 +106,27 @@ class TrustRegion(optx.AbstractMinimiser):
         return Stepwise(self.method, self.gtol, max_tries=30)
 
 
-def _objective(fn: Any, args: Any, layout: Layout, y: Any) -> Objective:
-    user = UserFunctions(fn, None, None, None, has_aux=True, autodiff="mixed")
-    return build_objective(user, (args,), layout, layout.pack(y), None)
+def _as_user_functions(fn: Any, options: dict[str, Any]) -> UserFunctions:
+    mode = options.get("autodiff_mode")
+    if mode not in _MODES:
+        raise ValueError(f'`autodiff_mode` must be "fwd" or "bwd", not {mode!r}.')
+    return UserFunctions(fn, None, None, None, has_aux=True, autodiff=_MODES[mode])
+
+
+@compiled
+def _start(stepwise: Stepwise, user: UserFunctions, y: Any, args: Any) -> _State:
+    layout = Layout(y, "y0")
+    x = layout.pack(y)
+    point = build_objective(user, (args,), layout, x, None).evaluate(x)
+    return _State(point, stepwise.first_state(layout, x), count(int(Status.MAX_STEPS)))
+
+
+@compiled
+def _step(
+    stepwise: Stepwise, user: UserFunctions, y: Any, args: Any, state: _State
+) -> tuple[Any, _State, Any]:
+    layout = Layout(y, "y0")
+    objective = build_objective(user, (args,), layout, state.point.x, None)
+    run = stepwise.step(objective, layout, state.point, state.inner)
+    aux = objective.fun(run.point.x)[1]
+    return layout.unpack(run.point.x), _State(run.point, run.state(), run.status), aux
