@@ -46,6 +46,7 @@ def states():
     return unpickle("states")
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
 def test_the_three_formats_load_whole_and_agree(states):
     import orbax.checkpoint as ocp
 
