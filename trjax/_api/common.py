@@ -68,16 +68,16 @@ class Options(NamedTuple):
         if linear is not None and not (isinstance(linear, tuple) and len(linear) == 2):
             raise TypeError("`linear_equality` must be a tuple `(A, b)`, which means Ax = b.")
         check_switches(line_search=self.line_search)
-        self._warn_of_idle_options(hvp, hessian)
+        if self.method is not None:
+            self._warn_of_idle_options(self.method, hvp, hessian)
         max_steps = _as_step_limit(self.max_steps)
-        names = ("x0", "linear_equality", "gtol", "max_steps", "radius", "scale")
-        data = as_data((self.x0, linear, self.gtol, max_steps, self.radius, self.scale))
-        bounds = None if self.bounds is None else as_sides(self.bounds, self.x0)
         args = as_arguments(self.args)
-        return self._replace(args=args, bounds=bounds, **dict(zip(names, data, strict=True)))
+        names = ("x0", "args", "linear_equality", "gtol", "max_steps", "radius", "scale")
+        data = as_data((self.x0, args, linear, self.gtol, max_steps, self.radius, self.scale))
+        bounds = None if self.bounds is None else as_sides(self.bounds, self.x0)
+        return self._replace(bounds=bounds, **dict(zip(names, data, strict=True)))
 
-    def _warn_of_idle_options(self, hvp: Any, hessian: Any) -> None:
-        method = self.method
+    def _warn_of_idle_options(self, method: driver.Method, hvp: Any, hessian: Any) -> None:
         if isinstance(method, AbstractMultiplierMethod):
             has_functions = any(function is not None for function in self.constraints)
             check_multiplier_method(method, has_functions, self.bounds, self.linear_equality)

@@ -112,7 +112,7 @@ def as_data(value: Any) -> Any:
 
 def as_arguments(args: Any) -> tuple[Any, ...]:
     """A plain tuple holds the arguments. Anything else, even a named tuple, is the only one."""
-    return as_data(args if type(args) is tuple else (args,))
+    return args if type(args) is tuple else (args,)
 
 
 def _is_number(node: Any) -> bool:

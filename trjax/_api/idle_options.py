@@ -42,7 +42,7 @@ def check_multiplier_method(
         )
 
 
-def check_method(method: AbstractMethod | None, hvp: Any = None, hessian: Any = None) -> None:
+def check_method(method: AbstractMethod, hvp: Any = None, hessian: Any = None) -> None:
     if isinstance(method, Newton):
         _check_newton(method, has_only_matrix=hessian is not None and hvp is None)
     elif (hvp is not None or hessian is not None) and isinstance(

@@ -83,6 +83,7 @@ def least_squares(
     """
     if not callable(residual):
         raise TypeError(f"`residual` must be a function, not {residual!r}.")
+    require(loss_scale, lambda v: (v > 0) & (v < jnp.inf), "loss_scale", "positive and finite")
     check_loss_scale(loss, loss_scale)
     if isinstance(loss, str) and loss in ("linear", *LOSSES):
         loss = LOSSES.get(loss)
@@ -99,7 +100,6 @@ def least_squares(
             "With a `loss` the covariance comes from the residual. Pass `covariance=True`."
         )
     check_autodiff(autodiff)
-    require(loss_scale, lambda v: (v > 0) & (v < jnp.inf), "loss_scale", "positive and finite")
     fit = _Fit(residual, loss, as_data(loss_scale), covariance, has_aux, autodiff)
     constraints = UserConstraints(equality, inequality)
     options = Options(

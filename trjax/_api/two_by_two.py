@@ -27,7 +27,7 @@ def doubt_reading(bounds: Any, sides: list[Any], x0: Any) -> None:
         return
     starts = [None, None]
     if not any(isinstance(leaf, Tracer) for leaf in leaves):
-        starts = leaves if len(leaves) == 2 else np.asarray(leaves[0]).ravel()
+        starts = leaves if len(leaves) == 2 else np.asarray(leaves[0]).ravel().tolist()
     pairs = list(zip(*sides, strict=True))
     if all(map(_has_room, pairs, starts)) or not all(map(_has_room, sides, starts)):
         return
@@ -80,5 +80,7 @@ def _has_room(pair: Any, start: Any) -> bool:
     low, high = map(float, _limits(pair))
     if start is None:
         return low < high
-    start = np.asarray(start)
-    return low < high and bool(low <= start.real.min() and start.real.max() <= high)
+    if isinstance(start, float):
+        return low < high and low <= start <= high
+    start = np.real(np.asarray(start))
+    return low < high and bool(np.all((low <= start) & (start <= high)))

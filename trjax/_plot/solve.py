@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 
-from .._api.compiled import as_arguments, join, split
+from .._api.compiled import as_arguments, as_data, join, split
 from .._api.layout import Layout
 from .._api.solution import LeastSquaresSolution, Solution
 from .._loop.watch import History
@@ -124,7 +124,7 @@ def path(
 
     lower, upper = _frame(points, units, is_square=not is_fit or scale is not None)
     mesh = grid(lower, upper)
-    values = _evaluate(fun, solution, join(*split(as_arguments(args))), mesh)
+    values = _evaluate(fun, solution, join(*split(as_data(as_arguments(args)))), mesh)
     ax = axes_or_new(ax)
     draw_contours(ax, mesh, values)
     if not is_fit or scale is not None:
