@@ -24,6 +24,7 @@ from .common import Options, Setup, as_watch, one_more_value, set_up, solve
 from .compiled import as_data, at_full_precision, compiled
 from .driver import Method
 from .errors import explain_mistakes
+from .idle_options import check_loss_scale
 from .solution import LeastSquaresSolution
 from .user_constraints import UserConstraints
 from .user_functions import check_autodiff, conventions_for, split_aux
@@ -83,6 +84,8 @@ def least_squares(
     """
     if not callable(residual):
         raise TypeError(f"`residual` must be a function, not {residual!r}.")
+    require(loss_scale, lambda v: (v > 0) & (v < jnp.inf), "loss_scale", "positive and finite")
+    check_loss_scale(loss, loss_scale)
     if isinstance(loss, str) and loss in ("linear", *LOSSES):
         loss = LOSSES.get(loss)
     if loss is not None and not callable(loss):
@@ -98,7 +101,6 @@ def least_squares(
             "With a `loss` the covariance comes from the residual. Pass `covariance=True`."
         )
     check_autodiff(autodiff)
-    require(loss_scale, lambda v: (v > 0) & (v < jnp.inf), "loss_scale", "positive and finite")
     fit = _Fit(residual, loss, as_data(loss_scale), covariance, has_aux, autodiff)
     constraints = UserConstraints(equality, inequality)
     options = Options(
