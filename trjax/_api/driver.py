@@ -73,7 +73,11 @@ def run(problem: Problem, method: Method, request: Request, layout: Layout) -> R
         request.line_search,
         request.watch,
     )
-    affine = None if problem.linear is None else AffineSet(*problem.linear, request.x)
+    affine = (
+        None
+        if problem.linear is None
+        else AffineSet(*problem.linear, request.x, problem.objective.scale)
+    )
     if outer is None:
         result = _run_loop(problem, loop, affine, request)
     else:
@@ -204,7 +208,7 @@ def _run_rounds(
 def _with_linear_multipliers(result: Result, problem: Problem, affine: AffineSet) -> Result:
     found, active = result.found, result.active
     without = Problem(problem.objective, None, problem.constraints, None)
-    linear = affine.null_space.coefficients(lagrangian_gradient(without, found))
+    linear = affine.multipliers(lagrangian_gradient(without, found))
     is_judged = (result.status != int(Status.INVALID_INPUT)) & (
         result.status != int(Status.NONFINITE)
     )

@@ -7,7 +7,9 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from .._models.base import AbstractMethod
 from .._models.limited_memory import LBFGS
@@ -27,8 +29,8 @@ class AbstractMultiplierMethod(eqx.Module):
             raise TypeError(
                 f"`{name}` wraps a method such as `trjax.Newton()`, not {self.method!r}."
             )
-        if isinstance(self.mu, int | float) and not self.mu > 0:
-            raise ValueError(f"`{name}(mu={self.mu})`: give a positive number.")
+        if not isinstance(self.mu, Tracer) and not np.all((self.mu > 0) & (self.mu < np.inf)):
+            raise ValueError(f"`{name}(mu={self.mu})`: give a positive, finite number.")
 
     def default_method(self, has_functions: bool) -> AbstractMethod:
         return Newton()

@@ -138,7 +138,7 @@ class Judge(NamedTuple):
 
         def weigh(force: Vector) -> Vector:
             if self.affine is not None:
-                return self.affine.null_space.project(force)
+                return self.affine.step_for(force)
             return rescale(
                 rescale(force if self.box is None else tree.mask(self.box.is_free(x), force))
             )

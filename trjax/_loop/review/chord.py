@@ -27,7 +27,7 @@ FLAT = 8
 _MAX_TRIES = 16
 _ABOVE_SUMS = 10
 """How far the energy must exceed the rounding error of the gradient's sums."""
-_AIM, _WINDOW = 30, 3000
+_AIM, _WINDOW = 10, 300
 """The energy to aim for and the most to accept, as multiples of the least."""
 
 
@@ -44,7 +44,18 @@ class Ground(NamedTuple):
 
     @property
     def least_energy(self) -> Array:
-        return self.site.eps ** (7 / 6) * (self.bulk + self.site.size)
+        ample = self.site.eps ** (7 / 6) * (self.bulk + self.site.size)
+        # In a valley the bulk is so large that such a chord would feel more than the curvature.
+        return jnp.minimum(ample, 1e-5 * self.scale + 300 * self.grain)
+
+    @property
+    def aim(self) -> Array:
+        return _AIM * self.least_energy
+
+    @property
+    def scale(self) -> Array:
+        """The size of the changes in the value that the problem is about."""
+        return self.site.size + self.signal
 
     @property
     def grain(self) -> Array:
@@ -62,6 +73,8 @@ class Chord(NamedTuple):
     is_curved: Array
     """Whether the energy is positive, and clear of rounding."""
     is_flat: Array
+    is_settled: Array
+    """Whether the search found a length that it was content with."""
     tries: Array
 
 
@@ -88,14 +101,15 @@ class Survey(NamedTuple):
     softest: Array
     """The least √(energy/bulk) of a curved direction."""
     has_flat: Array
-    is_complete: Array
+    has_gap: Array
+    """Whether some direction has been left unmeasured."""
     evaluations: Array
 
     @staticmethod
     def start(roots: Vector) -> "Survey":
         zero = jnp.zeros((), tree.dtype(roots))
         no = jnp.zeros((), bool)
-        return Survey(tree.zeros_like(roots), zero, zero, roots, zero + 1, no, ~no, count())
+        return Survey(tree.zeros_like(roots), zero, zero, roots, zero + 1, no, no, count())
 
     def extended(self, chord: Chord, move: Move) -> "Survey":
         softness = jnp.where(chord.is_curved, jnp.sqrt(chord.energy / chord.bulk), 1)
@@ -105,6 +119,7 @@ class Survey(NamedTuple):
             real_gain=self.real_gain + jnp.where(move.is_real, move.gain, 0),
             softest=jnp.fmin(self.softest, softness),
             has_flat=self.has_flat | chord.is_flat,
+            has_gap=self.has_gap | ~chord.is_settled,
             evaluations=self.evaluations + chord.tries,
         )
 
@@ -115,7 +130,6 @@ class _Search(NamedTuple):
     """The most by which the length may change. It shrinks whenever the search turns round."""
     factor: Array
     chord: Chord
-    done: Array
 
 
 def bulk_of(s: Vector, roots: Vector) -> Array:
@@ -157,7 +171,7 @@ def measure(
         shown = jnp.maximum(jnp.abs(energy), rounding)
         factor = jnp.fmax(jnp.sqrt(_AIM * least / shown), 2 * sums / shown)
         is_long, is_overlong = shown >= least + sums, shown > _WINDOW * (least + sums)
-        is_pure = removed <= _AIM * shown + _WINDOW * ground.least_energy
+        is_pure = removed <= jnp.maximum(energy, rounding) + least
         is_idle = (shown == 0) & (tree.dot(grad, s) == 0) & (tree.max_abs(s) >= site.extent)
         is_blocked = (share < 1) & ~is_overlong
 
@@ -169,6 +183,7 @@ def measure(
         factor = jnp.maximum(factor, is_lost * eps**2 * site.extent / tree.max_abs(direction))
         # A step that was lost to rounding, or that showed nothing, has nothing to correct.
         is_guide = is_seen & (tree.max_abs(s) > 0)
+        done = is_seen & (is_idle | (is_pure & (is_blocked | (is_long & ~is_overlong))))
         chord = Chord(
             s=s,
             y=y,
@@ -177,6 +192,7 @@ def measure(
             fall=sight.fall,
             is_curved=is_long & (energy > rounding),
             is_flat=is_idle | (is_long & (jnp.abs(energy) <= rounding)),
+            is_settled=done,
             tries=search.chord.tries + 1,
         )
         return _Search(
@@ -184,15 +200,14 @@ def measure(
             leap=leap,
             factor=factor,
             chord=tree.where(is_seen, chord, search.chord._replace(tries=chord.tries)),
-            done=is_seen & (is_idle | (is_pure & (is_blocked | (is_long & ~is_overlong)))),
         )
 
     zero, no, nothing = jnp.zeros_like(ground.bulk), jnp.zeros((), bool), tree.zeros_like(direction)
-    unseen = Chord(nothing, nothing, zero, zero, zero, no, no, count())
+    unseen = Chord(nothing, nothing, zero, zero, zero, no, no, ~wanted, count())
     return lax.while_loop(
-        lambda search: ~search.done & (search.chord.tries < _MAX_TRIES),
+        lambda search: ~search.chord.is_settled & (search.chord.tries < _MAX_TRIES),
         attempt,
-        _Search(direction, zero + eps**-0.5, zero + 1, unseen, ~wanted),
+        _Search(direction, zero + eps**-0.5, zero + 1, unseen),
     ).chord
 
 

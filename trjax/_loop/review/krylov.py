@@ -77,7 +77,7 @@ def krylov(ground: Ground, budget: Array, wanted: Array) -> Survey:
             ground.response,
             site.x,
         )
-        hides_valley = tree.dot(scaled, scaled) > _UNSEEN * eps**2 * (site.size + ground.signal)
+        hides_valley = tree.dot(scaled, scaled) > _UNSEEN * eps**2 * ground.scale
         return hides_valley | (tree.dot(excess, excess) > eps * site.size + 1e-4 * ground.grain)
 
     def iterate(last: _Iterate) -> _Iterate:
@@ -88,7 +88,7 @@ def krylov(ground: Ground, budget: Array, wanted: Array) -> Survey:
         scaled, _ = tree.normalize(jax.tree.map(jnp.divide, last.residual, roots))
         direction = jax.tree.map(jnp.divide, scaled, roots)
         direction = tree.add_scaled(direction, -tree.dot(last.y, direction), last.s)
-        length = jnp.sqrt(30 * ground.least_energy / bulk_of(direction, roots)) / last.softness
+        length = jnp.sqrt(ground.aim / bulk_of(direction, roots)) / last.softness
         chord = measure(ground, tree.scale(length, direction), roots, conjugate, last.goes_on)
         move = best_move(ground, chord, tree.dot(last.residual, chord.s), roots)
         residual = tree.mask(is_open, tree.add_scaled(last.residual, move.length, chord.y))
@@ -113,5 +113,5 @@ def krylov(ground: Ground, budget: Array, wanted: Array) -> Survey:
         iterate,
         _Iterate(grad, nothing, nothing, survey.softest, survey, wanted & is_unfinished(grad)),
     )
-    is_deep = last.survey.softest < _DEEP
-    return last.survey._replace(is_complete=~(is_deep & is_unfinished(last.residual)))
+    is_lost = (last.survey.softest < _DEEP) & is_unfinished(last.residual)
+    return last.survey._replace(softest=jnp.where(is_lost, 0, last.survey.softest))

@@ -30,7 +30,7 @@ def sweep(ground: Ground, travel: Vector, wanted: Array) -> tuple[Survey, Vector
     like, size = site.x, tree.size(site.x)
     x, response, travelled = map(tree.flatten, (like, ground.response, travel))
     is_free = tree.flatten(site.domain.is_free(site.point.x))
-    lengths = jnp.sqrt(30 * ground.least_energy / response) * jnp.sqrt(jnp.abs(x))
+    lengths = jnp.sqrt(ground.aim / response) * jnp.sqrt(jnp.abs(x))
     fallback = eps**0.5 * jnp.where(x == 0, tree.nonzero(site.extent), jnp.abs(x))
     lengths = jnp.where((lengths > 0) & (lengths < jnp.inf), lengths, fallback)
 

@@ -88,7 +88,9 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     is_promising = ~(survey.real_gain <= eps**0.75 * site.size)
     is_promising &= ~(is_faint & (past.descents >= _CREEPING))
     descent = descend(site, survey, wanted & is_promising, may_shorten=past.has_ended)
-    may_be_tail = past.has_ended & (~descent.found | (past.descents >= _CREEPING))
+    may_be_tail = past.has_ended & (
+        ~descent.found | past.has_vanished | (past.descents >= _CREEPING)
+    )
     is_tail, looks = runs_off(site, drift, travel, wanted & may_be_tail)
     has_descent = descent.found & ~is_tail & (past.descents < MAX_DESCENTS)
     is_minimal = ~is_promising | (~descent.found & _is_slight(ground, survey))
@@ -136,13 +138,12 @@ def _is_resolved(ground: Ground, survey: Survey, start: Vector) -> Array:
     """Whether the dtype can settle the question.
 
     Near the rounding level a curvature says little. A direction with none is taken as redundant
-    only across a clear gap, or it may be the next of a series that fades; and not if x has gone so
-    far along it that rounding x spoils the value.
+    only across a clear gap, or it may be the next of a series that fades. And x must not have gone
+    so far along a valley that rounding it spoils the value.
     """
     site, eps = ground.site, ground.site.eps
-    is_coarse = ground.grain > eps**0.5 * (site.size + ground.signal)
+    is_in_valley = ground.bulk > 1e3 * ground.scale
+    is_coarse = ground.grain > eps**0.5 * ground.scale
     has_strayed = is_coarse & (tree.max_abs(site.x) > 10 * tree.max_abs(start))
-    is_redundant = (survey.softest >= eps**0.5) & ~has_strayed
-    return survey.is_complete & jnp.where(
-        survey.has_flat, is_redundant, survey.softest >= eps**0.75
-    )
+    least = jnp.where(survey.has_flat, eps**0.5, eps**0.75)
+    return ~(survey.has_gap & is_in_valley) & ~has_strayed & (survey.softest >= least)
