@@ -81,7 +81,7 @@ class Auditor(NamedTuple):
         """Review the augmented Lagrangian, or the violation, until there is no more descent."""
         judge, units, eps = self.judge, self.units, self.judge.objective.eps
         # A penalty that is stiffer than this would drown the objective's curvature in rounding.
-        mu = jnp.where(is_violation, 1, jnp.maximum(mu, eps**0.5))
+        mu = jnp.where(is_violation, 1, jnp.maximum(mu, eps**0.85))
         softness = mu * units.constraints / units.multipliers
         multipliers = jnp.where(is_violation, 0, multipliers)
         share = (~is_violation).astype(mu.dtype)

@@ -152,8 +152,10 @@ class Outer(NamedTuple):
         )
 
         point = self.judge.objective.first_order(found.point.x)
-        # The multipliers have grown while the rounds were stuck, and say nothing.
-        afresh = tree.where(is_suspect, self._without_estimates(schedule, point.x), schedule)
+        # While the rounds were stuck, the multipliers grew and μ fell for nothing.
+        eased = jnp.maximum(schedule.mu, 0.1 * jnp.sqrt(schedule.mu * self.method.mu))
+        restored = self._without_estimates(schedule, point.x)._replace(mu=eased)
+        afresh = tree.where(is_suspect, restored, schedule)
         afresh = afresh._replace(error=jnp.full_like(schedule.error, jnp.inf), stuck=count())
         moved = rounds._replace(
             run=run._replace(point=point),
@@ -166,7 +168,7 @@ class Outer(NamedTuple):
             best=best._replace(point=tree.where(is_infeasible & ~goes_on, point, best.point)),
         )
         evaluations = audit.evaluations + probes + 1
-        return tree.where(has_moved, moved, ended)._replace(
+        return tree.where(has_moved & goes_on, moved, ended)._replace(
             status=jnp.where(goes_on, RUNNING, status),
             counts=rounds.counts + tally(value_evals=evaluations, grad_evals=evaluations),
         )
