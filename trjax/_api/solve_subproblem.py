@@ -25,6 +25,7 @@ from .._projection import NullSpace
 from .._sparse.pattern import Pattern
 from .._status import Status, first_status
 from .._subproblem.base import AbstractSolver, Candidate, Step, StepStats, Subproblem, check_solver
+from .._subproblem.certificate import value_tolerance
 from .._subproblem.gltr import GLTR
 from .._subproblem.low_rank import LowRankExact
 from .._subproblem.more_sorensen import MoreSorensen
@@ -53,7 +54,8 @@ def solve_subproblem(
 ) -> Step:
     """Minimise g·p + ½pᵀHp subject to ‖p‖_M ≤ radius.
 
-    The call is compiled and cached, and works under `jit`, `vmap`, `grad` and `jvp`. A solver that
+    The call is compiled and cached, and works under `jit`, `vmap`, `grad` and `jvp`. An exact solver
+    reports success only for a step that it has certified as the global solution. A solver that
     fails still returns a feasible step, no worse than the Cauchy point if H and g are finite.
 
     Args:
@@ -137,7 +139,8 @@ def _solve_subproblem(
 
     if isinstance(operator, Penalised) and isinstance(norm, LowRank):
         norm = as_compact(norm, layout, g, "norm").as_matrix(g)
-    whitening, metric = _whitening(norm, grad, layout, g)
+    given = Subproblem(operator, g)
+    whitening, metric, given_norm = _whitening(norm, grad, layout, g)
     if whitening is not None:
         operator, g = whitening.hessian(operator, g), whitening.grad(g)
         valid &= whitening.valid
@@ -151,13 +154,17 @@ def _solve_subproblem(
     if formed:
         operator = Dense(operator.as_matrix(g))
 
-    # Solvers need a positive, finite radius. `_solve` mends the answer for any other.
-    usable = jnp.where(radius > 0, jnp.minimum(radius, jnp.finfo(layout.dtype).max ** 0.5), 1)
+    def in_given_variables(p: Vector) -> Vector:
+        p = p if null_space is None else null_space.project(p)
+        return p if whitening is None else whitening.step(p)
+
+    usable = _usable_radius(*frozen((operator, g, radius)))
     found = _solve(*frozen((solver, operator, g, usable, radius, valid)))
+    if solver.is_exact() and (given_norm is not None or null_space is not None):
+        found = _confirmed(found, *frozen((in_given_variables(found.p), given, given_norm)))
     trusted = (found.status == int(Status.CONVERGED)) & (radius > 0)
     p, value, multiplier = _differentiable(solver, (operator, g, usable, metric), found, trusted)
-    p = p if null_space is None else null_space.project(p)
-    p = p if whitening is None else whitening.step(p)
+    p = in_given_variables(p)
     return Step(
         p=layout.unpack(p, keep_rest=False),
         value=value.astype(layout.value_dtype),
@@ -167,6 +174,40 @@ def _solve_subproblem(
         status=found.status,
         stats=StepStats(found.iterations, found.products + formed * tree.size(g)),
     )
+
+
+def _usable_radius(hessian: AbstractOperator, grad: Vector, radius: Array) -> Array:
+    """Solvers need a positive radius at which values stay finite. `_solve` mends their answer."""
+    largest = float(jnp.finfo(radius.dtype).max) * tree.eps(grad) ** 0.5
+
+    def limited(radius: Array) -> Array:
+        gain = tree.norm(hessian.mv(tree.normalize(tree.scrambled_like(grad))[0]))
+        slope = jnp.maximum(tree.norm(grad), 1)
+        limit = jnp.fmin(largest**0.5 / jnp.sqrt(tree.nonzero(gain)), largest / slope)
+        return jnp.minimum(radius, limit)
+
+    radius = when(radius > largest**0.5, limited, radius)
+    return jnp.where(radius > 0, radius, 1)
+
+
+def _confirmed(
+    found: Candidate, p: Vector, given: Subproblem, norm: AbstractOperator | None
+) -> Candidate:
+    """`STALLED` if rounding in the change of variable has altered the step's length or value."""
+    hessian, grad, _ = given
+    tolerance, tiny = value_tolerance(grad, None), jnp.finfo(found.value.dtype).tiny
+    is_altered = jnp.zeros((), bool)
+    if norm is not None:
+        unit = tree.divide(p, found.length)
+        is_altered |= found.on_boundary & (jnp.abs(tree.dot(unit, norm.mv(unit)) - 1) > tolerance)
+    # A function is not formed anew, so the certificate has seen its errors.
+    if isinstance(hessian, Dense | Compact):
+        value = tree.dot(p, tree.add_scaled(grad, 0.5, hessian.mv(p)))
+        # Where the equalities remove nearly all of g, its own rounding error is what is left.
+        rounding = 8 * (tree.eps(grad) * tree.norm(grad) * tree.norm(p) + tree.size(p) * tiny)
+        is_altered |= jnp.abs(value - found.value) > tolerance * jnp.abs(value) + rounding
+    is_altered &= found.status == int(Status.CONVERGED)
+    return found._replace(status=first_status((is_altered, Status.STALLED), otherwise=found.status))
 
 
 def _differentiable(
@@ -218,19 +259,24 @@ def _scale_of(whitening: AbstractWhitening | None, solver: AbstractSolver) -> Ve
 
 def _whitening(
     norm: Any, grad: Any, layout: Layout, g: Vector
-) -> tuple[AbstractWhitening | None, AbstractOperator | None]:
-    """The change of variable, and the whitened norm if the change doesn't carry its derivative."""
+) -> tuple[AbstractWhitening | None, AbstractOperator | None, AbstractOperator | None]:
+    """The change of variable, the whitened norm, and the given one.
+
+    The second is there only if the change doesn't carry the norm's derivative, and the third only
+    if the change can lose digits.
+    """
     if norm is None:
-        return None, None
+        return None, None, None
     if isinstance(norm, LowRank):
         metric = as_compact(norm, layout, g, "norm")
         whitening = LowRankWhitening(frozen(metric), g)
-        return whitening, whitening.hessian(Product(metric.mv), g)
+        return whitening, whitening.hessian(Product(metric.mv), g), metric
     if _is_matrix(norm, grad):
-        return CholeskyWhitening(as_symmetric_matrix(norm, layout, g, "norm")), None
+        matrix = as_symmetric_matrix(norm, layout, g, "norm")
+        return CholeskyWhitening(matrix), None, Dense(matrix)
     if eqx.is_array(norm) and norm.shape == (tree.size(g),):
-        return DiagonalWhitening(tree.unflatten(norm.astype(layout.dtype), g)), None
-    return DiagonalWhitening(layout.broadcast(norm, "norm")), None
+        return DiagonalWhitening(tree.unflatten(norm.astype(layout.dtype), g)), None, None
+    return DiagonalWhitening(layout.broadcast(norm, "norm")), None, None
 
 
 def _solve(
@@ -245,6 +291,8 @@ def _solve(
     work = solver.prepare(problem)
     found, _ = solver.solve(work, usable_radius, solver.init(grad))
     found = found._replace(products=found.products + solver.setup_products(work))
+    runs_off = found.status == int(Status.UNBOUNDED)
+    is_beyond_reach = (usable_radius < radius) & (found.on_boundary | runs_off)
     # A preconditioned Krylov method starts with the Cauchy point of its own region.
     if found.region_length is None:
         failed = found.status != int(Status.CONVERGED)
@@ -255,7 +303,9 @@ def _solve(
             found = when(failed, mend, found)
     status = first_status(
         (~valid, Status.INVALID_INPUT),
-        (jnp.isinf(radius) & found.on_boundary, Status.UNBOUNDED),
+        (is_beyond_reach & jnp.isinf(radius), Status.UNBOUNDED),
+        (is_beyond_reach, Status.NONFINITE),
+        (runs_off, Status.STALLED),
         otherwise=found.status,
     )
     no_room = radius == 0

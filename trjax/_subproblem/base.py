@@ -1,10 +1,12 @@
 """The interface behind which every subproblem solver sits."""
 
 import abc
+import numbers
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._linalg import tree
@@ -13,7 +15,20 @@ from .._linalg.curvature import Curvature
 from .._linalg.tree import Vector
 from .._operators import AbstractOperator
 from .._result import AbstractResult
-from .._status import Status, first_status
+from .._status import Status, describe, first_status
+
+_STEP_MESSAGES = {
+    Status.MAX_STEPS: (
+        "A limit on iterations came before the step was shown to be optimal. Raise the solver's "
+        "`max_steps`, or for an ill-conditioned Hessian use `MoreSorensen`, or `IPSSM` with a "
+        "preconditioner."
+    ),
+    Status.STALLED: (
+        "The step could not be shown to be optimal: rounding hides the curvature that decides its "
+        "value. Try a smaller radius, better scaled variables, or float64, which needs "
+        "`jax_enable_x64`. Check too that the Hessian is symmetric."
+    ),
+}
 
 
 class StepStats(eqx.Module):
@@ -43,6 +58,14 @@ class Step(AbstractResult):
     hard_case: Array
     status: Array
     stats: StepStats
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to try. Read it outside `jit`."""
+        text = describe(self.status)
+        for status, words in _STEP_MESSAGES.items():
+            text = text.replace(describe(np.asarray(status)), words)
+        return text
 
     def _summary(self) -> dict[str, Any]:
         names = ("p", "value", "multiplier", "on_boundary", "hard_case")
@@ -163,8 +186,9 @@ def check_solver(solver: object) -> None:
 def check_options(solver: AbstractSolver, max_steps: int | None, **tolerances: Any) -> None:
     name = type(solver).__name__
     for option, value in tolerances.items():
-        if isinstance(value, int | float) and not 0 <= value < 1:
-            raise ValueError(f"`{name}({option}={value})`: give a number in [0, 1), or None.")
+        is_number = isinstance(value, numbers.Real)
+        if not (0 <= value < 1 if is_number else value is None or eqx.is_array(value)):
+            raise ValueError(f"`{name}({option}={value!r})`: give a number in [0, 1), or None.")
     if max_steps is not None or getattr(type(solver), "max_steps", None) is not None:
         check_count(solver, "max_steps", max_steps, least=0)
 

@@ -7,12 +7,13 @@ from jax import Array, lax
 
 from .._linalg import tree
 from .._linalg.control import count
-from .._linalg.curvature import search_products
+from .._linalg.shifted import Shifted
 from .._linalg.sphere import forward_crossing
 from .._linalg.tree import Vector
 from .._operators import AbstractOperator
 from .._status import Status, first_status
 from .base import AbstractExactSolver, Candidate, Subproblem, check_options, choose_rtol, outcome
+from .certified import certified
 from .steps import at_least_cauchy, verified
 
 
@@ -51,7 +52,7 @@ class CGPC(AbstractExactSolver):
     is slow where the multiplier λ is small.
 
     Negative curvature gives `INVALID_INPUT`, and a step no worse than the Cauchy point. Called on
-    its own it also looks for such curvature outside the directions that it has taken.
+    its own it certifies the step, which also finds such curvature outside the directions taken.
 
     It departs from the paper in its stopping test, which is a relative residual here because the
     paper's depends on the scale of H. The last iterate is moved onto the boundary.
@@ -80,7 +81,11 @@ class CGPC(AbstractExactSolver):
         default_steps = 200_000 if forcing is None else 2 * size + 100
         max_steps = default_steps if self.max_steps is None else self.max_steps
         c, grad_norm = tree.normalize(grad)
-        scaled = Scaled(hessian, radius / tree.nonzero(grad_norm))
+        reach = radius
+        if forcing is None:
+            # In units of a radius that is further out than any Newton step, H would overflow.
+            reach = jnp.fmin(radius, grad_norm / tree.norm(hessian.mv(c)) / tree.eps(c) ** 2)
+        scaled = Scaled(hessian, reach / tree.nonzero(grad_norm))
 
         it, on_boundary = conjugate_gradient_phase(scaled, c, rtol, max_steps)
         mu = paper_scaling(it) if self.scaling is None else self.scaling / scaled.factor
@@ -96,25 +101,24 @@ class CGPC(AbstractExactSolver):
             lambda it: contract(scaled, it, mu),
             it,
         )
-        is_convex, products = it.is_convex, it.iterations
-        if forcing is None:
-            hidden = search_products(hessian.mv, grad, is_convex, min(2 * size + 10, 300))
-            is_convex, products = is_convex & ~(hidden.value < 0), products + hidden.products
         step = Candidate(
-            p=tree.scale(radius, it.x),
+            p=tree.scale(reach, it.x),
             value=jnp.zeros_like(radius),
             length=radius,
             multiplier=_multiplier(it) * on_boundary / scaled.factor,
             on_boundary=on_boundary,
             hard_case=jnp.zeros((), bool),
             status=first_status(
-                (jnp.isfinite(it.stiffness) & ~is_convex, Status.INVALID_INPUT),
+                (jnp.isfinite(it.stiffness) & ~it.is_convex, Status.INVALID_INPUT),
                 otherwise=outcome(it.stiffness, is_solved(it)),
             ),
             iterations=it.iterations,
-            products=products,
+            products=it.iterations + (forcing is None),
         )
         step = verified(step, work, radius, rtol, it.stiffness / scaled.factor)
+        if forcing is None:
+            system = Shifted(hessian.mv)
+            step = certified(self, step, system, grad, radius, self.rtol, convex_only=True)
         # Unlike conjugate gradients, projection and contraction doesn't descend at every step.
         return at_least_cauchy(step, work, radius), None
 

@@ -8,9 +8,11 @@ from jax import Array, lax
 from .._linalg import tree
 from .._linalg.control import count
 from .._linalg.lanczos import MAX_STORED_SIZE, Process
+from .._linalg.shifted import Shifted
 from .._linalg.spaces import Element
 from .._linalg.tree import Vector
 from .base import Candidate, check_options, choose_rtol, outcome
+from .certified import certified
 from .krylov import KrylovProblem, KrylovSolution, solve_on_krylov_space
 from .preconditioned import AbstractKrylovSolver, KrylovWork
 from .steps import lowered, verified
@@ -34,7 +36,9 @@ class GLTR(AbstractKrylovSolver):
     The paper leaves that space only after a breakdown, which rounding can hide. Here a second
     Lanczos run from a pseudo-random vector always checks that H + λI is semidefinite. If it is
     not, that run yields the leftmost eigenvector, and a third solves the problem with it deflated.
-    Inside `minimize` only the first run is made, since `Newton` has its own check.
+    Inside `minimize` only the first run is made, since `Newton` has its own check. The Lanczos
+    matrix has errors relative to ‖H‖, so on its own the solver also certifies the step on true
+    products, and refines one that fails by Moré and Sorensen's iteration.
 
     Up to 256 variables the basis is stored and reorthogonalised. Beyond that a second pass
     regenerates it, so that memory stays below 20 vectors whatever the number of steps. Since
@@ -88,9 +92,10 @@ class GLTR(AbstractKrylovSolver):
             iterations=found.iterations,
             products=found.products,
         )
-        return lowered(
-            verified(step, work.problem, radius, rtol, found.matrix_norm, space), space
-        ), None
+        step = verified(step, work.problem, radius, rtol, found.matrix_norm, space)
+        if forcing is None:
+            step = certified(self, step, Shifted(hessian.mv, space), grad, radius, self.rtol)
+        return lowered(step, space), None
 
 
 def _solve_globally(

@@ -1,5 +1,6 @@
 """Erway and Gill's interior-point sequential subspace minimisation."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,16 +11,21 @@ from .._linalg import tree
 from .._linalg.control import count, when
 from .._linalg.curvature import Curvature, search_products
 from .._linalg.secular import Tolerances
+from .._linalg.shifted import Shifted, Solved
 from .._linalg.spectral import solve_diagonal
 from .._linalg.subspace import Mapped, span
 from .._linalg.tree import Vector
+from .._status import Status
 from .base import Candidate, Subproblem, check_count, check_options, choose_rtol, outcome
+from .certified import certified
 from .ipssm_accelerator import Barrier, Estimate, Leftmost, accelerate
 from .preconditioned import AbstractPreconditionedSolver
 from .steps import settle
 
 _NEARLY = 1e-6
 """How close, relatively, σ must be to −λ_min to count as the hard case."""
+_FAR = 1e3
+"""A radius of this many Cauchy steps is so far out that the barrier would swamp the model."""
 
 
 class _Warm(NamedTuple):
@@ -82,6 +88,9 @@ class IPSSM(AbstractPreconditionedSolver):
     - Called on its own, it checks from a pseudo-random vector that H + λI is semidefinite before it
       reports success, spends three products an iteration on keeping the subspace accurate, and
       lets μ fall as far as σ.
+    - On its own it also tries the Newton step first where the radius is far, since the barrier
+      would swamp so short a step. And as the subspace has errors relative to ‖H‖, it certifies the
+      step on true products, and refines one that fails by Moré and Sorensen's iteration.
 
     Attributes:
         rtol: The relative residual (4.5) to reach. The default is about 2e-12 in float64 and 6e-6
@@ -141,10 +150,17 @@ class IPSSM(AbstractPreconditionedSolver):
             is_global=is_global,
         )
         first, z = map(Mapped, (descent, warm.eigenvector), tree.divide(images, unit))
+        start = _start(scaled, first, z, warm.multiplier / unit)
+        system = Shifted(hessian.mv, inverse_at=self._inverse_at(work))
+        newton = None
+        if is_global:
+            is_far = (grad_norm > 0) & (_FAR * tree.norm(scaled.grad) < 1) & (max_steps > 0)
+            newton = _newton_step(system._replace(unit=unit), descent, scaled, is_far)
+            start = start._replace(converged=newton.converged, products=2 + newton.products)
         last = lax.while_loop(
             lambda s: ~s.converged & (s.iterations < max_steps) & jnp.isfinite(s.leftmost.zeta),
             lambda state: _iterate(scaled, state),
-            _start(scaled, first, z, warm.multiplier / unit),
+            start,
         )
 
         (s, sigma), (z, zeta) = last.best, last.leftmost
@@ -161,8 +177,29 @@ class IPSSM(AbstractPreconditionedSolver):
             iterations=last.iterations,
             products=last.products,
         )
+        if newton is not None:
+            inside = step._replace(
+                p=tree.scale(grad_norm / unit, newton.x),
+                multiplier=jnp.zeros_like(sigma),
+                on_boundary=jnp.zeros((), bool),
+                status=count(Status.CONVERGED),
+            )
+            step = tree.where(newton.converged, inside, step)
+            step = certified(self, step, system, grad, radius, self.rtol)
         warmer = _Warm(step.multiplier, tree.normalize(z.v)[0])
         return step, tree.where(jnp.isfinite(value + zeta), warmer, warm)
+
+    def _inverse_at(self, work: _Work) -> Callable[[Array], Callable[[Vector], Vector]] | None:
+        if self.preconditioner is None:
+            return None
+        return functools.partial(self.preconditioner.inverse, work.gathered)
+
+
+def _newton_step(system: Shifted, descent: Vector, problem: _Scaled, wanted: Array) -> Solved:
+    """H⁻¹ times the direction of descent. It has `converged` only if the step lies inside."""
+    pull = tree.norm(problem.grad)
+    newton = system.solve(jnp.zeros_like(pull), descent, problem.rtol, wanted)
+    return newton._replace(converged=wanted & newton.converged & (pull * tree.norm(newton.x) < 1))
 
 
 def _on_subspace(

@@ -6,8 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import dense, tree
+from .._linalg.control import by_platform, when
 from .._linalg.householder import Reduction, tridiagonalize
-from .._linalg.tridiagonal import Tridiagonal
+from .._linalg.secular import SecularSolution
+from .._linalg.shifted import Shifted
+from .._linalg.tridiagonal import CyclicTridiagonal, Tridiagonal
 from .._linalg.tridiagonal_secular import solve_tridiagonal
 from .base import (
     AbstractExactSolver,
@@ -16,6 +19,8 @@ from .base import (
     check_options,
     choose_rtol,
 )
+from .certificate import value_tolerance
+from .certified import certified
 from .steps import from_secular
 
 
@@ -34,6 +39,9 @@ class MoreSorensen(AbstractExactSolver):
     eigenvector comes from inverse iteration rather than LINPACK's estimate, which makes the hard
     case converge quadratically. And each diagonal entry is raised by 2√n + 2 rounding units, so
     that rounding doesn't turn a singular H into an indefinite one.
+
+    Called on its own, it asks whether the reduction's error could matter to the step's value. If so
+    the step is certified on H itself, and refined by the paper's Cholesky factorisations if needed.
 
     Attributes:
         rtol: The relative error allowed in the model's value. The default is working precision,
@@ -64,4 +72,34 @@ class MoreSorensen(AbstractExactSolver):
         value = tree.dot(grad, found.p) + 0.5 * matrix.quadratic_form(found.p)
         p = dense.take(reduction.rotate(found.p), ranks)
         length = jnp.where(found.on_boundary, radius, tree.norm(found.p))
-        return from_secular(found, tree.unflatten(p, problem.grad), value, length), None
+        step = from_secular(found, tree.unflatten(p, problem.grad), value, length)
+        if problem.forcing is not None:
+            return step, None
+
+        def certify(step: Candidate) -> Candidate:
+            hessian, grad, _ = problem
+            system = Shifted(hessian.mv, matrix=hessian.as_matrix(grad))
+            step = certified(self, step, system, grad, radius, self.rtol)
+            return step._replace(products=jnp.zeros_like(step.products))
+
+        tolerance = value_tolerance(grad, self.rtol)
+        return when(_is_in_doubt(matrix, grad, radius, found, tolerance), certify, step), None
+
+
+def _is_in_doubt(
+    matrix: Tridiagonal, grad: Array, radius: Array, found: SecularSolution, tolerance: tree.Scalar
+) -> Array:
+    """Whether the reduction's error may matter. If not, the factors of T + λI certify the step."""
+    size = jnp.max(jnp.abs(matrix.diagonal) + matrix.disc_radii())
+    harmless = (2 * len(grad) ** 0.5 + 4) * tree.eps(grad) / tolerance * size
+    curvature = found.multiplier - tree.dot(grad / radius, found.p / radius)
+    shift = found.multiplier - harmless
+
+    def is_nearly_singular(_: Array) -> Array:
+        return ~by_platform(
+            cpu=lambda: matrix.factor(shift).is_definite(),
+            accelerator=lambda: CyclicTridiagonal(matrix).factor(shift).is_definite(),
+        )
+
+    in_doubt = ~(harmless < curvature)
+    return when(in_doubt, is_nearly_singular, in_doubt) | ~found.converged
