@@ -98,7 +98,8 @@ class LowRankWhitening(AbstractWhitening):
     def __init__(self, norm: Compact, like: Vector) -> None:
         self.diagonal = DiagonalWhitening(norm.diagonal_like(like))
         scaled = rows.scale_rows(norm.rows, self.diagonal.factors)
-        values, coefficients = rows.spectrum_from_gram(rows.gram(scaled, scaled), norm.weights)
+        scaled, weights = rows.orthonormalize(scaled, norm.weights)
+        coefficients, values = jax.lax.linalg.eigh(weights)
         self.valid = self.diagonal.valid & jnp.all(values > -1)
         gains = jnp.expm1(-0.5 * jnp.log1p(values))
         weights = dense.matmul(coefficients * gains[None, :], coefficients.T)

@@ -59,6 +59,31 @@ def _total(terms: Any) -> Array:
     return functools.reduce(operator.add, jax.tree.leaves(terms))
 
 
+def orthonormalize(rows: Rows, weights: Array) -> tuple[Rows, Array]:
+    """The same matrix VᵀEV in orthonormal or zero rows, by Gram and Schmidt's method run twice.
+
+    Unlike a Gram matrix, it keeps rows apart until they are dependent to working precision.
+    """
+    index = jnp.arange(len(weights))
+
+    def add_row(number: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
+        basis, lower = carry
+        rest, length = tree.normalize(get_row(basis, number))
+        coordinates, remaining = jnp.zeros_like(lower[0]), length
+        for _ in range(2):
+            overlaps = jnp.where(index < number, project(basis, rest), 0)
+            coordinates += remaining * overlaps
+            rest, kept = tree.normalize(tree.subtract(rest, combine(overlaps, basis)))
+            remaining *= kept
+        # A row that the second pass shortens much was only the rounding error of the first.
+        is_new = kept > 0.5  # pyright: ignore[reportPossiblyUnboundVariable]
+        coordinates = jnp.where((index == number) & is_new, remaining, coordinates)
+        return set_row(basis, number, tree.scale(is_new, rest)), lower.at[number].set(coordinates)
+
+    basis, lower = lax.fori_loop(0, len(weights), add_row, (rows, jnp.zeros_like(weights)))
+    return basis, dense.symmetric_part(dense.matmul(lower.T, dense.matmul(weights, lower)))
+
+
 class Spectrum(NamedTuple):
     """VᵀEV = Σ values[i] qᵢqᵢᵀ, with orthonormal qᵢ = Vᵀ coefficients[:, i]. Some qᵢ may be 0."""
 

@@ -1,20 +1,23 @@
 """Lu and Monteiro's solver for a diagonal plus low-rank Hessian."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import rows, tree
 from .._linalg.control import when
 from .._linalg.secular import Tolerances
+from .._linalg.shifted import Shifted
 from .._low_rank import Compact
 from .._status import Status, first_status
 from .base import AbstractExactSolver, Candidate, Subproblem, check_options, no_step
+from .certified import certified
 from .low_rank_bfgs import BFGSMatrix, solve_bfgs
 from .low_rank_general import solve_general
 from .low_rank_uniform import Reduced, reduce_uniform, solve_uniform
-from .steps import verified
 
 
 class LowRankExact(AbstractExactSolver):
@@ -31,11 +34,14 @@ class LowRankExact(AbstractExactSolver):
     of section 3.3 also serves for the hard case in place of Theorem 2's, which needs a diagonal E.
     And a step that passes the easy test is moved onto the boundary, so that it is feasible.
 
+    Called on its own, it first makes the factors orthonormal, since their Gram matrix would merge
+    nearly parallel ones. It certifies the step on the factors as given, and refines one that fails.
+
     Attributes:
         easy_tol: The paper's k_e: stop once ‖p‖ is within this fraction of the radius.
         hard_tol: The paper's k_h: stop once a step along the leftmost eigenvector loses at most
             this fraction of the optimal value. Both default to working precision, and inside
-            `minimize` to the paper's 0.1 and 0.2.
+            `minimize` to the paper's 0.1 and 0.2. On its own, `easy_tol` alone sets this one too.
         max_steps: The limit on multipliers tried.
     """
 
@@ -49,7 +55,7 @@ class LowRankExact(AbstractExactSolver):
     def is_direct(self) -> bool:
         return True
 
-    def prepare(self, problem: Subproblem) -> tuple[Subproblem, Reduced | None]:
+    def prepare(self, problem: Subproblem) -> tuple[Subproblem, Compact, Reduced | None]:
         hessian = problem.hessian
         if not isinstance(hessian, Compact):
             raise TypeError(
@@ -57,18 +63,18 @@ class LowRankExact(AbstractExactSolver):
                 "a limited-memory method such as `trjax.LBFGS`. For any other Hessian use "
                 "`trjax.MoreSorensen()` or `trjax.GLTR()`."
             )
+        if problem.forcing is None:
+            hessian = Compact(hessian.diagonal, *rows.orthonormalize(hessian.rows, hessian.weights))
         is_reducible = hessian.is_uniform and not isinstance(hessian, BFGSMatrix)
-        return problem, reduce_uniform(hessian, problem.grad) if is_reducible else None
+        return problem, hessian, reduce_uniform(hessian, problem.grad) if is_reducible else None
 
     def solve(self, work: Any, radius: Array, warm: None) -> tuple[Candidate, None]:
-        problem, reduced = work
-        hessian, grad, forcing = problem
+        (given, grad, forcing), hessian, reduced = work
         paper = forcing is not None
-        tolerances = Tolerances(
-            easy=0.1 * paper if self.easy_tol is None else self.easy_tol,
-            hard=0.2 * paper if self.hard_tol is None else self.hard_tol,
-            max_steps=self.max_steps,
-        )
+        easy = 0.1 * paper if self.easy_tol is None else self.easy_tol
+        # The move onto the boundary may lose as much as the easy test allows.
+        hard = (0.2 if paper else easy * (2 - easy)) if self.hard_tol is None else self.hard_tol
+        tolerances = Tolerances(easy, hard, self.max_steps)
         if isinstance(hessian, BFGSMatrix):
             return solve_bfgs(hessian, grad, radius, tolerances), None
         if reduced is not None:
@@ -76,11 +82,12 @@ class LowRankExact(AbstractExactSolver):
             positive = hessian.diagonal > 0
         else:
             step, positive = _solve_any_diagonal(hessian, grad, radius, tolerances)
-        if forcing is None:
-            slack = max(tolerances.easy, tolerances.hard) ** 0.5
-            step = verified(step, problem, radius, slack, _norm_bound(hessian))
         status = first_status((~positive, Status.INVALID_INPUT), otherwise=step.status)
-        return step._replace(status=status, value=jnp.where(positive, step.value, jnp.nan)), None
+        step = step._replace(status=status, value=jnp.where(positive, step.value, jnp.nan))
+        if forcing is None:
+            system = Shifted(given.mv, inverse_at=lambda s: _diagonal_inverse(hessian, s, grad))
+            step = certified(self, step, system, grad, radius, max(2 * easy, hard))
+        return step, None
 
 
 def _solve_any_diagonal(
@@ -102,8 +109,8 @@ def _solve_any_diagonal(
     return when(positive & ~is_uniform, in_full_space, step), positive
 
 
-def _norm_bound(hessian: Compact) -> Array:
-    """A bound on the size of the terms in a product with H."""
-    lengths = jnp.sqrt(jnp.diagonal(rows.gram(hessian.rows, hessian.rows)))
-    low_rank = jnp.sum(lengths[:, None] * jnp.abs(hessian.weights) * lengths[None, :])
-    return tree.max_abs(hessian.diagonal) + low_rank
+def _diagonal_inverse(
+    hessian: Compact, shift: Array, like: tree.Vector
+) -> Callable[[tree.Vector], tree.Vector]:
+    """It leaves the identity plus a low rank, on which conjugate gradients need k + 1 steps."""
+    return lambda v: jax.tree.map(lambda x, d: x / (d + shift), v, hessian.diagonal_like(like))
