@@ -8,6 +8,7 @@ from jax import Array
 
 from ._linalg import dense, tree
 from ._linalg.curvature import Curvature, search_matrix
+from ._linalg.row_space import triangularize
 from ._linalg.tree import Vector
 from ._operators import AbstractOperator, Dense
 
@@ -18,7 +19,7 @@ class Penalty(eqx.Module):
     Attributes:
         hessian: B, an (n, n) array that stands for its symmetric part.
         jacobian: J, of shape (m, n) and of any rank.
-        residual: c, of shape (m,).
+        residual: c, a scalar or of shape (m,).
         mu: μ > 0.
     """
 
@@ -29,17 +30,20 @@ class Penalty(eqx.Module):
 
 
 class Rotated(NamedTuple):
-    """The parts in the basis of J's right singular vectors, where the 1/μ terms are diagonal."""
+    """The parts in a basis where the 1/μ terms are graded, and are exactly 0 on J's null space."""
 
     basis: Array
-    """Its rows are the singular vectors."""
+    """Its rows are the basis vectors."""
     soft: Array
+    jacobian: Array
+    """J/√μ, without the columns beyond its number of rows."""
     stiff: Array
+    """JᵀJ/μ."""
     push: Array
     """Jᵀc/μ."""
 
     def matrix(self) -> Array:
-        return dense.add_diagonal(self.soft, self.stiff)
+        return self.soft + self.stiff
 
 
 class Penalised(AbstractOperator):
@@ -82,27 +86,27 @@ class Penalised(AbstractOperator):
         )
         return Penalised(matrix, jacobian, self.mu, self.residual)
 
-    def is_constraint(self, singular: Array) -> Array:
-        """Divided by μ, a singular value of J that is only rounding error would act as one."""
-        return singular > max(self.jacobian.shape) * tree.eps(singular) * singular[0]
-
     def rotated(self) -> Rotated:
-        number, size = self.jacobian.shape
-        left, singular, basis = jnp.linalg.svd(self.jacobian, full_matrices=number < size)
-        singular = jnp.where(self.is_constraint(singular), singular, 0)
-        along = 0 if self.residual is None else dense.matvec(left.T, self.residual)
-        padding = (0, size - len(singular))
+        lower, basis = triangularize(self.jacobian)
+        root_mu, padding = jnp.sqrt(self.mu), (0, len(basis) - lower.shape[1])
+        lower /= root_mu
+        residual = jnp.zeros_like(lower[:, 0]) if self.residual is None else self.residual
         return Rotated(
             basis=basis,
             soft=dense.symmetric_part(dense.matmul(basis, dense.matmul(self.matrix, basis.T))),
-            stiff=jnp.pad(singular / self.mu * singular, padding),
-            push=jnp.pad(singular / self.mu * along, padding),
+            jacobian=lower,
+            stiff=jnp.pad(dense.matmul(lower.T, lower), padding),
+            push=jnp.pad(dense.matvec(lower.T, residual / root_mu), padding),
         )
+
+    def soft_sizes(self, basis: Array) -> Array:
+        """The size of the terms in each diagonal entry of the rotated B, and so of its error."""
+        magnitudes = jnp.abs(basis)
+        return jnp.sum(dense.matmul(magnitudes, jnp.abs(self.matrix)) * magnitudes, axis=1)
 
     def negative_curvature(self, like: Vector, wanted: Array, max_steps: Array | int) -> Curvature:
         rotated = self.rotated()
-        # The rotation spreads B's rounding error over every entry.
-        noise = 4 * len(self.matrix) * tree.eps(like) * tree.max_abs(self.matrix)
-        found = search_matrix(dense.add_diagonal(rotated.matrix(), noise), rotated.stiff, wanted)
+        noise = 4 * len(self.matrix) * tree.eps(like) * self.soft_sizes(rotated.basis)
+        found = search_matrix(dense.add_diagonal(rotated.matrix(), noise), rotated.push, wanted)
         direction = dense.matvec(rotated.basis.T, found.direction)
         return found._replace(direction=tree.unflatten(direction, like))

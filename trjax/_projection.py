@@ -49,6 +49,10 @@ class NullSpace(eqx.Module):
         """PHP, in H's own form, plus a curvature that keeps a solver within the null space."""
         if isinstance(hessian, Penalised):
             jacobian = dense.matmul(hessian.jacobian, self.projector.as_matrix(like))
+            # Divided by μ, the rounding error left of a row that P removes would be a constraint.
+            kept, whole = (jnp.max(jnp.abs(j), axis=1) for j in (jacobian, hessian.jacobian))
+            is_removed = kept <= 4 * tree.size(like) ** 0.5 * tree.eps(like) * whole
+            jacobian -= lax.stop_gradient(jnp.where(is_removed[:, None], jacobian, 0))
             return Penalised(
                 self.restrict(Dense(hessian.matrix), like).as_matrix(like),
                 jacobian,

@@ -88,7 +88,8 @@ def _sparse_diagonal(hessian: Any, layout: Layout) -> Array:
 
 def _as_penalised(penalty: Penalty, layout: Layout, grad: Vector) -> Penalised:
     jacobian = as_rows(penalty.jacobian, layout, grad, "Penalty.jacobian")
-    residual = jnp.atleast_1d(jnp.asarray(penalty.residual, layout.dtype))
+    residual = jnp.asarray(penalty.residual, layout.dtype)
+    residual = residual if residual.ndim else jnp.full(len(jacobian), residual)
     if residual.shape != (len(jacobian),):
         raise ValueError(
             f"`Penalty.jacobian` has {len(jacobian)} rows, but `residual` has shape "

@@ -44,15 +44,16 @@ def differentiable_penalty_step(
 def _forces(penalty: Penalised, grad: Array, p: Array, multiplier: Array) -> Array:
     """r. Along a stiff direction c + Jp cancels, so there it comes from the first condition."""
     assert penalty.residual is not None
-    left, singular, right = jnp.linalg.svd(penalty.jacobian, full_matrices=False)
+    rotated = penalty.rotated()
+    sizes = jnp.max(jnp.abs(rotated.jacobian), axis=0)
+    is_stiff = sizes**2 > tree.max_abs(penalty.matrix) + multiplier
+    columns = jnp.where(is_stiff[None, :], rotated.jacobian / sizes[None, :], 0)
     direct = (penalty.residual + dense.matvec(penalty.jacobian, p)) / penalty.mu
-    balance = (
-        -dense.matvec(right, grad + dense.matvec(penalty.matrix, p) + multiplier * p) / singular
-    )
-    is_stiff = singular**2 > penalty.mu * (tree.max_abs(penalty.matrix) + multiplier)
-    is_stiff &= penalty.is_constraint(singular)
-    correction = jnp.where(is_stiff, balance - dense.matvec(left.T, direct), 0)
-    return direct + dense.matvec(left, correction)
+    pull = grad + dense.matvec(penalty.matrix, p) + multiplier * p
+    balance = -dense.matvec(rotated.basis[: len(sizes)], pull) / (sizes * jnp.sqrt(penalty.mu))
+    missing = jnp.where(is_stiff, balance - dense.matvec(columns.T, direct), 0)
+    gram = dense.add_diagonal(dense.matmul(columns.T, columns), ~is_stiff)
+    return direct + dense.matvec(columns, dense.cholesky_solve(dense.cholesky(gram), missing))
 
 
 @eqx.filter_custom_jvp

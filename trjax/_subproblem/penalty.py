@@ -8,18 +8,21 @@ from jax import Array, lax
 from .._linalg import dense, tree
 from .._linalg.factored_secular import Search, run_search
 from .._linalg.secular import Bracket, Tolerances, zero_shift
+from .._linalg.shifted import Shifted
 from .._linalg.spectral import solve_diagonal
-from .._linalg.tree import Vector
 from .._penalty import Penalised, Rotated
+from .._status import Status, first_status
 from .base import AbstractExactSolver, Candidate, Subproblem, check_options
+from .certificate import value_tolerance
+from .certified import certified
 from .steps import from_secular
 
 
 class _Work(NamedTuple):
-    like: Vector
+    problem: Subproblem
     rotated: Rotated
     grad: Array
-    rtol: float
+    soft_sizes: Array
 
 
 class _Cholesky(NamedTuple):
@@ -50,11 +53,13 @@ class PenaltyExact(AbstractExactSolver):
     This solver never does, and runs Moré and Sorensen's iteration on the parts.
 
     It departs from the paper in three ways. JAX lacks the Bunch–Kaufman factorisation, so in place
-    of the extended system it rotates to J's singular vectors, adds the 1/μ terms on the diagonal
-    there, and uses Cholesky's method; that also covers a rank-deficient J. The first multiplier and
-    eigenvector come from one eigendecomposition with those terms capped, in place of (3.15) and
-    Algorithm 3.10. That start is close enough for Newton's update to serve on both sides of the
-    root, in place of Algorithm 3.6's quadratic models.
+    of the extended system it rotates J to triangular form, adds the 1/μ terms there, and uses
+    Cholesky's method; that also covers a J of deficient rank, or with rows of any size. The first
+    multiplier and eigenvector come from one eigendecomposition with those terms capped, in place of
+    (3.15) and Algorithm 3.10. That start is close enough for Newton's update to serve on both sides
+    of the root, in place of Algorithm 3.6's quadratic models.
+
+    Called on its own, it certifies the step in the rotated variables, and refines one that fails.
 
     Attributes:
         rtol: The paper's σ₁: the relative error allowed in ‖p‖, and about half that allowed in the
@@ -78,11 +83,11 @@ class PenaltyExact(AbstractExactSolver):
             )
         rotated = problem.hessian.rotated()
         grad = dense.matvec(rotated.basis, tree.flatten(problem.grad)) + rotated.push
-        rtol = 0.01 * (problem.forcing is not None) if self.rtol is None else self.rtol
-        return _Work(problem.grad, rotated, grad, rtol)
+        return _Work(problem, rotated, grad, problem.hessian.soft_sizes(rotated.basis))
 
     def solve(self, work: _Work, radius: Array, warm: None) -> tuple[Candidate, None]:
-        like, rotated, grad, rtol = work
+        problem, rotated, grad, soft_sizes = work
+        rtol = 0.01 * (problem.forcing is not None) if self.rtol is None else self.rtol
         eps, matrix = tree.eps(grad), rotated.matrix()
         soft_norm = jnp.max(jnp.sum(jnp.abs(rotated.soft), axis=1))
         shift, eigenvector = _first_estimate(rotated, grad, radius, soft_norm)
@@ -90,10 +95,9 @@ class PenaltyExact(AbstractExactSolver):
         unit = jnp.maximum(soft_norm, shift)
         unit = jnp.where(unit > 0, unit, tree.nonzero(grad_norm / radius))
         # As in `dense.graded`: rounding must not make a singular B look indefinite.
-        lift = 2 * len(grad) ** 0.5 * eps * soft_norm
-        graded = _Graded(
-            dense.add_diagonal(matrix, lift) / unit, (rotated.stiff + soft_norm) / unit
-        )
+        lift = 2 * len(grad) ** 0.5 * eps * soft_sizes
+        sizes = jnp.diagonal(rotated.stiff) + soft_sizes
+        graded = _Graded(dense.add_diagonal(matrix, lift) / unit, sizes / unit)
         pull = grad_norm / radius / unit
         bracket = Bracket(
             jnp.maximum(shift / unit, zero_shift(eps)), -jnp.ones_like(unit), pull + 2
@@ -103,9 +107,37 @@ class PenaltyExact(AbstractExactSolver):
 
         y = found.p * jnp.where(found.on_boundary, radius / tree.norm(found.p), grad_norm / unit)
         value = tree.dot(y, grad + 0.5 * dense.matvec(matrix, y))
-        p = tree.unflatten(dense.matvec(rotated.basis.T, y), like)
         found = found._replace(multiplier=found.multiplier * unit)
-        return from_secular(found, p, value, tree.norm(y)), None
+        step = from_secular(found, y, value, tree.norm(y))
+        if problem.forcing is None:
+            step = self._certified(step, work, radius)
+        p = tree.unflatten(dense.matvec(rotated.basis.T, step.p), problem.grad)
+        return step._replace(p=p), None
+
+    def _certified(self, step: Candidate, work: _Work, radius: Array) -> Candidate:
+        """The certificate is for the rotated problem, since a product with JᵀJ/μ is all noise."""
+        (penalty, _, _), rotated, grad, _ = work
+        assert isinstance(penalty, Penalised)
+
+        def product(y: Array) -> Array:
+            bent = dense.matvec(penalty.matrix, dense.matvec(rotated.basis.T, y))
+            return dense.matvec(rotated.basis, bent) + dense.matvec(rotated.stiff, y)
+
+        system = Shifted(product, matrix=rotated.matrix())
+        step = certified(self, step, system, grad, radius, self.rtol)
+        is_blurred = _blur(rotated, step) > value_tolerance(grad, self.rtol)
+        is_unproven = is_blurred & (step.status == int(Status.CONVERGED))
+        status = first_status((is_unproven, Status.STALLED), otherwise=step.status)
+        return step._replace(status=status, products=jnp.zeros_like(step.products))
+
+
+def _blur(rotated: Rotated, step: Candidate) -> Array:
+    """The relative error that nearly dependent rows of J leave in the directions that they pin."""
+    entries = jnp.abs(rotated.jacobian)
+    pivots = jnp.max(entries, axis=0)
+    rows = jnp.max(entries, axis=1)[jnp.argmax(entries, axis=0)]
+    curvature = jnp.abs(step.value / step.length) / step.length
+    return jnp.max(tree.eps(rows) * rows * pivots / tree.nonzero(pivots**2 + curvature))
 
 
 def _first_estimate(
@@ -117,14 +149,20 @@ def _first_estimate(
     capped, with its gradient in proportion, which leaves a matrix that is safe to decompose.
     """
     eps, rough = tree.eps(grad), Tolerances(easy=1e-3)
-    coarse = solve_diagonal(rotated.stiff + soft_norm, grad, radius, rough).multiplier
+    stiffness = jnp.diagonal(rotated.stiff)
+    # With JᵀJ/μ = RRᵀ, each column of R is a constraint that can be weakened by itself.
+    root = dense.cholesky(dense.add_diagonal(rotated.stiff, eps * stiffness + (stiffness == 0)))
+    target = dense.solve_lower(root, rotated.push)
+    root = jnp.where(stiffness[None, :] > 0, root, 0)
+    stiffness = jnp.diagonal(root) ** 2
+    coarse = solve_diagonal(stiffness + soft_norm, grad, radius, rough).multiplier
     cap = eps ** (-1 / 3) * (soft_norm + coarse)
-    share = jnp.where((rotated.stiff > cap) & (cap > 0), cap / rotated.stiff, 1)
-    capped = dense.add_diagonal(rotated.soft, share * rotated.stiff)
+    share = jnp.where((stiffness > cap) & (cap > 0), cap / stiffness, 1)
+    weakened = root * share[None, :]
+    capped = rotated.soft + dense.matmul(weakened, root.T)
+    pull = share * (grad - rotated.push) + dense.matvec(weakened, target)
     vectors, values = lax.linalg.eigh(capped, symmetrize_input=False)
-    multiplier = solve_diagonal(
-        values, dense.matvec(vectors.T, share * grad), radius, rough
-    ).multiplier
+    multiplier = solve_diagonal(values, dense.matvec(vectors.T, pull), radius, rough).multiplier
     noise = 10 * eps ** (2 / 3) * soft_norm
     beyond_pole = jnp.where(values[0] < -noise, noise - (1 + eps**0.25) * values[0], 0)
     # A trace of every direction lets inverse iteration mend a wrong choice among close ones.
