@@ -149,18 +149,20 @@ def _first_estimate(
     capped, with its gradient in proportion, which leaves a matrix that is safe to decompose.
     """
     eps, rough = tree.eps(grad), Tolerances(easy=1e-3)
-    stiffness = jnp.diagonal(rotated.stiff)
+    rank = rotated.jacobian.shape[1]
+    stiff, padding = rotated.stiff[:rank, :rank], (0, len(grad) - rank)
+    sizes = jnp.diagonal(stiff)
     # With JᵀJ/μ = RRᵀ, each column of R is a constraint that can be weakened by itself.
-    root = dense.cholesky(dense.add_diagonal(rotated.stiff, eps * stiffness + (stiffness == 0)))
-    target = dense.solve_lower(root, rotated.push)
-    root = jnp.where(stiffness[None, :] > 0, root, 0)
-    stiffness = jnp.diagonal(root) ** 2
+    root = dense.cholesky(dense.add_diagonal(stiff, eps * sizes + (sizes == 0)))
+    target = dense.solve_lower(root, rotated.push[:rank])
+    root = jnp.where(sizes[None, :] > 0, root, 0)
+    stiffness = jnp.pad(jnp.diagonal(root) ** 2, padding)
     coarse = solve_diagonal(stiffness + soft_norm, grad, radius, rough).multiplier
     cap = eps ** (-1 / 3) * (soft_norm + coarse)
     share = jnp.where((stiffness > cap) & (cap > 0), cap / stiffness, 1)
-    weakened = root * share[None, :]
-    capped = rotated.soft + dense.matmul(weakened, root.T)
-    pull = share * (grad - rotated.push) + dense.matvec(weakened, target)
+    weakened = root * share[None, :rank]
+    capped = rotated.soft + jnp.pad(dense.matmul(weakened, root.T), padding)
+    pull = share * (grad - rotated.push) + jnp.pad(dense.matvec(weakened, target), padding)
     vectors, values = lax.linalg.eigh(capped, symmetrize_input=False)
     multiplier = solve_diagonal(values, dense.matvec(vectors.T, pull), radius, rough).multiplier
     noise = 10 * eps ** (2 / 3) * soft_norm
