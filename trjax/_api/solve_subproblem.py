@@ -54,8 +54,8 @@ def solve_subproblem(
 ) -> Step:
     """Minimise g·p + ½pᵀHp subject to ‖p‖_M ≤ radius.
 
-    The call is compiled and cached, and works under `jit`, `vmap`, `grad` and `jvp`. An exact solver
-    reports success only for a step that it has certified as the global solution. A solver that
+    The call is compiled and cached, and works under `jit`, `vmap`, `grad` and `jvp`. An exact
+    solver reports success only for a step that it has certified as the global solution. One that
     fails still returns a feasible step, no worse than the Cauchy point if H and g are finite.
 
     Args:
@@ -158,7 +158,7 @@ def _solve_subproblem(
         p = p if null_space is None else null_space.project(p)
         return p if whitening is None else whitening.step(p)
 
-    usable = _usable_radius(*frozen((operator, g, radius)))
+    usable = _usable_radius(*frozen((operator, g)), radius)
     found = _solve(*frozen((solver, operator, g, usable, radius, valid)))
     if solver.is_exact() and (given_norm is not None or null_space is not None):
         found = _confirmed(found, *frozen((in_given_variables(found.p), given, given_norm)))
@@ -180,14 +180,13 @@ def _usable_radius(hessian: AbstractOperator, grad: Vector, radius: Array) -> Ar
     """Solvers need a positive radius at which values stay finite. `_solve` mends their answer."""
     largest = float(jnp.finfo(radius.dtype).max) * tree.eps(grad) ** 0.5
 
-    def limited(radius: Array) -> Array:
+    def measure_limit(_: Array) -> Array:
         gain = tree.norm(hessian.mv(tree.normalize(tree.scrambled_like(grad))[0]))
         slope = jnp.maximum(tree.norm(grad), 1)
-        limit = jnp.fmin(largest**0.5 / jnp.sqrt(tree.nonzero(gain)), largest / slope)
-        return jnp.minimum(radius, limit)
+        return jnp.fmin(largest**0.5 / jnp.sqrt(tree.nonzero(gain)), largest / slope)
 
-    radius = when(radius > largest**0.5, limited, radius)
-    return jnp.where(radius > 0, radius, 1)
+    limit = when(radius > largest**0.5, measure_limit, jnp.full_like(radius, jnp.inf))
+    return jnp.where(radius > 0, jnp.where(radius > limit, limit, radius), 1)
 
 
 def _confirmed(

@@ -139,6 +139,7 @@ def _search(
     multiplied by A, so that the flat directions can't outweigh their neighbours by chance.
     """
     eps, size = tree.eps(like), tree.size(like)
+    gain = tree.nonzero(gain)
     margin, least = eps**-0.4, eps**3 * gain
     rtol = _OVERLOOKED / size**0.5
 
@@ -171,7 +172,7 @@ def _search(
             vector=tree.where(last.turns == 1, stirred, vector),
             curvature=curvature,
             shift=shift,
-            next_shift=margin * jnp.where(is_first, eps * tree.nonzero(gain), blur + least),
+            next_shift=margin * jnp.where(is_first, eps * gain, blur + least),
             is_nil=is_nil,
             is_definite=is_definite,
             is_flat=is_flat,
