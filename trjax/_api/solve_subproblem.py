@@ -158,7 +158,7 @@ def _solve_subproblem(
         p = p if null_space is None else null_space.project(p)
         return p if whitening is None else whitening.step(p)
 
-    usable = _usable_radius(*frozen((operator, g)), radius)
+    usable = _usable_radius(frozen(operator), frozen(g), radius)
     found = _solve(*frozen((solver, operator, g, usable, radius, valid)))
     if solver.is_exact() and (given_norm is not None or null_space is not None):
         found = _confirmed(found, *frozen((in_given_variables(found.p), given, given_norm)))

@@ -1,7 +1,6 @@
 """The interface behind which every subproblem solver sits."""
 
 import abc
-import numbers
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -186,7 +185,7 @@ def check_solver(solver: object) -> None:
 def check_options(solver: AbstractSolver, max_steps: int | None, **tolerances: Any) -> None:
     name = type(solver).__name__
     for option, value in tolerances.items():
-        is_number = isinstance(value, numbers.Real)
+        is_number = isinstance(value, int | float | np.number)
         if not (0 <= value < 1 if is_number else value is None or eqx.is_array(value)):
             raise ValueError(f"`{name}({option}={value!r})`: give a number in [0, 1), or None.")
     if max_steps is not None or getattr(type(solver), "max_steps", None) is not None:
