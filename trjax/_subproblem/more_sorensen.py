@@ -2,13 +2,13 @@
 
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import dense, tree
-from .._linalg.control import by_platform, when
+from .._linalg.control import by_platform, lanes_last, when
 from .._linalg.householder import Reduction, tridiagonalize
-from .._linalg.secular import SecularSolution
 from .._linalg.shifted import Shifted
 from .._linalg.tridiagonal import CyclicTridiagonal, Tridiagonal
 from .._linalg.tridiagonal_secular import solve_tridiagonal
@@ -82,24 +82,22 @@ class MoreSorensen(AbstractExactSolver):
             step = certified(self, step, system, grad, radius, self.rtol)
             return step._replace(products=jnp.zeros_like(step.products))
 
-        tolerance = value_tolerance(grad, self.rtol)
-        return when(_is_in_doubt(matrix, grad, radius, found, tolerance), certify, step), None
+        error = (2 * len(grad) ** 0.5 + 4) * tree.eps(grad) / value_tolerance(grad, self.rtol)
+        curvature = 2 * jnp.abs(value / radius) / radius
+        is_safe = _is_safe(matrix, found.multiplier, curvature, jnp.asarray(error, grad.dtype))
+        return when(~(is_safe & found.converged), certify, step), None
 
 
-def _is_in_doubt(
-    matrix: Tridiagonal, grad: Array, radius: Array, found: SecularSolution, tolerance: tree.Scalar
-) -> Array:
-    """Whether the reduction's error may matter. If not, the factors of T + λI certify the step."""
-    size = jnp.max(jnp.abs(matrix.diagonal) + matrix.disc_radii())
-    harmless = (2 * len(grad) ** 0.5 + 4) * tree.eps(grad) / tolerance * size
-    curvature = found.multiplier - tree.dot(grad / radius, found.p / radius)
-    shift = found.multiplier - harmless
+@lanes_last
+@jax.numpy_rank_promotion("allow")
+def _is_safe(matrix: Tridiagonal, multiplier: Array, curvature: Array, error: Array) -> Array:
+    """Whether a relative error in T is small beside the value's curvature, or T + λI's least.
 
-    def is_nearly_singular(_: Array) -> Array:
-        return ~by_platform(
-            cpu=lambda: matrix.factor(shift).is_definite(),
-            accelerator=lambda: CyclicTridiagonal(matrix).factor(shift).is_definite(),
-        )
-
-    in_doubt = ~(harmless < curvature)
-    return when(in_doubt, is_nearly_singular, in_doubt) | ~found.converged
+    If so, the factors of T + λI have certified the step already.
+    """
+    doubt = error * jnp.max(jnp.abs(matrix.diagonal) + matrix.disc_radii(), axis=0)
+    is_definite = by_platform(
+        cpu=lambda: matrix.factor(multiplier - doubt).is_definite(),
+        accelerator=lambda: CyclicTridiagonal(matrix).factor(multiplier - doubt).is_definite(),
+    )
+    return (doubt < curvature) | is_definite
