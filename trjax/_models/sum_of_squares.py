@@ -50,9 +50,11 @@ class SumOfSquares(AbstractObjective):
         size, info = tree.max_abs(self.function(x)[0]), jnp.finfo(unit.dtype)
         fits = (info.tiny**0.25 * unit < size) & (size / unit < info.max**0.25)
         is_usable = (size > 0) & (size < jnp.inf)
-        return jnp.where(
-            is_usable & ~fits, tree.power_of_two(jnp.minimum(size, 1 / info.tiny)), unit
-        )
+        # The curvature is about (r/x)², which must be in range too.
+        length = tree.max_abs(self.in_model_units(x))
+        height = jnp.clip(jnp.sqrt(jnp.where(length > 0, length, size)), 1e-8, 1e6)
+        fitting = tree.power_of_two(jnp.clip(size / height, info.tiny, 1 / info.tiny))
+        return jnp.where(is_usable & ~fits, fitting, unit)
 
     def value_of(self, residual: Residual) -> Array:
         if self.loss is None:
