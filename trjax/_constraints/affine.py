@@ -1,5 +1,7 @@
 """Linear equalities Ax = b, kept at every iterate."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -65,6 +67,8 @@ class OnAffineSet(AbstractWrapper):
     """The objective at the projection of x. Every method then stays on the set by itself."""
 
     affine: AffineSet
+
+    projects: ClassVar[bool] = True
 
     def evaluate(self, x: Vector) -> Point:
         point = self.inner.evaluate(self.affine.project(x))

@@ -99,7 +99,8 @@ class LBFGS(_AbstractLBFGS):
     """Limited-memory BFGS in a trust region. It needs gradients only, and can stop at a saddle.
 
     A step takes one gradient and two passes over the history. Rejected steps add their pairs too,
-    unless the model was wildly wrong there. Memory is at most 2·`memory` + 10 vectors.
+    unless the model was wildly wrong there. Memory is at most 2·`memory` + 10 vectors, and
+    the default optimality test needs about 25 more at the end.
 
     Attributes:
         memory: The number of secant pairs kept.

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -41,6 +41,9 @@ class Conventions(eqx.Module):
 
 
 class AbstractObjective(eqx.Module):
+    projects: ClassVar[bool] = False
+    """Whether it moves x onto linear equalities before it evaluates."""
+
     @abc.abstractmethod
     def conventions(self) -> Conventions: ...
 

@@ -35,6 +35,8 @@ class Site(NamedTuple):
     magnitude: Array
     """The size of the terms in the value, which sets its rounding error."""
     unit: tree.Scalar = 1.0
+    tether: Array | None = None
+    """A curvature across linear equalities, where a search would otherwise go on without end."""
 
     @staticmethod
     def at(
@@ -72,9 +74,13 @@ class Site(NamedTuple):
         x = self.domain.move(objective, self.point.x, step)
         point = self.evaluate(x)
         is_finite = jnp.isfinite(point.value + tree.dot(tree.scale(0, x), point.grad))
+        grad = tree.divide(objective.rescale(point.grad), self.unit)
+        if self.tether is not None:
+            across = objective.in_model_units(tree.subtract(x, point.x))
+            grad = tree.add_scaled(grad, self.tether, across)
         return Sight(
             point=point,
             step=objective.in_model_units(tree.subtract(x, self.point.x)),
             fall=jnp.where(is_finite, (self.point.value - point.value) / self.unit, jnp.nan),
-            grad=tree.divide(objective.rescale(point.grad), self.unit),
+            grad=grad,
         )

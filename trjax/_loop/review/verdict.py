@@ -112,12 +112,10 @@ def _ground(site: Site, nudges: Nudges) -> Ground:
     guess = tree.max_abs(site.grad) * tree.nonzero(site.extent)
     magnitude = jnp.where(bulk + site.magnitude > 0, site.magnitude, guess)
     unit = tree.nonzero(bulk + magnitude)
-    return Ground(
-        site._replace(magnitude=magnitude, unit=unit),
-        tree.divide(response, unit),
-        bulk / unit,
-        jnp.minimum(nudges.signal, bulk) / unit,
-    )
+    tether = tree.nonzero(site.extent) ** -2 if site.objective.projects else None
+    site = site._replace(magnitude=magnitude, unit=unit, tether=tether)
+    signal = jnp.minimum(nudges.signal, bulk)
+    return Ground(site, tree.divide(response, unit), bulk / unit, signal / unit)
 
 
 def _either(first: Vector, second: Vector) -> Vector:
