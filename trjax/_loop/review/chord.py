@@ -70,6 +70,8 @@ class Chord(NamedTuple):
     bulk: Array
     fall: Array
     """Of the value, at its end."""
+    slope_from_end: Array
+    """The first slope as the value and the gradient at the end imply it."""
     is_curved: Array
     """Whether the energy is positive, and clear of rounding."""
     is_flat: Array
@@ -190,6 +192,7 @@ def measure(
             energy=energy,
             bulk=bulk,
             fall=sight.fall,
+            slope_from_end=-2 * sight.fall - tree.dot(sight.grad, sight.step),
             is_curved=is_long & (energy > rounding),
             is_flat=is_idle | (is_long & (jnp.abs(energy) <= rounding)),
             is_settled=done,
@@ -203,7 +206,7 @@ def measure(
         )
 
     zero, no, nothing = jnp.zeros_like(ground.bulk), jnp.zeros((), bool), tree.zeros_like(direction)
-    unseen = Chord(nothing, nothing, zero, zero, zero, no, no, ~wanted, count())
+    unseen = Chord(nothing, nothing, zero, zero, zero, zero, no, no, ~wanted, count())
     return lax.while_loop(
         lambda search: ~search.chord.is_settled & (search.chord.tries < _MAX_TRIES),
         attempt,
@@ -211,8 +214,11 @@ def measure(
     ).chord
 
 
-def best_move(ground: Ground, chord: Chord, slope: Array, roots: Vector) -> Move:
-    """Where the curvature is unknown or negative, the move goes no further than the chord did."""
+def best_move(ground: Ground, chord: Chord, slope: Array, shown: Array, roots: Vector) -> Move:
+    """Where the curvature is unknown or negative, the move goes no further than the chord did.
+
+    `shown` is the part of the slope's size that counts as evidence of one.
+    """
     site, eps = ground.site, ground.site.eps
     floor = jnp.where(chord.is_curved, 0, jnp.maximum(jnp.abs(slope), eps**2 * chord.bulk))
     is_modelled = chord.is_curved | chord.is_flat
@@ -229,7 +235,7 @@ def best_move(ground: Ground, chord: Chord, slope: Array, roots: Vector) -> Move
     from_x = (gain <= ground.grain) & (jnp.abs(slope) <= 10 * eps * tree.total(errors))
     # A redundant direction shows a little slope or a little curvature by chance, but not both.
     bend = jnp.where(chord.is_flat, jnp.sqrt(chord.energy / chord.bulk) / eps, 1)
-    from_sums = jnp.abs(slope) * jnp.fmax(bend, 1) <= eps * jnp.sqrt(chord.bulk * site.size)
+    from_sums = shown * jnp.fmax(bend, 1) <= eps * jnp.sqrt(chord.bulk * site.size)
     least = jnp.where(chord.is_curved, 0, NOISE * eps * site.size + 100 * ground.grain)
     is_taken = (gain > least) & ~(chord.is_flat & from_sums)
     return Move(

@@ -90,7 +90,10 @@ def krylov(ground: Ground, budget: Array, wanted: Array) -> Survey:
         direction = tree.add_scaled(direction, -tree.dot(last.y, direction), last.s)
         length = jnp.sqrt(ground.aim / bulk_of(direction, roots)) / last.softness
         chord = measure(ground, tree.scale(length, direction), roots, conjugate, last.goes_on)
-        move = best_move(ground, chord, tree.dot(last.residual, chord.s), roots)
+        slope = tree.dot(last.residual, chord.s)
+        # The direction may follow the gradient's own rounding error, which then seems a slope.
+        shown = jnp.minimum(jnp.abs(slope), jnp.abs(chord.slope_from_end))
+        move = best_move(ground, chord, slope, shown, roots)
         residual = tree.mask(is_open, tree.add_scaled(last.residual, move.length, chord.y))
         weight = jnp.where(chord.is_curved, lax.rsqrt(chord.energy), 0)
         # In a null space the iteration ends up among ever softer directions, none of which slopes.

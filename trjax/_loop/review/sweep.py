@@ -60,7 +60,8 @@ def sweep(ground: Ground, travel: Vector, wanted: Array) -> tuple[Survey, Vector
         s, y = tree.flatten(chord.s), tree.flatten(chord.y)
         roots = jnp.hypot(tree.flatten(last.survey.roots), weight * y)
         survey = last.survey._replace(roots=tree.unflatten(roots, like))
-        move = best_move(ground, chord, tree.dot(site.grad, chord.s), survey.roots)
+        slope = tree.dot(site.grad, chord.s)
+        move = best_move(ground, chord, slope, jnp.abs(slope), survey.roots)
 
         span = jnp.maximum(jnp.abs(travelled[j]), 0.01 * tree.max_abs(travelled)) / s[j]
         is_soft = (s[j] != 0) & (chord.energy * span * span <= eps**0.5 * site.size)
