@@ -8,24 +8,24 @@ from ._api.least_squares import least_squares
 from ._api.minimize import minimize
 from ._api.solution import Solution
 from ._api.solve_subproblem import solve_subproblem
-from ._constraints.methods import AugmentedLagrangian, ModifiedBarrier, QuadraticPenalty
-from ._low_rank import LowRank
-from ._models.bfgs import BFGS
-from ._models.gauss_newton import GaussNewton
-from ._models.limited_memory import LBFGS, LMBFGS, LSR1
+from ._constraints.multipliers.methods import AugmentedLagrangian, ModifiedBarrier, QuadraticPenalty
+from ._models.fits.gauss_newton import GaussNewton
 from ._models.newton import Newton
-from ._penalty import Penalty
-from ._status import Status
+from ._models.secant.bfgs import BFGS
+from ._models.secant.limited_memory import LBFGS, LMBFGS, LSR1
+from ._operators.low_rank import LowRank
+from ._operators.penalty import Penalty
+from ._results.status import Status
 from ._subproblem.base import Step
-from ._subproblem.cgpc import CGPC
-from ._subproblem.dogleg import Dogleg
-from ._subproblem.gltr import GLTR
-from ._subproblem.ipssm import IPSSM
-from ._subproblem.low_rank import LowRankExact
-from ._subproblem.more_sorensen import MoreSorensen
+from ._subproblem.dense.dogleg import Dogleg
+from ._subproblem.dense.more_sorensen import MoreSorensen
+from ._subproblem.ipssm.solver import IPSSM
+from ._subproblem.krylov.cgpc import CGPC
+from ._subproblem.krylov.gltr import GLTR
+from ._subproblem.krylov.steihaug import Steihaug
+from ._subproblem.low_rank.solver import LowRankExact
 from ._subproblem.penalty import PenaltyExact
 from ._subproblem.preconditioners import DiagonalPreconditioner, IncompleteCholesky
-from ._subproblem.steihaug import Steihaug
 
 __version__ = "0.1.0"
 

@@ -15,7 +15,7 @@ from .._linalg import tree
 from .._linalg.tree import Vector
 from .._loop.state import Run, State
 from .._models.objective import AbstractWrapper, Point
-from .._operators import AbstractOperator
+from .._operators.base import AbstractOperator
 
 _GROWTH = 2
 

@@ -10,27 +10,27 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from .._api.caller import is_called_from
-from .._api.checks import as_scalar, check_switches, require
-from .._api.closures import convert_closure
-from .._api.compiled import as_data, compiled
-from .._api.layout import Layout
-from .._api.stepwise import Stepwise
-from .._api.user_functions import UserFunctions, build_objective
+from .._inputs.caller import is_called_from
+from .._inputs.checks import as_scalar, check_switches, require
+from .._inputs.closures import convert_closure
+from .._inputs.compiled import as_data, compiled
+from .._inputs.functions import UserFunctions, build_objective
+from .._inputs.layout import Layout
 from .._linalg import tree
 from .._linalg.control import count, when
 from .._linalg.tree import Vector
-from .._loop import stochastic as noise
 from .._loop.state import FORMAT_VERSION, State
 from .._models.base import AbstractMethod
 from .._models.composite import Composite
-from .._models.gauss_newton import GaussNewton
-from .._models.limited_memory import LBFGS
+from .._models.fits.gauss_newton import GaussNewton
 from .._models.newton import Newton
 from .._models.objective import AbstractObjective, Autodiff, Point
-from .._status import Status, first_status
+from .._models.secant.limited_memory import LBFGS
+from .._results.status import Status, first_status
 from . import accumulation
+from . import pace as noise
 from .keywords import with_data
+from .stepwise import Stepwise
 
 
 class TrustRegionState(NamedTuple):

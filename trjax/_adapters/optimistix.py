@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import optimistix as optx
 from jax import Array
 
-from .._api.caller import warn
-from .._api.compiled import compiled
-from .._api.layout import Layout
-from .._api.stepwise import Stepwise
-from .._api.user_functions import UserFunctions, build_objective
+from .._inputs.caller import warn
+from .._inputs.compiled import compiled
+from .._inputs.functions import UserFunctions, build_objective
+from .._inputs.layout import Layout
 from .._linalg.control import count
 from .._loop.state import State
 from .._models.base import AbstractMethod
-from .._models.gauss_newton import GaussNewton
+from .._models.fits.gauss_newton import GaussNewton
 from .._models.newton import Newton
 from .._models.objective import Autodiff, Point
-from .._status import Status
+from .._results.status import Status
+from .stepwise import Stepwise
 
 _MODES: dict[str | None, Autodiff] = {None: "mixed", "fwd": "forward", "bwd": "reverse"}
 

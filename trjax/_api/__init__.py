@@ -1,1 +1,1 @@
-"""Entry points: they check input, pick defaults and compile."""
+"""The entry points, and the results that they return."""

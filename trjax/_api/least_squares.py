@@ -10,24 +10,24 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, PyTree
 
+from .._inputs.checks import as_scalar, require
+from .._inputs.closures import convert_closure
+from .._inputs.compiled import as_data, at_full_precision, compiled
+from .._inputs.constraints import UserConstraints
+from .._inputs.errors import explain_mistakes
+from .._inputs.functions import check_autodiff, conventions_for, split_aux
+from .._inputs.idle_options import check_loss_scale
+from .._inputs.options import Options, Setup, as_watch, one_more_value, set_up, solve
 from .._linalg import tree
 from .._linalg.tree import Vector
 from .._loop.state import State
-from .._models.covariance import covariance_at
-from .._models.gauss_newton import GaussNewton
-from .._models.losses import LOSSES
+from .._models.fits.covariance import covariance_at
+from .._models.fits.gauss_newton import GaussNewton
+from .._models.fits.losses import LOSSES
+from .._models.fits.sum_of_squares import Residual, SumOfSquares
 from .._models.objective import Autodiff
-from .._models.sum_of_squares import Residual, SumOfSquares
-from .checks import as_scalar, require
-from .closures import convert_closure
-from .common import Options, Setup, as_watch, one_more_value, set_up, solve
-from .compiled import as_data, at_full_precision, compiled
-from .driver import Method
-from .errors import explain_mistakes
-from .idle_options import check_loss_scale
+from .._solve.minimum import Method
 from .solution import LeastSquaresSolution
-from .user_constraints import UserConstraints
-from .user_functions import check_autodiff, conventions_for, split_aux
 
 
 class _Fit(NamedTuple):

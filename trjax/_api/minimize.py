@@ -6,16 +6,16 @@ from typing import Any
 
 from jaxtyping import ArrayLike, PyTree
 
+from .._inputs.compiled import at_full_precision, compiled
+from .._inputs.constraints import UserConstraints
+from .._inputs.errors import explain_mistakes
+from .._inputs.functions import UserFunctions, build_objective
+from .._inputs.options import Options, as_watch, one_more_value, set_up, solve
 from .._loop.state import State
 from .._models.newton import Newton
 from .._models.objective import Autodiff
-from .common import Options, as_watch, one_more_value, set_up, solve
-from .compiled import at_full_precision, compiled
-from .driver import Method
-from .errors import explain_mistakes
+from .._solve.minimum import Method
 from .solution import Solution
-from .user_constraints import UserConstraints
-from .user_functions import UserFunctions, build_objective
 
 
 @explain_mistakes

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._loop.progress import has_run_off
 from .._loop.state import State, Stats
-from .._loop.stopping import has_run_off
 from .._loop.watch import History
-from .._result import AbstractResult
-from .._status import RAN_OFF, Status
+from .._results.base import AbstractResult
+from .._results.status import RAN_OFF, Status
 
 
 class Multipliers(eqx.Module):

@@ -14,32 +14,43 @@ from jaxtyping import ArrayLike, PyTree
 from .._implicit.linear import frozen
 from .._implicit.penalty_step import differentiable_penalty_step
 from .._implicit.step import Inputs, Outputs, differentiable_step, undifferentiable_step
+from .._inputs.checks import as_scalar, require
+from .._inputs.compiled import as_data, at_full_precision, compiled
+from .._inputs.constraints import as_rows
+from .._inputs.errors import explain_mistakes
+from .._inputs.hessians import (
+    as_compact,
+    as_operator,
+    as_symmetric_matrix,
+    own_pattern,
+    stored_arrays,
+)
+from .._inputs.layout import Layout
+from .._inputs.preconditioners import bind_preconditioner, preconditioner_of
 from .._linalg import tree
 from .._linalg.control import when
+from .._linalg.sparse.pattern import Pattern
 from .._linalg.tree import Vector
-from .._low_rank import Compact, LowRank
-from .._norms import AbstractWhitening, CholeskyWhitening, DiagonalWhitening, LowRankWhitening
-from .._operators import AbstractOperator, Dense, Product
-from .._penalty import Penalised, Penalty
-from .._projection import NullSpace
-from .._sparse.pattern import Pattern
-from .._status import Status, first_status
+from .._operators.base import AbstractOperator, Dense, Product
+from .._operators.low_rank import Compact, LowRank
+from .._operators.norms import (
+    AbstractWhitening,
+    CholeskyWhitening,
+    DiagonalWhitening,
+    LowRankWhitening,
+)
+from .._operators.penalty import Penalised, Penalty
+from .._operators.projection import NullSpace
+from .._results.status import Status, first_status
 from .._subproblem.base import AbstractSolver, Candidate, Step, StepStats, Subproblem, check_solver
-from .._subproblem.certificate import value_tolerance
-from .._subproblem.gltr import GLTR
-from .._subproblem.low_rank import LowRankExact
-from .._subproblem.more_sorensen import MoreSorensen
+from .._subproblem.certificate.bound import value_tolerance
+from .._subproblem.dense.more_sorensen import MoreSorensen
+from .._subproblem.krylov.base import AbstractKrylovSolver
+from .._subproblem.krylov.gltr import GLTR
+from .._subproblem.low_rank.solver import LowRankExact
 from .._subproblem.penalty import PenaltyExact
-from .._subproblem.preconditioned import AbstractKrylovSolver
 from .._subproblem.preconditioners import IncompleteCholesky
 from .._subproblem.steps import at_least_cauchy
-from .checks import as_scalar, require
-from .compiled import as_data, at_full_precision, compiled
-from .errors import explain_mistakes
-from .hessians import as_compact, as_operator, as_symmetric_matrix, own_pattern, stored_arrays
-from .layout import Layout
-from .preconditioning import bind_preconditioner, preconditioner_of
-from .user_constraints import as_rows
 
 
 @explain_mistakes

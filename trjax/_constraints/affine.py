@@ -10,8 +10,8 @@ from jax import Array
 from .._linalg import dense, tree
 from .._linalg.tree import Vector
 from .._models.objective import AbstractWrapper, Point
-from .._operators import AbstractOperator
-from .._projection import NullSpace
+from .._operators.base import AbstractOperator
+from .._operators.projection import NullSpace
 
 
 class AffineSet(eqx.Module):

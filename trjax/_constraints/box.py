@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._linalg import tree
 from .._linalg.control import count, when
-from .._linalg.curvature import Curvature, no_curvature
+from .._linalg.krylov.curvature import Curvature, no_curvature
 from .._linalg.tree import Vector
 from .._loop.domain import Domain, Stepper
 from .._models.base import AbstractMethod, Model

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg import dense, tree
-from .._linalg.conjugate_gradients import conjugate_gradients
-from .._linalg.minres import minres
-from .._linalg.spaces import EUCLIDEAN, Space
+from .._linalg.krylov.conjugate_gradients import conjugate_gradients
+from .._linalg.krylov.minres import minres
+from .._linalg.krylov.spaces import EUCLIDEAN, Space
 from .._linalg.tree import Vector
-from .._operators import Product
+from .._operators.base import Product
 
 
 def frozen(value: Any) -> Any:

@@ -14,9 +14,9 @@ from jax import Array
 
 from .._constraints.problem import Problem
 from .._linalg import tree
-from .._linalg.spaces import EUCLIDEAN, Space
+from .._linalg.krylov.spaces import EUCLIDEAN, Space
 from .._linalg.tree import Vector
-from .._operators import AbstractOperator, Dense, Product
+from .._operators.base import AbstractOperator, Dense, Product
 from .._subproblem.preconditioners import AbstractPreconditioner
 from .linear import (
     frozen,

@@ -15,7 +15,7 @@ from jax import Array
 
 from .._linalg import dense, tree
 from .._linalg.tree import Vector
-from .._penalty import Penalised
+from .._operators.penalty import Penalised
 from .linear import frozen, nan_unless, push_forward, solve_saddle_matrix
 from .step import Outputs
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from .._linalg import tree
 from .._linalg.tree import Vector
-from .._operators import AbstractOperator, Dense, matrix_of
+from .._operators.base import AbstractOperator, Dense, matrix_of
 from .linear import frozen, nan_unless, push_forward, solve_with_matrix, solve_with_products
 
 Inputs = tuple[AbstractOperator, Vector, Array, AbstractOperator | None]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import tree
-from .._linalg.curvature import Curvature
+from .._linalg.krylov.curvature import Curvature
 from .._linalg.tree import Vector
 from .._models.base import AbstractMethod, Model
 from .._models.objective import AbstractObjective, Point

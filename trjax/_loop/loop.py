@@ -12,14 +12,15 @@ from jax import Array, lax
 
 from .._linalg import tree
 from .._linalg.control import count, when
-from .._linalg.curvature import Curvature
+from .._linalg.krylov.curvature import Curvature
 from .._linalg.tree import Vector
 from .._models.base import AbstractMethod, Model, Trial
 from .._models.objective import AbstractObjective, Point
-from .._status import MOVED, RUNNING, Status, first_status
+from .._results.status import MOVED, RUNNING, Status, first_status
 from .._subproblem.base import AbstractSolver, Candidate
+from . import progress as stopping
 from . import radius as rules
-from . import stopping, stretch
+from . import stretch
 from .domain import Domain, Stepper
 from .line_search import LineSearchRule
 from .review.site import Site

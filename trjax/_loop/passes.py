@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.control import count, when
-from .._status import MOVED, RUNNING, Status
+from .._results.status import MOVED, RUNNING, Status
 from .loop import Limits, Loop, Origin
 from .review.verdict import MAX_DESCENTS
 from .state import Run

@@ -13,7 +13,7 @@ from jax import Array
 from .._linalg.control import count
 from .._linalg.tree import Vector
 from .._models.objective import Point
-from .stopping import Progress
+from .progress import Progress
 from .watch import History
 
 FORMAT_VERSION = 1

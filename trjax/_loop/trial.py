@@ -9,8 +9,8 @@ from .._linalg import tree
 from .._models.objective import AbstractObjective, Point
 from .._subproblem.base import Candidate
 from .domain import Domain
+from .progress import Progress, size_after
 from .ratio import Change, safe_reduction
-from .stopping import Progress, size_after
 
 
 class Outcome(NamedTuple):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import tree
-from .._linalg.curvature import Curvature, no_curvature
+from .._linalg.krylov.curvature import Curvature, no_curvature
+from .._linalg.sparse.pattern import Pattern
 from .._linalg.tree import Vector
-from .._operators import AbstractOperator
-from .._sparse.pattern import Pattern
+from .._operators.base import AbstractOperator
 from .._subproblem.base import AbstractSolver, Candidate
 from .objective import AbstractObjective, Point
 

@@ -9,7 +9,7 @@ from jax import Array
 from .._linalg import dense, tree
 from .._linalg.columns import map_columns
 from .._linalg.tree import Vector
-from .._operators import AbstractOperator, Dense, Product, check_dense_size, matrix_of
+from .._operators.base import AbstractOperator, Dense, Product, check_dense_size, matrix_of
 from .objective import AbstractWrapper, Point
 
 

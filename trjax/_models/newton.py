@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import tree
-from .._linalg.curvature import Curvature
+from .._linalg.krylov.curvature import Curvature
+from .._linalg.sparse.pattern import Pattern, as_pattern
 from .._linalg.tree import Vector
-from .._sparse.pattern import Pattern, as_pattern
 from .._subproblem.base import AbstractSolver, check_count, check_solver
-from .._subproblem.conjugate_residuals import ConjugateResiduals
+from .._subproblem.dense.spectral import exact_dense_solver
+from .._subproblem.krylov.conjugate_residuals import ConjugateResiduals
+from .._subproblem.krylov.steihaug import Steihaug
 from .._subproblem.preconditioners import IncompleteCholesky
-from .._subproblem.spectral import exact_dense_solver
-from .._subproblem.steihaug import Steihaug
 from .base import AbstractMethod, Model
 from .objective import AbstractObjective, Point
 

@@ -15,9 +15,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 
-from .._api.compiled import as_arguments, as_data, join, split
-from .._api.layout import Layout
 from .._api.solution import LeastSquaresSolution, Solution
+from .._inputs.compiled import as_arguments, as_data, join, split
+from .._inputs.layout import Layout
 from .._loop.watch import History
 from .canvas import axes_or_new, draw_contours, grid
 

@@ -10,11 +10,11 @@ from jax import Array
 
 from .._linalg import tree
 from .._linalg.control import count
-from .._linalg.curvature import Curvature
+from .._linalg.krylov.curvature import Curvature
 from .._linalg.tree import Vector
-from .._operators import AbstractOperator
-from .._result import AbstractResult
-from .._status import Status, describe, first_status
+from .._operators.base import AbstractOperator
+from .._results.base import AbstractResult
+from .._results.status import Status, describe, first_status
 
 _STEP_MESSAGES = {
     Status.MAX_STEPS: (

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg import dense, tree
-from .._linalg.factored_secular import Search, run_search
-from .._linalg.secular import Bracket, Tolerances, zero_shift
-from .._linalg.shifted import Shifted
-from .._linalg.spectral import solve_diagonal
-from .._penalty import Penalised, Rotated
-from .._status import Status, first_status
+from .._linalg.krylov.shifted import Shifted
+from .._linalg.secular.decisions import Bracket, Tolerances, zero_shift
+from .._linalg.secular.factored import Search, run_search
+from .._linalg.secular.spectral import solve_diagonal
+from .._operators.penalty import Penalised, Rotated
+from .._results.status import Status, first_status
 from .base import AbstractExactSolver, Candidate, Subproblem, check_options
-from .certificate import value_tolerance
-from .certified import certified
+from .certificate.bound import value_tolerance
+from .certificate.certified import certified
 from .steps import from_secular
 
 

@@ -11,12 +11,12 @@ from jax import Array, lax
 
 from .._linalg import tree
 from .._linalg.control import count
+from .._linalg.sparse.band import BandMatrix
+from .._linalg.sparse.pattern import Pattern, as_pattern
+from .._linalg.sparse.recovery import recover
+from .._linalg.sparse.scattered import SparseMatrix
 from .._linalg.tree import Vector
-from .._operators import AbstractOperator
-from .._sparse.band import BandMatrix
-from .._sparse.pattern import Pattern, as_pattern
-from .._sparse.recovery import recover
-from .._sparse.scattered import SparseMatrix
+from .._operators.base import AbstractOperator
 
 Inverse = Callable[[Vector], Vector]
 

@@ -5,10 +5,10 @@ from jax import Array
 
 from .._linalg import tree
 from .._linalg.control import count
-from .._linalg.secular import SecularSolution
-from .._linalg.spaces import EUCLIDEAN, Element, Space
+from .._linalg.krylov.spaces import EUCLIDEAN, Element, Space
+from .._linalg.secular.decisions import SecularSolution
 from .._linalg.tree import Vector
-from .._status import Status, first_status
+from .._results.status import Status, first_status
 from .base import Candidate, Subproblem, outcome
 
 

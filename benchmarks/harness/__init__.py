@@ -1,0 +1,1 @@
+"""Timing, workers, stored results and reports."""

@@ -1,0 +1,1 @@
+"""The cost of a subproblem, a step or a call."""

@@ -1,0 +1,1 @@
+"""Whole solves, on sets of problems."""

@@ -1,0 +1,35 @@
+"""`trjax.minimize`, compiled as a whole."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.harness.timing import compile_ahead
+from benchmarks.problems.cutest.records import COUNTS
+from benchmarks.problems.cutest.task import Outcome, Prepared, Task
+
+
+def prepare(task: Task, options: Callable[[ModuleType], dict[str, Any]] = lambda _: {}) -> Prepared:
+    """Solve to the task's `gtol`. `options(trjax)` gives further or overriding keywords."""
+    # Imported late, so that the peers and the report run whatever state trjax is in.
+    import trjax
+
+    given = {name: getattr(task.problem, name) for name in ("bounds", "equality", "inequality")}
+    keywords = {"gtol": task.solver_gtol, **given, **options(trjax)}
+
+    def minimize(x0: jax.Array) -> tuple[Any, ...]:
+        solution = trjax.minimize(task.problem.fun, x0, **keywords)
+        counts = (getattr(solution.stats, name) for name in COUNTS)
+        return solution.x, jnp.stack([solution.success, solution.status, *counts])
+
+    def read(result: tuple[Any, ...]) -> Outcome:
+        success, status, *counts = result[1].tolist()
+        named = dict(zip(COUNTS, counts, strict=True))
+        return Outcome(np.asarray(result[0]), bool(success), trjax.Status(status).name, named)
+
+    compiled = compile_ahead(minimize, task.problem.x0)
+    return Prepared.from_compiled(compiled, task.problem.x0, read)

@@ -1,0 +1,37 @@
+"""One family, by one solver in one dtype."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from benchmarks.problems.reliability import classifiers, constrained, regressions, subproblems
+
+_MODULES = (regressions, classifiers, constrained, subproblems)
+FAMILIES = {name: family for module in _MODULES for name, family in module.FAMILIES.items()}
+SOLVERS = {name: solvers for module in _MODULES for name, solvers in module.SOLVERS.items()}
+
+
+@dataclass
+class Tally:
+    family: str
+    solver: str
+    dtype: str
+    seeds: int
+    true_successes: int
+    false_successes: int
+    false_failures: int
+    true_failures: int
+
+
+def jobs() -> list[tuple[str, str, str]]:
+    """Family, solver and dtype."""
+    dtypes = ("float32", "float64")
+    return [(f, s, dtype) for f in FAMILIES for s in SOLVERS[f] for dtype in dtypes]
+
+
+def run(family: str, solver: str, dtype: str, seeds: int) -> Tally:
+    counts = Counter(
+        (bool(success), bool(is_right))
+        for success, is_right in FAMILIES[family](solver, dtype, range(seeds))
+    )
+    kinds = ((True, True), (True, False), (False, True), (False, False))
+    return Tally(family, solver, dtype, seeds, *(counts[kind] for kind in kinds))

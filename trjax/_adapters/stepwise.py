@@ -1,0 +1,75 @@
+"""One accepted step at a time, for the adapters whose caller owns the loop."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._inputs.checks import as_scalar, require
+from .._inputs.idle_options import check_method
+from .._inputs.layout import Layout
+from .._inputs.preconditioners import ready_solver
+from .._linalg import tree
+from .._linalg.control import count
+from .._linalg.tree import Vector
+from .._loop.domain import Domain
+from .._loop.loop import Limits, Loop
+from .._loop.state import Run, State
+from .._models.base import AbstractMethod
+from .._models.objective import AbstractObjective, Conventions, Objective, Point
+from .._subproblem.krylov.base import AbstractKrylovSolver
+
+
+class Stepwise(NamedTuple):
+    method: AbstractMethod
+    gtol: Any
+    max_tries: int
+
+    def check(self) -> None:
+        require(self.gtol, lambda v: v >= 0, "gtol", "at least 0")
+        if not isinstance(self.method, AbstractMethod):
+            raise TypeError(
+                "`method` must be an unconstrained method, such as `trjax.LBFGS()`, not "
+                f"{self.method!r}."
+            )
+        if not isinstance(self.max_tries, int) or self.max_tries < 1:
+            raise ValueError(
+                f"`max_tries` must be a Python int of at least 1, not {self.max_tries!r}."
+            )
+        check_method(self.method)
+
+    def first_state(self, layout: Layout, x: Vector) -> State:
+        """A state that knows no objective yet, and so matches none."""
+        flat = _placeholder(layout)
+        unknown = Point(x, jnp.full((), jnp.inf, layout.dtype), tree.zeros_like(x))
+        return self._loop(flat, layout, x).start(unknown, None, jnp.ones((), bool)).state()
+
+    def has_round_region(self, layout: Layout, x: Vector) -> bool:
+        solver = self.method.choose_solver(_placeholder(layout), x)
+        return not isinstance(solver, AbstractKrylovSolver) or solver.preconditioner is None
+
+    def step(
+        self,
+        objective: AbstractObjective,
+        layout: Layout,
+        point: Point,
+        state: State,
+        keeps_radius: Array | bool = False,
+        valid: Array | bool = True,
+    ) -> Run:
+        """Unless `keeps_radius`, a finished solve picks a new radius for a changed objective."""
+        loop = self._loop(objective, layout, point.x)
+        gtol = loop.limits.gtol
+        run = loop.resume(point, state, None, jnp.asarray(valid) & (gtol is None or gtol >= 0))
+        run = run._replace(radius=jnp.where(keeps_radius, state.radius, run.radius))
+        return loop.finish(run, until_accepted=True)
+
+    def _loop(self, objective: AbstractObjective, layout: Layout, x: Vector) -> Loop:
+        solver = ready_solver(self.method, objective, layout, x, self.gtol)
+        gtol = None if self.gtol is None else as_scalar(self.gtol, layout.dtype, "gtol")
+        limits = Limits(gtol, count(self.max_tries))
+        return Loop(objective, Domain(), self.method, solver, limits, line_search=False)
+
+
+def _placeholder(layout: Layout) -> Objective:
+    return Objective(lambda x: (tree.dot(x, x), None), Conventions(None, "mixed", layout.eps))

@@ -1,0 +1,1 @@
+"""The methods that solve a sequence of penalised problems."""

@@ -1,0 +1,118 @@
+"""The evidence for a multiplier method's verdict, from the default optimality test.
+
+A solution must be a minimiser of the augmented Lagrangian, soft directions included. A point is
+infeasible only if it minimises the violation. Either test goes downhill for as long as it can, and
+the rounds go on from wherever that leads.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._linalg import tree
+from ..._linalg.control import count
+from ..._linalg.tree import Vector
+from ..._loop.domain import Domain
+from ..._loop.review.entries import nudge
+from ..._loop.review.site import Site
+from ..._loop.review.verdict import Past, Review, review
+from ..._models.objective import AbstractWrapper, Point
+from ..affine import OnAffineSet
+from .methods import quadratic_terms
+from .optimality import Judge, Units
+
+
+class Audit(NamedTuple):
+    last: Review
+    fall: Array
+    """Of the value, as a part of its size."""
+    evaluations: Array
+
+
+class _Penalised(AbstractWrapper):
+    """`share` times f, plus the terms of `AugmentedLagrangian`."""
+
+    judge: Judge
+    share: Array
+    multipliers: Array
+    softness: Array
+
+    def evaluate(self, x: Vector) -> Point:
+        _, value, grad, _ = self.inner.first_order(x)
+        constraints = self.judge.constraints
+        c, _, pull = constraints.linearise(x)
+        terms = quadratic_terms(c, self.multipliers, self.softness, constraints.is_equality)
+        # Even with no share, f keeps the search from points where it isn't finite.
+        grad = tree.subtract(tree.scale(self.share, grad), pull(terms.multiplier))
+        return Point(x, self.share * value + jnp.sum(terms.value + 0 * c), grad)
+
+
+class _Lagrangian(AbstractWrapper):
+    judge: Judge
+    multipliers: Array
+
+    def evaluate(self, x: Vector) -> Point:
+        _, value, grad, _ = self.inner.first_order(x)
+        grad = tree.subtract(grad, self.judge.constraints.linearise(x).pull(self.multipliers))
+        return Point(x, value, self.judge.along_rows(grad))
+
+
+class Auditor(NamedTuple):
+    judge: Judge
+    units: Units
+    start: Vector
+    extent: Array
+    caution: Vector | None
+    effort: Array
+
+    def is_stationary(self, x: Vector, multipliers: Array, wanted: Array) -> tuple[Array, Array]:
+        """The entrywise test of the Lagrangian's gradient, and the gradients that it took."""
+        lagrangian = _Lagrangian(self.judge.objective, self.judge, multipliers)
+        point = lagrangian.evaluate(x)
+        site = Site.at(lagrangian, self._domain(x), point, self.extent, jnp.abs(point.value))
+        nudges = nudge(site, wanted)
+        return nudges.passed, nudges.turns + 1
+
+    def descend(
+        self, point: Point, multipliers: Array, mu: Array, is_violation: Array, wanted: Array
+    ) -> Audit:
+        """Review the augmented Lagrangian, or the violation, until there is no more descent."""
+        judge, units, eps = self.judge, self.units, self.judge.objective.eps
+        # A penalty that is stiffer than this would drown the objective's curvature in rounding.
+        mu = jnp.where(is_violation, 1, jnp.maximum(mu, eps**0.85))
+        softness = mu * units.constraints / units.multipliers
+        multipliers = jnp.where(is_violation, 0, multipliers)
+        share = (~is_violation).astype(mu.dtype)
+        objective = _Penalised(judge.objective, judge, share, multipliers, softness)
+        objective = objective if judge.affine is None else OnAffineSet(objective, judge.affine)
+        first = objective.first_order(point.x)
+
+        c = judge.constraints.function(point.x)
+        gaps = jnp.where(multipliers != 0, c, judge.constraints.violations(c))
+        terms = tree.total(jax.tree.map(lambda g, x: jnp.abs(g * x), point.grad, point.x))
+        # Closing the last of the gaps is the rounds' business, and doesn't count as descent.
+        own = jnp.abs(point.value) + terms + jnp.sum(gaps / softness * gaps) / eps**0.75
+
+        def size(value: Array) -> Array:
+            return jnp.where(is_violation, value, own)
+
+        def advance(carry: tuple[Review, Array, Array]) -> tuple[Review, Array, Array]:
+            last, turn, evaluations = carry
+            domain = self._domain(last.point.x)
+            site = Site.at(objective, domain, last.point, self.extent, size(last.point.value))
+            found = review(site, Past(self.start, self.effort, turn, no, ~no), last.has_descent)
+            return found, turn + 1, evaluations + found.evaluations
+
+        no = jnp.zeros((), bool)
+        last, _, evaluations = lax.while_loop(
+            lambda carry: carry[0].has_descent,
+            advance,
+            (Review(no, no, no, wanted, no, first, count()), count(), count(1)),
+        )
+        fall = (first.value - last.point.value) / tree.nonzero(size(first.value))
+        return Audit(last, fall, evaluations)
+
+    def _domain(self, x: Vector) -> Domain:
+        return (self.judge.box or Domain()).near(self.judge.objective, x, self.caution, self.extent)

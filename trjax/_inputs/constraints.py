@@ -1,0 +1,112 @@
+"""Tracing the user's constraints into one vector function, and handing their multipliers back."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._api.solution import Multipliers
+from .._constraints.box import Box
+from .._constraints.problem import Constraints, Problem
+from .._linalg import dense, tree
+from .._linalg.tree import Vector
+from .._models.objective import AbstractObjective
+from .closures import convert_closure
+from .layout import Layout
+
+
+class UserConstraints(NamedTuple):
+    equality: Callable[..., Any] | None
+    inequality: Callable[..., Any] | None
+
+    def check(self) -> None:
+        for name, function in self._asdict().items():
+            if function is not None and not callable(function):
+                raise TypeError(
+                    f"`{name}` must be one function of `(x, *args)`, which may return an array or "
+                    f"a pytree of several constraints, not {function!r}."
+                )
+
+
+class Shapes(NamedTuple):
+    """What each kind of constraint returns, in the order of `Problem.all_constraints`."""
+
+    linear_equality: Any
+    equality: Any
+    inequality: Any
+
+
+def as_rows(matrix: Any, layout: Layout, like: Vector, name: str) -> Array:
+    matrix = jnp.atleast_2d(jnp.asarray(matrix))
+    if layout.is_complex or jnp.iscomplexobj(matrix):
+        raise TypeError(f"`{name}` needs real variables and a real matrix.")
+    if matrix.ndim != 2 or matrix.shape[1] != tree.size(like) or not len(matrix):
+        raise ValueError(
+            f"The matrix of `{name}` must have shape (k, {tree.size(like)}) for some k ≥ 1, to act "
+            f"on the flattened variables, not {matrix.shape}."
+        )
+    return matrix.astype(layout.dtype)
+
+
+def build_problem(
+    objective: AbstractObjective,
+    user: UserConstraints,
+    linear: tuple[Any, Any] | None,
+    box: Box | None,
+    args: tuple[Any, ...],
+    layout: Layout,
+    x: Vector,
+) -> tuple[Problem, Shapes]:
+    if linear is not None:
+        matrix, target = as_rows(linear[0], layout, x, "linear_equality"), jnp.asarray(linear[1])
+        if target.shape not in ((), (len(matrix),)):
+            raise ValueError(
+                f"`linear_equality` has {len(matrix)} rows, but b has shape {target.shape}."
+            )
+        linear = matrix, jnp.broadcast_to(target.astype(layout.dtype), len(matrix))
+    # No projection is known that keeps both at once, so with bounds these are ordinary equalities.
+    kept, relaxed = (linear, None) if box is None else (None, linear)
+    shapes = [Shapes(None if linear is None else linear[1], None, None)]
+
+    def function(x: Vector) -> Array:
+        values = [None if f is None else _as_arrays(f(layout.unpack(x), *args)) for f in user]
+        shapes[0] = Shapes(shapes[0].linear_equality, *jax.eval_shape(lambda: values))
+        rows = None if relaxed is None else dense.matvec(relaxed[0], tree.flatten(x)) - relaxed[1]
+        # An inequality that is +∞ has been switched off, and a positive constant says the same.
+        values[1] = jax.tree.map(lambda c: jnp.where(c == jnp.inf, 1, c), values[1])
+        leaves = jax.tree.leaves((jnp.zeros(0), rows, values))
+        return tree.flatten([leaf.astype(layout.dtype) for leaf in leaves])
+
+    traced = convert_closure(function, x)
+    equalities = tree.size(shapes[0].equality) + (0 if relaxed is None else len(relaxed[1]))
+    constraints = Constraints(
+        traced, equalities, tree.size(shapes[0].inequality), objective.autodiff
+    )
+    return Problem(objective, box, constraints if constraints.size else None, kept), shapes[0]
+
+
+def _as_arrays(values: Any) -> Any:
+    values = jax.tree.map(jnp.asarray, values)
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(values))):
+        raise TypeError("Constraints must be real. Return real and imaginary parts as two of them.")
+    return values
+
+
+def unpack_multipliers(
+    flat: Array, shapes: Shapes, box: Box | None, x: Vector, force: Vector, layout: Layout
+) -> Multipliers:
+    """`force` is the gradient of the Lagrangian, which the active bounds take up."""
+    flat = flat.astype(layout.value_dtype)
+    linear, equality, inequality = tree.unflatten(flat, shapes) if len(flat) else (None,) * 3
+    lower = upper = None
+    if box is not None:
+        lower = jax.tree.map(
+            lambda x, b, f: jnp.where((x == b) & (f > 0), f, 0), x, box.lower, force
+        )
+        upper = jax.tree.map(
+            lambda x, b, f: jnp.where((x == b) & (f < 0), -f, 0), x, box.upper, force
+        )
+        lower, upper = (layout.unpack(side, keep_rest=False) for side in (lower, upper))
+    return Multipliers(equality, inequality, linear, lower, upper)

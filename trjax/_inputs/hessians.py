@@ -1,0 +1,154 @@
+"""A user's Hessian, in any of its forms, as an operator on packed vectors."""
+
+import sys
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.core import Tracer
+
+from .._linalg import dense, tree
+from .._linalg.rows import rows_of
+from .._linalg.sparse.pattern import Band, Pattern, pattern_of, positions_in
+from .._linalg.tree import Vector
+from .._operators.base import AbstractOperator, Dense, Product
+from .._operators.low_rank import Compact, LowRank
+from .._operators.penalty import Penalised, Penalty
+from .checks import as_scalar
+from .closures import convert_closure
+from .constraints import as_rows
+from .layout import Layout
+
+
+def stored_arrays(hessian: Any) -> tuple[Array, ...]:
+    """The arrays whose dtype the step should share."""
+    if eqx.is_array(hessian):
+        return (hessian,)
+    if isinstance(hessian, LowRank | Penalty):
+        return tuple(jax.tree.leaves(hessian))
+    return (hessian.data,) if _is_sparse(hessian) else ()
+
+
+def as_operator(hessian: Any, layout: Layout, grad: Vector) -> AbstractOperator:
+    if eqx.is_array(hessian):
+        return Dense(as_symmetric_matrix(hessian, layout, grad, "hessian"))
+    if isinstance(hessian, LowRank):
+        return as_compact(hessian, layout, grad, "hessian")
+    if isinstance(hessian, Penalty):
+        return _as_penalised(hessian, layout, grad)
+    if _is_sparse(hessian):
+        _check_square(hessian.shape, layout, grad, "hessian")
+
+        def product(v: Vector) -> Vector:
+            if not layout.is_complex:
+                return tree.unflatten((hessian @ tree.flatten(v)).astype(layout.dtype), v)
+            image = hessian @ jax.lax.complex(tree.flatten(v[0::2]), tree.flatten(v[1::2]))
+            real, imaginary = (tree.unflatten(part, v[0::2]) for part in (image.real, image.imag))
+            return [part for pair in zip(real, imaginary, strict=True) for part in pair]
+
+    elif hasattr(hessian, "mv") or callable(hessian):
+        apply = getattr(hessian, "mv", hessian)
+
+        def product(v: Vector) -> Vector:
+            return layout.pack(apply(layout.unpack(v)), "The product with `hessian`")
+
+    else:
+        raise TypeError(
+            "`hessian` must be an array, a `LowRank`, a `Penalty`, a function v ↦ Hv, a JAX sparse "
+            f"matrix or an object with `.mv`, not a {type(hessian).__name__}. A SciPy sparse "
+            "matrix converts with `jax.experimental.sparse.BCOO.from_scipy_sparse`."
+        )
+    has_diagonal = _is_coordinate_list(hessian) and not layout.is_complex
+    diagonal = tree.unflatten(_sparse_diagonal(hessian, layout), grad) if has_diagonal else None
+    return Product(convert_closure(product, grad), diagonal)
+
+
+def own_pattern(hessian: Any) -> Pattern | None:
+    """The pattern of a matrix, unless it is sparse with traced indices."""
+    if _is_sparse(hessian):
+        if any(isinstance(index, Tracer) for index in jax.tree.leaves(hessian)[1:]):
+            return None
+        return pattern_of(*positions_in(hessian), hessian.shape[0])
+    return Band(sys.maxsize) if eqx.is_array(hessian) else None
+
+
+def _is_coordinate_list(hessian: Any) -> bool:
+    return (
+        _is_sparse(hessian) and getattr(hessian, "n_sparse", 0) == 2 and hessian.indices.ndim == 2
+    )
+
+
+def _sparse_diagonal(hessian: Any, layout: Layout) -> Array:
+    rows, columns = hessian.indices.T
+    entries = jnp.where(rows == columns, hessian.data, 0).astype(layout.dtype)
+    return jnp.zeros(hessian.shape[0], layout.dtype).at[rows].add(entries, mode="drop")
+
+
+def _as_penalised(penalty: Penalty, layout: Layout, grad: Vector) -> Penalised:
+    jacobian = as_rows(penalty.jacobian, layout, grad, "Penalty.jacobian")
+    residual = jnp.asarray(penalty.residual, layout.dtype)
+    residual = residual if residual.ndim else jnp.full(len(jacobian), residual)
+    if residual.shape != (len(jacobian),):
+        raise ValueError(
+            f"`Penalty.jacobian` has {len(jacobian)} rows, but `residual` has shape "
+            f"{residual.shape}."
+        )
+    if eqx.is_array(penalty.hessian):
+        matrix = as_symmetric_matrix(penalty.hessian, layout, grad, "Penalty.hessian")
+    else:
+        matrix = as_operator(penalty.hessian, layout, grad).as_matrix(grad)
+    return Penalised(matrix, jacobian, as_scalar(penalty.mu, layout.dtype, "mu"), residual)
+
+
+def as_compact(matrix: LowRank, layout: Layout, grad: Vector, name: str) -> Compact:
+    parts = [jnp.asarray(part) for part in (matrix.diagonal, matrix.factors, matrix.weights)]
+    if layout.is_complex or any(map(jnp.iscomplexobj, parts)):
+        raise TypeError(f"A `LowRank` `{name}` must be real. Give a complex one as a function.")
+    diagonal, factors, weights = (part.astype(layout.dtype) for part in parts)
+    size, rank = tree.size(grad), factors.shape[-1] if factors.ndim else 0
+    if (
+        diagonal.shape not in ((), (size,))
+        or factors.shape != (size, rank)
+        or weights.shape not in ((rank,), (rank, rank))
+    ):
+        raise ValueError(
+            f"`grad` has n = {size} entries, so the `LowRank` `{name}` needs a `diagonal` of shape "
+            "() or (n,), `factors` of shape (n, k) and `weights` of shape (k,) or (k, k). They "
+            f"have {diagonal.shape}, {factors.shape} and {weights.shape}."
+        )
+    if rank == 0:
+        factors, weights = jnp.zeros((size, 1), layout.dtype), jnp.zeros(1, layout.dtype)
+    return Compact(
+        diagonal=tree.unflatten(diagonal, grad) if diagonal.ndim else diagonal,
+        rows=rows_of(factors, grad),
+        weights=jnp.diag(weights) if weights.ndim == 1 else dense.symmetric_part(weights),
+    )
+
+
+def as_symmetric_matrix(matrix: Array, layout: Layout, grad: Vector, name: str) -> Array:
+    """The symmetric part of a matrix on the flattened leaves, as it acts on the packed ones."""
+    matrix = jnp.atleast_2d(matrix) if matrix.size == 1 else matrix
+    _check_square(matrix.shape, layout, grad, name)
+    if not layout.is_complex:
+        return dense.symmetric_part(matrix.astype(layout.dtype))
+    real, imaginary = jnp.real(matrix), jnp.imag(matrix)
+    embedded = jnp.block([[real, -imaginary], [imaginary, real]]).astype(layout.dtype)
+    # Packing puts each leaf's imaginary part straight after its real part.
+    positions = tree.unflatten(jnp.arange(len(embedded)), grad)
+    order = jnp.argsort(tree.flatten([positions[0::2], positions[1::2]]))
+    return dense.symmetric_part(embedded[order[:, None], order[None, :]])
+
+
+def _check_square(shape: tuple[int, ...], layout: Layout, grad: Vector, name: str) -> None:
+    size = tree.size(grad) // (2 if layout.is_complex else 1)
+    if tuple(shape) != (size, size):
+        raise ValueError(
+            f"`{name}` has shape {shape}, but `grad` has {size} entries, so it must be "
+            f"({size}, {size}). For a batch, use `jax.vmap`."
+        )
+
+
+def _is_sparse(hessian: Any) -> bool:
+    return type(hessian).__module__.startswith("jax.experimental.sparse")

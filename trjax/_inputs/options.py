@@ -1,0 +1,215 @@
+"""What the entry points that minimise have in common: their options, and their results."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._api.solution import Solution
+from .._constraints.box import Box
+from .._constraints.multipliers.methods import AbstractMultiplierMethod
+from .._implicit.linear import frozen
+from .._implicit.minimizer import differentiable_optimum, lagrangian_gradient, with_start
+from .._linalg import tree
+from .._linalg.tree import Vector
+from .._loop.loop import Limits
+from .._loop.state import State, Stats
+from .._loop.watch import Watch, progress_bar_type
+from .._models.base import AbstractMethod
+from .._models.objective import AbstractObjective
+from .._results.status import Status
+from .._solve import minimum as driver
+from .bounds import as_box, as_sides
+from .caller import warn
+from .checks import as_scalar, check_switches, require
+from .compiled import as_arguments, as_data
+from .constraints import UserConstraints, build_problem, unpack_multipliers
+from .idle_options import check_method, check_multiplier_method
+from .layout import Layout
+
+_MOST_STEPS = 2**30
+
+
+class Options(NamedTuple):
+    x0: Any
+    args: Any
+    method: driver.Method | None
+    bounds: Any
+    constraints: UserConstraints
+    linear_equality: Any
+    gtol: Any
+    max_steps: Any
+    radius: Any
+    scale: Any
+    state: State | None
+    line_search: bool
+    watch: Watch
+
+    def checked(self, hvp: Any = None, hessian: Any = None) -> "Options":
+        """The options as data for a compiled call, once those that are concrete have passed."""
+        if not isinstance(self.method, AbstractMethod | AbstractMultiplierMethod | None):
+            raise TypeError(
+                f"`method` must be a method object, not {self.method!r}. Use `trjax.Newton()` for "
+                "second derivatives, `trjax.LBFGS()` or `trjax.BFGS()` for gradients alone, or "
+                "leave it out."
+            )
+        self.constraints.check()
+        require(self.gtol, lambda v: v >= 0, "gtol", "at least 0")
+        require(self.radius, lambda v: v > 0, "radius", "positive")
+        require(self.scale, lambda v: (v > 0) & (v < np.inf), "scale", "positive and finite")
+        if self.line_search and self.bounds is not None:
+            raise ValueError(
+                "`line_search` would leave the box, so it can't be used with `bounds`."
+            )
+        linear = self.linear_equality
+        if linear is not None and not (isinstance(linear, tuple) and len(linear) == 2):
+            raise TypeError("`linear_equality` must be a tuple `(A, b)`, which means Ax = b.")
+        check_switches(line_search=self.line_search)
+        if self.method is not None:
+            self._warn_of_idle_options(self.method, hvp, hessian)
+        max_steps = _as_step_limit(self.max_steps)
+        args = as_arguments(self.args)
+        names = ("x0", "args", "linear_equality", "gtol", "max_steps", "radius", "scale")
+        data = as_data((self.x0, args, linear, self.gtol, max_steps, self.radius, self.scale))
+        bounds = None if self.bounds is None else as_sides(self.bounds, self.x0)
+        return self._replace(bounds=bounds, **dict(zip(names, data, strict=True)))
+
+    def _warn_of_idle_options(self, method: driver.Method, hvp: Any, hessian: Any) -> None:
+        if isinstance(method, AbstractMultiplierMethod):
+            has_functions = any(function is not None for function in self.constraints)
+            check_multiplier_method(method, has_functions, self.bounds, self.linear_equality)
+            method = method.method or method.default_method(has_functions)
+        check_method(method, hvp, hessian)
+
+
+def _as_step_limit(max_steps: Any) -> Any:
+    if max_steps is None or isinstance(max_steps, bool):
+        raise TypeError(
+            f"`max_steps` must be a number, not {max_steps}. For no limit, pass `math.inf`."
+        )
+    require(max_steps, lambda v: v >= 0, "max_steps", "at least 0")
+    if isinstance(max_steps, float | np.floating) and max_steps != np.floor(max_steps):
+        warn(f"`max_steps={max_steps}` is rounded down to {int(max_steps)}. Pass a whole number.")
+    return min(max_steps, _MOST_STEPS) if isinstance(max_steps, int) else max_steps
+
+
+def as_watch(history: bool | int, iterates: bool, progress: bool) -> Watch:
+    if not isinstance(history, int) or history < 0:
+        raise TypeError(f"`history` must be a bool or a Python int ≥ 0, not {history!r}.")
+    check_switches(iterates=iterates, progress=progress)
+    if progress:
+        progress_bar_type()
+    steps = 1000 if history is True or (iterates and not history) else history
+    return Watch(steps and steps + 1, bool(iterates), bool(progress))
+
+
+class Setup(NamedTuple):
+    """The options in the solver's terms."""
+
+    layout: Layout
+    request: driver.Request
+    scale: Vector | None
+    box: Box | None
+
+
+def set_up(options: Options) -> Setup:
+    layout = Layout(options.x0, "x0")
+    if layout.eps > jnp.finfo(jnp.float32).eps:
+        raise TypeError(
+            "`x0` needs float32 or float64 for a test of optimality to mean anything. Cast it, or "
+            "train narrower parameters with `trjax.optax.trust_region`."
+        )
+    gtol, radius, scale, box = options.gtol, options.radius, options.scale, None
+    max_steps = as_scalar(jnp.minimum(options.max_steps, _MOST_STEPS), jnp.int32, "max_steps")
+    valid = options.max_steps >= 0
+    if gtol is not None:
+        gtol = as_scalar(gtol, layout.dtype, "gtol")
+        valid &= gtol >= 0
+    if radius is not None:
+        radius = as_scalar(radius, layout.dtype, "radius")
+        valid &= radius > 0
+        radius = jnp.minimum(radius, jnp.finfo(layout.dtype).max ** 0.5)
+    if scale is not None:
+        scale = frozen(layout.broadcast(scale, "scale"))
+        valid &= tree.all_of(lambda s: (s > 0) & (s < jnp.inf), scale)
+    if options.bounds is not None:
+        box, is_box = as_box(options.bounds, layout)
+        valid &= is_box
+    x = layout.pack(options.x0)
+    request = driver.Request(
+        x, options.state, radius, Limits(gtol, max_steps), options.line_search, options.watch, valid
+    )
+    return Setup(layout, request, scale, box)
+
+
+def solve(
+    objective: AbstractObjective, method: driver.Method, options: Options, setup: Setup
+) -> tuple[Solution, Vector, Array | None]:
+    """The solution without `aux`, its point as the objective takes it, and a residual's unit."""
+    layout, request, _, box = setup
+    problem, shapes = build_problem(
+        objective,
+        options.constraints,
+        options.linear_equality,
+        box,
+        options.args,
+        layout,
+        request.x,
+    )
+    _refuse_comparisons(equality=shapes.equality, inequality=shapes.inequality)
+    fixed_problem, method, request = frozen((problem, method, request))
+    found, active, status, counts, state, history, unit = driver.run(
+        fixed_problem, method, request, layout
+    )
+    problem = problem.in_unit(unit)
+    success = status == int(Status.CONVERGED)
+    forgotten = with_start(setup.request.x, tree.zeros_like(found), success)
+    found = tree.add(differentiable_optimum(problem, found, active, success), forgotten)
+
+    options.watch.end(status)
+    if history is not None and history.x is not None:
+        iterates = jax.vmap(lambda x: layout.unpack(x, keep_rest=False))(history.x)
+        history = dataclasses.replace(history, x=iterates)
+
+    to_user = problem.objective.to_user
+    constraints, multipliers = problem.all_constraints(), None
+    violation: Array = jnp.zeros((), layout.dtype)
+    if constraints is not None:
+        violation = jnp.max(constraints.violations(frozen(constraints.function(frozen(found.x)))))
+    if constraints is not None or box is not None:
+        flat, force = to_user((found.multipliers, lagrangian_gradient(problem, found)))
+        multipliers = unpack_multipliers(flat, shapes, box, found.x, force, layout)
+    return (
+        Solution(
+            x=layout.unpack(found.x),
+            value=to_user(found.value).astype(layout.value_dtype),
+            grad=layout.unpack(to_user(found.grad), conjugate=True, keep_rest=False),
+            aux=None,
+            multipliers=multipliers,
+            violation=violation.astype(layout.value_dtype),
+            status=status,
+            stats=Stats(*counts),
+            history=history,
+            state=state,
+        ),
+        found.x,
+        unit,
+    )
+
+
+def _refuse_comparisons(**results: Any) -> None:
+    """As numbers, True and False are both at least zero, and have no slope."""
+    for name, result in results.items():
+        if any(leaf.dtype == bool for leaf in jax.tree.leaves(result)):
+            raise TypeError(
+                f"`{name}` must return numbers, not the result of a comparison. For a ≥ b or "
+                "a = b, return a - b."
+            )
+
+
+def one_more_value(stats: Stats) -> Stats:
+    """`aux` and the residual come from one last evaluation, so that the loop needn't carry them."""
+    return dataclasses.replace(stats, value_evals=stats.value_evals + 1)

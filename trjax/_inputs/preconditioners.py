@@ -1,0 +1,64 @@
+"""Fitting a solver's preconditioner, as the user wrote it, to the packed and scaled variables."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._linalg import tree
+from .._linalg.sparse.pattern import Pattern, fit_pattern
+from .._linalg.tree import Vector
+from .._models.base import AbstractMethod
+from .._models.objective import AbstractObjective
+from .._subproblem.base import AbstractSolver
+from .._subproblem.krylov.base import AbstractPreconditionedSolver
+from .._subproblem.preconditioners import DiagonalPreconditioner, Fixed, IncompleteCholesky
+from .closures import convert_closure
+from .layout import Layout
+
+
+def preconditioner_of(solver: AbstractSolver | None) -> Any:
+    return solver.preconditioner if isinstance(solver, AbstractPreconditionedSolver) else None
+
+
+def ready_solver(
+    method: AbstractMethod, objective: AbstractObjective, layout: Layout, x: Vector, gtol: Any
+) -> AbstractSolver:
+    """The method's solver for this solve, with its preconditioner bound."""
+    choose = method.choose_solver if gtol is None else method.choose_solver_for_gtol
+    solver = choose(objective, x)
+    return bind_preconditioner(solver, layout, x, objective.scale, method.hessian_pattern())
+
+
+def bind_preconditioner(
+    solver: AbstractSolver,
+    layout: Layout,
+    like: Vector,
+    scale: Vector | None,
+    pattern: Pattern | None,
+) -> AbstractSolver:
+    """The solver sees SHS in place of H, for the diagonal S of `scale`. `pattern` is a default."""
+    if pattern is not None:
+        pattern = fit_pattern(pattern, tree.size(like))
+    given = bound = preconditioner_of(solver)
+    if given is None:
+        return solver
+    if not isinstance(given, DiagonalPreconditioner | IncompleteCholesky):
+
+        def unscale(v: Vector) -> Vector:
+            return v if scale is None else jax.tree.map(jnp.divide, v, scale)
+
+        def inverse(v: Vector) -> Vector:
+            image = given(layout.unpack(unscale(v)))
+            return unscale(layout.pack(image, "The result of `preconditioner`"))
+
+        bound = Fixed(convert_closure(inverse, like))
+    elif isinstance(given, DiagonalPreconditioner) and given.values is not None:
+        values = layout.broadcast(given.values, "values")
+        values = values if scale is None else tree.multiply(scale, tree.multiply(values, scale))
+        bound = DiagonalPreconditioner(values)
+    elif pattern := given.pattern or pattern:
+        fitted = fit_pattern(pattern, tree.size(like))
+        bound = eqx.tree_at(lambda p: p.pattern, given, fitted, is_leaf=lambda x: x is None)
+    return eqx.tree_at(lambda s: s.preconditioner, solver, bound)

@@ -1,0 +1,58 @@
+"""Reduction of a symmetric matrix to tridiagonal form, QᵀAQ = T."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import tree
+
+
+class Reduction(NamedTuple):
+    """T, and Q as a product of reflectors I − τvvᵀ in LAPACK's packed form."""
+
+    packed: Array
+    diagonal: Array
+    off_diagonal: Array
+    taus: Array
+
+    def rotate(self, vector: Array, *, transpose: bool = False) -> Array:
+        """Qv, or Qᵀv."""
+        if len(vector) <= 2:
+            return vector
+        tail = lax.linalg.ormqr(
+            self.packed[1:, :-1], self.taus, vector[1:, None], transpose=transpose
+        )
+        return jnp.concatenate([vector[:1], tail[:, 0]])
+
+
+def tridiagonalize(matrix: Array) -> Reduction:
+    if len(matrix) <= 2:
+        off_diagonal = jnp.diagonal(matrix, -1)
+        return Reduction(matrix, jnp.diagonal(matrix), off_diagonal, jnp.zeros_like(off_diagonal))
+    # XLA has the reduction only where LAPACK or cuSOLVER does.
+    return lax.platform_dependent(matrix, cpu=_native, cuda=_native, default=portable_reduction)
+
+
+def _native(matrix: Array) -> Reduction:
+    return Reduction(*lax.linalg.tridiagonal(matrix, lower=True))
+
+
+def portable_reduction(matrix: Array) -> Reduction:
+    """The same reduction from elementwise operations, for any device."""
+    index = jnp.arange(len(matrix))
+
+    def eliminate(work: Array, column: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        below = jnp.where(index > column, work[:, column], 0)
+        pivot = below[column + 1]
+        length = tree.norm(below)
+        entry = jnp.where(pivot < 0, length, -length)
+        tau = (entry - pivot) / tree.nonzero(entry)
+        v = jnp.where(index == column + 1, 1, below / tree.nonzero(pivot - entry))
+        w = tau * jnp.sum(work * v[None, :], axis=1)
+        w = w - 0.5 * tau * jnp.sum(w * v) * v
+        return work - jnp.outer(v, w) - jnp.outer(w, v), (v, entry, tau)
+
+    reduced, (reflectors, off_diagonal, taus) = lax.scan(eliminate, matrix, index[:-1])
+    packed = jnp.pad(reflectors.T, ((0, 0), (0, 1)))
+    return Reduction(packed, jnp.diagonal(reduced), off_diagonal, taus)

@@ -1,0 +1,1 @@
+"""The equation for a trust-region step's multiplier."""

@@ -1,0 +1,1 @@
+"""Patterns, and tridiagonal, banded and scattered matrices with their factors."""

@@ -1,0 +1,1 @@
+"""Sums of squares, and the Gauss-Newton model."""

@@ -1,0 +1,158 @@
+"""Models from the Jacobian of a residual."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..._linalg import dense, tree
+from ..._linalg.control import when
+from ..._linalg.tree import Vector
+from ..._operators.base import AbstractOperator, Dense, Product
+from ..._operators.factored import Factored
+from ..._subproblem.base import AbstractSolver, check_solver
+from ..._subproblem.dense.singular import Singular
+from ..._subproblem.krylov.steihaug import Steihaug
+from ..base import AbstractMethod, Model
+from ..objective import AbstractObjective, AbstractWrapper, Point
+from .sum_of_squares import Residual, SumOfSquares
+
+_PROBES = 8
+
+
+class GaussNewtonView(AbstractWrapper):
+    """A sum of squares whose second derivative leaves out the curvature of the residual."""
+
+    inner: SumOfSquares  # pyright: ignore[reportIncompatibleVariableOverride]
+    is_dense: bool = eqx.field(static=True)
+
+    def evaluate(self, x: Vector) -> Point:
+        """A dense Jacobian comes with the residual, and is cut down to its factor at once."""
+        if not self.is_dense:
+            return self.inner.evaluate(x)
+        residual, transposed = self.inner.jacobian(x)
+        value, force, weights = self.inner.weigh(residual)
+        z = tree.flatten(force)
+        grad = tree.unflatten(dense.matvec(transposed, z), x)
+        if weights is not None:
+            w = tree.flatten(weights)
+            transposed, z = transposed * w[None, :], z / tree.nonzero(w)
+        if len(z) <= len(transposed):
+            return Point(x, value, grad, Factored(transposed.T, z))
+        triangle = jnp.linalg.qr(jnp.concatenate([transposed, z[None, :]]).T, mode="r")
+        return Point(x, value, grad, Factored(triangle[:-1, :-1], triangle[:-1, -1]))
+
+    def first_order(self, x: Vector) -> Point:
+        return self.inner.evaluate(x)
+
+    def linearise(
+        self, x: Vector
+    ) -> tuple[Callable[[Vector], Residual], Callable[[Residual], Vector], Residual]:
+        """v ↦ wJv, its transpose, and the residual."""
+        if self.autodiff == "forward":
+            raise ValueError(
+                'A matrix-free `GaussNewton` needs Jᵀv, so it can\'t use `autodiff="forward"`. '
+                "Pass `method=trjax.GaussNewton(trjax.MoreSorensen())` to form the Jacobian."
+            )
+        if self.autodiff == "reverse":
+            residual, pull = jax.vjp(self.inner.residual, x)
+            push = jax.tree_util.Partial(lambda v: jax.vjp(pull, residual)[1]((v,))[0])
+        else:
+            residual, push = jax.linearize(self.inner.residual, x)
+            pull = jax.linear_transpose(push, x)
+        weights = self.inner.weigh(residual).weights
+
+        def weigh(r: Residual) -> Residual:
+            return r if weights is None else tree.multiply(weights, r)
+
+        return lambda v: weigh(push(v)), lambda r: pull(weigh(r))[0], residual
+
+    def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
+        if self.is_dense:
+            return Dense(self.evaluate(x).local.as_matrix(x))
+        push, pull, _ = self.linearise(x)
+        product = Product(lambda v: pull(push(v)))
+        return Dense(product.as_matrix(x)) if as_matrix else product
+
+
+class _Memory(NamedTuple):
+    column_norms: Vector
+    """The largest so far, as in Moré (1978), so that a fading column doesn't free its variable."""
+
+
+class GaussNewton(AbstractMethod):
+    """The Gauss-Newton model JᵀJ in a trust region: Moré's form of Levenberg–Marquardt (1978).
+
+    It is the default of `least_squares`. Unless `scale` is given, the region is scaled by the norms
+    of the Jacobian's columns, rounded to powers of two. Convergence is linear where the residual
+    at the solution is large; `Newton()` is then faster.
+
+    Attributes:
+        solver: The subproblem solver. By default, a Jacobian of up to 1,000 columns, with at most
+            200 rows or columns and 2·10⁷ entries, is formed and factored by QR, and the step is
+            exact. A larger one is used only through Jv and Jᵀv, by `Steihaug()`. With constraints
+            other than bounds, the default is that of `Newton`.
+    """
+
+    solver: AbstractSolver | None = None
+
+    knows_curvature: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_solver(self.solver)
+
+    def view(self, objective: AbstractObjective, x: Vector) -> GaussNewtonView:
+        if not isinstance(objective, SumOfSquares):
+            raise TypeError("`method=GaussNewton()` needs a residual. Call `trjax.least_squares`.")
+        size, rows = tree.size(x), objective.rows
+        is_small = size <= 1000 and min(size, rows) <= 200 and size * rows <= 2 * 10**7
+        return GaussNewtonView(
+            objective, is_small if self.solver is None else self.solver.needs_matrix
+        )
+
+    def choose_solver(self, objective: AbstractObjective, x: Vector) -> AbstractSolver:
+        assert isinstance(objective, GaussNewtonView)
+        return self.solver or (Singular() if objective.is_dense else Steihaug())
+
+    def patience(self) -> int:
+        return 8
+
+    def init(self, objective: AbstractObjective, point: Point) -> _Memory:
+        return _Memory(tree.zeros_like(point.x))
+
+    def model(self, objective: AbstractObjective, point: Point, memory: _Memory) -> Model:
+        assert isinstance(objective, GaussNewtonView)
+        if objective.is_dense:
+            hessian = point.local.finite_part()
+            norms = jax.tree.map(
+                jnp.maximum, memory.column_norms, tree.unflatten(hessian.column_norms(), point.x)
+            )
+        else:
+            push, pull, residual = objective.linearise(point.x)
+            hessian = Product(lambda v: pull(push(v))).finite_part()
+            is_new = tree.max_abs(memory.column_norms) == 0
+            norms = when(
+                is_new, lambda _: _estimate_norms(pull, residual, point.x), memory.column_norms
+            )
+        grad = objective.rescale(point.grad)
+        if objective.scale is not None:
+            return Model(hessian.scaled(objective.scale), grad, 0, not objective.is_dense)
+        return Model(hessian, grad, 0, not objective.is_dense, _units(norms), _Memory(norms))
+
+
+def _units(norms: Vector) -> Vector:
+    """Powers of two change no digit, so a step still lands exactly on a bound."""
+    largest = tree.nonzero(tree.max_abs(norms))
+    return jax.tree.map(
+        lambda n: jnp.ldexp(jnp.ones_like(n), -jnp.frexp(jnp.where(n > 0, n, largest))[1]), norms
+    )
+
+
+def _estimate_norms(pull: Callable[[Residual], Vector], residual: Residual, like: Vector) -> Vector:
+    norms = tree.add_probes(tree.zeros_like(like), pull, residual, _PROBES)
+    largest = tree.nonzero(tree.max_abs(norms))
+    # Where the columns are alike, the noise of the estimate would only harm the conditioning.
+    is_even = tree.all_of(lambda n: (n > 0.01 * largest) | (n == 0), norms)
+    return jax.tree.map(lambda n: jnp.where(is_even | ~jnp.isfinite(n), largest, n), norms)

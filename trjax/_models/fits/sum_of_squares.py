@@ -1,0 +1,129 @@
+"""The objective ½ Σ C²ρ(|r|²/C²) of a residual r."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg import tree
+from ..._linalg.columns import map_columns
+from ..._linalg.tree import Vector
+from ..._operators.base import AbstractOperator
+from ..objective import AbstractObjective, Conventions, Objective, Point
+
+Residual = list[Array]
+"""Along axis 0 of each leaf lie the real part and, for a complex residual, the imaginary one."""
+
+
+class Weighted(NamedTuple):
+    """With w the weights, the gradient is Jᵀ`force` and the Gauss-Newton Hessian is Jᵀw²J."""
+
+    value: Array
+    force: Residual
+    weights: Residual | None
+
+
+class SumOfSquares(AbstractObjective):
+    """`function` maps x to the residual and to whatever else is to be handed back with it."""
+
+    function: Callable[[Vector], tuple[Residual, Any]]
+    loss: Callable[[Array], Array] | None
+    loss_scale: Array
+    own: Conventions
+    rows: int = eqx.field(static=True)
+
+    def conventions(self) -> Conventions:
+        return self.own
+
+    def residual(self, x: Vector) -> Residual:
+        return tree.scale(1 / self.unit, self.function(x)[0])
+
+    @property
+    def unit(self) -> Array:
+        assert self.own.unit is not None
+        return self.own.unit
+
+    def fitting_unit(self, x: Vector, unit: Array) -> Array:
+        size, info = tree.max_abs(self.function(x)[0]), jnp.finfo(unit.dtype)
+        fits = (info.tiny**0.25 * unit < size) & (size / unit < info.max**0.25)
+        is_usable = (size > 0) & (size < jnp.inf)
+        # The curvature is about (r/x)², which must be in range too.
+        length = tree.max_abs(self.in_model_units(x))
+        height = jnp.clip(jnp.sqrt(jnp.where(length > 0, length, size)), 1e-8, 1e6)
+        fitting = tree.power_of_two(jnp.clip(size / height, info.tiny, 1 / info.tiny))
+        return jnp.where(is_usable & ~fits, fitting, unit)
+
+    def value_of(self, residual: Residual) -> Array:
+        if self.loss is None:
+            return 0.5 * tree.dot(residual, residual)
+        losses = [jnp.sum(self._loss(self._squares(leaf))) for leaf in residual]
+        return 0.5 * self._threshold() ** 2 * jnp.sum(jnp.stack(losses))
+
+    def weigh(self, residual: Residual) -> Weighted:
+        if self.loss is None:
+            return Weighted(self.value_of(residual), residual, None)
+        forces, weights = [], []
+        for leaf in residual:
+            z = self._squares(leaf)
+            slope, bend = jax.vmap(self._loss_derivatives)(z.ravel())
+            slope, bend = slope.reshape(1, *z.shape), bend.reshape(1, *z.shape)
+            # Triggs's correction is the true curvature of a real residual's term, but vanishes or
+            # turns negative for an outlier.
+            curvature = (
+                slope if len(leaf) == 2 else jnp.fmax(slope + 2 * bend * z[None], 0.05 * slope)
+            )
+            forces.append(slope * leaf)
+            weights.append(jnp.broadcast_to(jnp.sqrt(jnp.maximum(curvature, 0)), leaf.shape))
+        return Weighted(self.value_of(residual), forces, weights)
+
+    def jacobian(self, x: Vector) -> tuple[Residual, Array]:
+        """The residual, and the transpose of its Jacobian, by whichever mode takes fewer passes."""
+        size = tree.size(x)
+        if self.autodiff == "forward" or (self.autodiff == "mixed" and size <= self.rows):
+            residual, push = jax.linearize(self.residual, x)
+
+            def column(index: Array) -> Array:
+                return tree.flatten(push(tree.unit_vector(index, x)))
+
+            # Given all columns at once, XLA repeats the residual's sines and the like for each.
+            columns = (
+                jax.lax.map(column, jnp.arange(size)) if size <= 8 else map_columns(column, size)
+            )
+            return residual, columns
+        residual, pull = jax.vjp(self.residual, x)
+
+        def row(index: Array) -> Array:
+            return tree.flatten(pull(tree.unit_vector(index, residual)))
+
+        return residual, map_columns(row, self.rows).T
+
+    def evaluate(self, x: Vector) -> Point:
+        return self._as_scalar().evaluate(x)
+
+    def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
+        return self._as_scalar().second_derivative(x, as_matrix=as_matrix)
+
+    def _as_scalar(self) -> Objective:
+        def fun(x: Vector) -> tuple[Array, None]:
+            return self.value_of(self.residual(x)), None
+
+        return Objective(fun, self.own)
+
+    def _squares(self, leaf: Array) -> Array:
+        return jnp.sum((leaf / self._threshold()) ** 2, axis=0)
+
+    def _threshold(self) -> Array:
+        # So far above the residual, C has no effect but to make its square overflow.
+        ceiling = jnp.where(self.unit < 1, jnp.finfo(self.unit.dtype).max ** 0.25, jnp.inf)
+        return jnp.minimum(self.loss_scale / self.unit, ceiling)
+
+    def _loss(self, z: Array) -> Array:
+        assert self.loss is not None
+        return jax.vmap(self.loss)(z.ravel())
+
+    def _loss_derivatives(self, z: Array) -> tuple[Array, Array]:
+        assert self.loss is not None
+        return jax.value_and_grad(jax.grad(self.loss))(z)

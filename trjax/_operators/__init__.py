@@ -1,0 +1,1 @@
+"""The forms of Hessian, and norms and projections as changes of variable."""

@@ -1,0 +1,110 @@
+"""What every result can do: say how it ended, print itself, and raise."""
+
+import abc
+import html
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from .status import RAN_OFF, Status, describe
+
+_MOST_SHOWN = 8
+
+
+class AbstractResult(eqx.Module):
+    status: eqx.AbstractVar[Array]
+
+    @property
+    def success(self) -> Array:
+        """Whether the optimality test holds at the returned point."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to try. Read it outside `jit`."""
+        return describe(self._reason())
+
+    def or_raise(self) -> Self:
+        """This result, or a `RuntimeError` with its message if any lane failed.
+
+        Under `jit` the check runs with the program, so go on with the result that it returns.
+        """
+        if not isinstance(self.status, Tracer):
+            if not np.all(self.success):
+                raise RuntimeError(self.message)
+            return self
+        messages = [describe(np.asarray(reason)) for reason in (*Status, RAN_OFF)]
+        return eqx.branched_error_if(self, ~self.success, self._reason(), messages)
+
+    def _reason(self) -> Array:
+        """The code of the message."""
+        return self.status
+
+    @abc.abstractmethod
+    def _summary(self) -> dict[str, Any]:
+        """The fields to show."""
+
+    def _rows(self) -> dict[str, str] | None:
+        if not eqx.is_array(self.status) or isinstance(self.status, Tracer):
+            return None
+        if self.status.ndim:
+            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            tallies = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+            rows = {"batch": str(self.status.shape), "status": ", ".join(tallies)}
+        else:
+            rows = {"status": Status(int(self.status)).name}
+            if not self.success:
+                rows["message"] = self.message
+        shown = {name: value for name, value in self._summary().items() if value is not None}
+        return rows | {name: _brief(value, self.status.shape) for name, value in shown.items()}
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        if rows is None:
+            return eqx.tree_pformat(self)
+        width = max(map(len, rows))
+        return "\n".join([type(self).__name__, *(f"  {k:<{width}}  {v}" for k, v in rows.items())])
+
+    def _repr_html_(self) -> str | None:
+        rows = self._rows()
+        if rows is None:
+            return None
+        cell = '<{0} style="text-align: left">{1}</{0}>'
+        body = "".join(
+            f"<tr>{cell.format('th', name)}{cell.format('td', html.escape(text))}</tr>"
+            for name, text in rows.items()
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{body}</table>"
+
+
+def _brief(value: Any, batch: tuple[int, ...]) -> str:
+    """Small values in full, a batch of scalars by its range, and the rest by their shapes."""
+    leaves = [leaf for leaf in jax.tree.leaves(value) if eqx.is_array(leaf)]
+    size = sum(leaf.size for leaf in leaves)
+    if not eqx.is_array(value):
+        if batch or not 0 < size <= _MOST_SHOWN:
+            return f"{type(value).__name__} of {size} numbers"
+        named = jax.tree.leaves_with_path(eqx.filter(value, eqx.is_array))
+        return ", ".join(
+            f"{jax.tree_util.keystr(path, simple=True, separator='.')}: {_brief(leaf, ())}"
+            for path, leaf in named
+        )
+    if isinstance(value, Tracer) or not getattr(value, "is_fully_addressable", True):
+        return f"{value.dtype}{list(value.shape)}"
+    if batch and value.shape == batch and size and not np.iscomplexobj(value):
+        array = np.asarray(value)
+        return (
+            f"{array.sum()} of {size}"
+            if array.dtype == bool
+            else f"{array.min():.6g} to {array.max():.6g}"
+        )
+    if size > _MOST_SHOWN:
+        return f"{value.dtype}{list(value.shape)}"
+    array = np.asarray(value)
+    if array.ndim == 0:
+        return str(array) if array.dtype.kind in "biu" else f"{array.item():.8g}"
+    return " ".join(np.array2string(array, precision=8).split())

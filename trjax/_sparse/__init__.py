@@ -1,1 +1,0 @@
-"""Sparse Hessians: their patterns, their recovery from products, and their factors."""

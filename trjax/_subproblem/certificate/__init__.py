@@ -1,0 +1,1 @@
+"""The evidence behind the success of an exact solver."""

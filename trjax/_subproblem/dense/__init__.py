@@ -1,0 +1,1 @@
+"""Solvers for a Hessian that is held as a matrix or a factor."""

@@ -1,0 +1,56 @@
+"""The exact solver for the very small models of an outer iteration."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg import dense, tree
+from ..._linalg.control import count
+from ..._linalg.krylov.curvature import Curvature
+from ..._linalg.secular.decisions import Tolerances
+from ..._linalg.secular.spectral import SPECTRAL_SIZE, decompose, solve_diagonal
+from ..._linalg.tree import Vector
+from ..base import AbstractExactSolver, AbstractSolver, Candidate, Subproblem
+from ..steps import from_secular
+from .more_sorensen import MoreSorensen
+
+
+class Eigenbasis(NamedTuple):
+    like: Vector
+    values: Array
+    vectors: Array
+    grad: Array
+
+
+class Spectral(AbstractExactSolver):
+    """The step of `MoreSorensen` from an eigendecomposition.
+
+    It compiles to a quarter of the kernels, which for a few variables matters more than the
+    arithmetic.
+    """
+
+    needs_matrix: ClassVar[bool] = True
+
+    def prepare(self, problem: Subproblem) -> Eigenbasis:
+        values, vectors = decompose(problem.hessian.as_matrix(problem.grad))
+        return Eigenbasis(
+            problem.grad, values, vectors, dense.matvec(vectors.T, tree.flatten(problem.grad))
+        )
+
+    def known_curvature(self, work: Eigenbasis) -> Curvature:
+        like, values, vectors, _ = work
+        significant = values[0] < -(tree.eps(values) ** 2) * values[-1]
+        direction = tree.unflatten(vectors[:, 0], like)
+        return Curvature(direction, jnp.where(significant, values[0], 0), count())
+
+    def solve(self, work: Eigenbasis, radius: Array, warm: None) -> tuple[Candidate, None]:
+        like, values, vectors, grad = work
+        found = solve_diagonal(values, grad, radius, Tolerances(easy=1e-4))
+        value = jnp.sum(found.p * (grad + 0.5 * values * found.p))
+        p = tree.unflatten(dense.matvec(vectors, found.p), like)
+        return from_secular(found, p, value, tree.norm(found.p)), None
+
+
+def exact_dense_solver(size: int) -> AbstractSolver:
+    return Spectral() if size <= SPECTRAL_SIZE else MoreSorensen()

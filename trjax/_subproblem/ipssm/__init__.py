@@ -1,0 +1,1 @@
+"""Erway and Gill's solver."""

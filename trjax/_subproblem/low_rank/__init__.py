@@ -1,0 +1,1 @@
+"""Lu and Monteiro's solver, for each kind of diagonal plus low rank."""

@@ -1,0 +1,116 @@
+"""Lu and Monteiro's solver for a diagonal plus low-rank Hessian."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg import rows, tree
+from ..._linalg.control import when
+from ..._linalg.krylov.shifted import Shifted
+from ..._linalg.secular.decisions import Tolerances
+from ..._operators.low_rank import Compact
+from ..._results.status import Status, first_status
+from ..base import AbstractExactSolver, Candidate, Subproblem, check_options, no_step
+from ..certificate.certified import certified
+from .bfgs import BFGSMatrix, solve_bfgs
+from .general import solve_general
+from .uniform import Reduced, reduce_uniform, solve_uniform
+
+
+class LowRankExact(AbstractExactSolver):
+    """The global solution for H = D + VEVᵀ in O(n) (Lu and Monteiro, 2006).
+
+    This is Moré and Sorensen's iteration, with the Sherman–Morrison–Woodbury formula and a k × k
+    eigenproblem in place of the Cholesky factorisation. Each multiplier costs O(nk²). If D is a
+    multiple of the norm's matrix, the whole iteration runs in k + 1 dimensions instead.
+
+    D must be positive: any other gives `INVALID_INPUT`, and a step no worse than the Cauchy point.
+
+    It departs from the paper in four ways. A norm becomes a change of variable, which keeps H in
+    this form. No formula inverts E, which may be singular, or needs V to have full rank. The vector
+    of section 3.3 also serves for the hard case in place of Theorem 2's, which needs a diagonal E.
+    And a step that passes the easy test is moved onto the boundary, so that it is feasible.
+
+    Called on its own, it first makes the factors orthonormal, since their Gram matrix would merge
+    nearly parallel ones. It certifies the step on the factors as given, and refines one that fails.
+
+    Attributes:
+        easy_tol: The paper's k_e: stop once ‖p‖ is within this fraction of the radius.
+        hard_tol: The paper's k_h: stop once a step along the leftmost eigenvector loses at most
+            this fraction of the optimal value. Both default to working precision, and inside
+            `minimize` to the paper's 0.1 and 0.2. On its own, `easy_tol` alone sets this one too.
+        max_steps: The limit on multipliers tried.
+    """
+
+    easy_tol: float | None = None
+    hard_tol: float | None = None
+    max_steps: int = 100
+
+    def __check_init__(self) -> None:
+        check_options(self, self.max_steps, easy_tol=self.easy_tol, hard_tol=self.hard_tol)
+
+    def is_direct(self) -> bool:
+        return True
+
+    def prepare(self, problem: Subproblem) -> tuple[Subproblem, Compact, Reduced | None]:
+        hessian = problem.hessian
+        if not isinstance(hessian, Compact):
+            raise TypeError(
+                "`solver=LowRankExact()` needs a `trjax.LowRank` Hessian with no dense `norm`, or "
+                "a limited-memory method such as `trjax.LBFGS`. For any other Hessian use "
+                "`trjax.MoreSorensen()` or `trjax.GLTR()`."
+            )
+        if problem.forcing is None:
+            hessian = Compact(hessian.diagonal, *rows.orthonormalize(hessian.rows, hessian.weights))
+        is_reducible = hessian.is_uniform and not isinstance(hessian, BFGSMatrix)
+        return problem, hessian, reduce_uniform(hessian, problem.grad) if is_reducible else None
+
+    def solve(self, work: Any, radius: Array, warm: None) -> tuple[Candidate, None]:
+        (given, grad, forcing), hessian, reduced = work
+        paper = forcing is not None
+        easy = 0.1 * paper if self.easy_tol is None else self.easy_tol
+        # The move onto the boundary may lose as much as the easy test allows.
+        hard = (0.2 if paper else easy * (2 - easy)) if self.hard_tol is None else self.hard_tol
+        tolerances = Tolerances(easy, hard, self.max_steps)
+        if isinstance(hessian, BFGSMatrix):
+            return solve_bfgs(hessian, grad, radius, tolerances), None
+        if reduced is not None:
+            step = solve_uniform(hessian, reduced, radius, tolerances)
+            positive = hessian.diagonal > 0
+        else:
+            step, positive = _solve_any_diagonal(hessian, grad, radius, tolerances)
+        status = first_status((~positive, Status.INVALID_INPUT), otherwise=step.status)
+        step = step._replace(status=status, value=jnp.where(positive, step.value, jnp.nan))
+        if forcing is None:
+            system = Shifted(given.mv, inverse_at=lambda s: _diagonal_inverse(hessian, s, grad))
+            step = certified(self, step, system, grad, radius, max(2 * easy, hard))
+        return step, None
+
+
+def _solve_any_diagonal(
+    hessian: Compact, grad: tree.Vector, radius: Array, tolerances: Tolerances
+) -> tuple[Candidate, Array]:
+    largest = tree.max_abs(hessian.diagonal)
+    positive = tree.all_of(lambda d: ~(d <= 0), hessian.diagonal)
+    # A diagonal in proportion to the norm's comes out uniform, but for rounding.
+    is_uniform = tree.all_of(lambda d: d >= (1 - 8 * tree.eps(grad)) * largest, hessian.diagonal)
+
+    def in_small_space(_: Candidate) -> Candidate:
+        uniform = Compact(largest, hessian.rows, hessian.weights)
+        return solve_uniform(uniform, reduce_uniform(uniform, grad), radius, tolerances)
+
+    def in_full_space(_: Candidate) -> Candidate:
+        return solve_general(hessian, grad, radius, tolerances)
+
+    step = when(positive & is_uniform, in_small_space, no_step(grad))
+    return when(positive & ~is_uniform, in_full_space, step), positive
+
+
+def _diagonal_inverse(
+    hessian: Compact, shift: Array, like: tree.Vector
+) -> Callable[[tree.Vector], tree.Vector]:
+    """It leaves the identity plus a low rank, on which conjugate gradients need k + 1 steps."""
+    return lambda v: jax.tree.map(lambda x, d: x / (d + shift), v, hessian.diagonal_like(like))
