@@ -1,4 +1,4 @@
-"""Imports point down the layers of docs/architecture.md."""
+"""Imports point down the layers of docs/architecture.md, and nothing outside reaches into them."""
 
 import ast
 import pathlib
@@ -6,8 +6,8 @@ import re
 
 import trjax
 
-PACKAGE = pathlib.Path(trjax.__file__).parent
-TABLE = (pathlib.Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
+PACKAGE, ROOT = pathlib.Path(trjax.__file__).parent, pathlib.Path(__file__).parents[1]
+TABLE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
 DEPTHS = {
     name: depth
     for depth, cell in enumerate(re.findall(r"^\| (`_.*?) \|", TABLE, re.MULTILINE))
@@ -26,3 +26,9 @@ def test_no_import_points_up():
                 if node.level == len(parts):
                     layer = node.module.split(".")[0]
                     assert DEPTHS[layer] >= DEPTHS[parts[0]], (path, layer)
+
+
+def test_docs_and_benchmarks_use_public_names_alone():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
+    for path in [*pages, *ROOT.glob("benchmarks/**/*.py")]:
+        assert not re.search(r"trjax\._[a-z]", path.read_text(encoding="utf-8")), path

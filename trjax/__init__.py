@@ -4,11 +4,14 @@ import importlib as _importlib
 from typing import Any as _Any
 
 from . import extend, optax
+from ._adapters.pickles import keep_released_modules as _keep_released_modules
 from ._api.least_squares import least_squares
 from ._api.minimize import minimize
-from ._api.solution import Solution
+from ._api.solution import LeastSquaresSolution, Multipliers, Solution
 from ._api.solve_subproblem import solve_subproblem
 from ._constraints.multipliers.methods import AugmentedLagrangian, ModifiedBarrier, QuadraticPenalty
+from ._loop.state import State, Stats
+from ._loop.watch import History
 from ._models.fits.gauss_newton import GaussNewton
 from ._models.newton import Newton
 from ._models.secant.bfgs import BFGS
@@ -16,7 +19,7 @@ from ._models.secant.limited_memory import LBFGS, LMBFGS, LSR1
 from ._operators.low_rank import LowRank
 from ._operators.penalty import Penalty
 from ._results.status import Status
-from ._subproblem.base import Step
+from ._subproblem.base import Step, StepStats
 from ._subproblem.dense.dogleg import Dogleg
 from ._subproblem.dense.more_sorensen import MoreSorensen
 from ._subproblem.ipssm.solver import IPSSM
@@ -41,25 +44,33 @@ __all__ = [
     "DiagonalPreconditioner",
     "Dogleg",
     "GaussNewton",
+    "History",
     "IncompleteCholesky",
+    "LeastSquaresSolution",
     "LowRank",
     "LowRankExact",
     "ModifiedBarrier",
     "MoreSorensen",
+    "Multipliers",
     "Newton",
     "Penalty",
     "PenaltyExact",
     "QuadraticPenalty",
     "Solution",
+    "State",
+    "Stats",
     "Status",
     "Steihaug",
     "Step",
+    "StepStats",
     "extend",
     "least_squares",
     "minimize",
     "optax",
     "solve_subproblem",
 ]
+
+_keep_released_modules()
 
 
 def __getattr__(name: str) -> _Any:

@@ -24,7 +24,7 @@ _MOVED = {
 # These names are still taken, by a package or by a module with another job.
 _LEFT = {
     "_loop.stopping": ("_loop.progress", ["Progress"]),
-    "_operators": ("_operators.base", ["Dense", "Product", "Scaled"]),
+    "_operators": ("_operators.base", ["Dense", "Product"]),
     "_subproblem.ipssm": ("_subproblem.ipssm.solver", ["IPSSM", "_Warm"]),
     "_subproblem.low_rank": ("_subproblem.low_rank.solver", ["LowRankExact"]),
 }

@@ -12,11 +12,15 @@ from .._inputs.preconditioners import ready_solver
 from .._linalg import tree
 from .._linalg.control import count
 from .._linalg.tree import Vector
+from .._loop import passes
+from .._loop.assembly import Plan
 from .._loop.domain import Domain
-from .._loop.loop import Limits, Loop
+from .._loop.loop import Loop
 from .._loop.state import Run, State
+from .._loop.stopping import Limits
 from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective, Conventions, Objective, Point
+from .._results.status import MOVED, RUNNING, Status, first_status
 from .._subproblem.krylov.base import AbstractKrylovSolver
 
 
@@ -42,7 +46,7 @@ class Stepwise(NamedTuple):
         """A state that knows no objective yet, and so matches none."""
         flat = _placeholder(layout)
         unknown = Point(x, jnp.full((), jnp.inf, layout.dtype), tree.zeros_like(x))
-        return self._loop(flat, layout, x).start(unknown, None, jnp.ones((), bool)).state()
+        return passes.start(self._loop(flat, layout, x), unknown, None, jnp.ones((), bool)).state()
 
     def has_round_region(self, layout: Layout, x: Vector) -> bool:
         solver = self.method.choose_solver(_placeholder(layout), x)
@@ -59,16 +63,18 @@ class Stepwise(NamedTuple):
     ) -> Run:
         """Unless `keeps_radius`, a finished solve picks a new radius for a changed objective."""
         loop = self._loop(objective, layout, point.x)
-        gtol = loop.limits.gtol
-        run = loop.resume(point, state, None, jnp.asarray(valid) & (gtol is None or gtol >= 0))
+        valid &= self.gtol is None or self.gtol >= 0
+        run = passes.resume(loop, point, state, None, jnp.asarray(valid))
         run = run._replace(radius=jnp.where(keeps_radius, state.radius, run.radius))
-        return loop.finish(run, until_accepted=True)
+        run = loop.finish(run, once=True)
+        goes_on = (run.status == RUNNING) | (run.status == MOVED)
+        return run._replace(status=first_status((goes_on, Status.MAX_STEPS), otherwise=run.status))
 
     def _loop(self, objective: AbstractObjective, layout: Layout, x: Vector) -> Loop:
         solver = ready_solver(self.method, objective, layout, x, self.gtol)
         gtol = None if self.gtol is None else as_scalar(self.gtol, layout.dtype, "gtol")
         limits = Limits(gtol, count(self.max_tries))
-        return Loop(objective, Domain(), self.method, solver, limits, line_search=False)
+        return Plan(objective, Domain(), self.method, solver, limits).loop()
 
 
 def _placeholder(layout: Layout) -> Objective:

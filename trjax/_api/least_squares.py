@@ -17,7 +17,7 @@ from .._inputs.constraints import UserConstraints
 from .._inputs.errors import explain_mistakes
 from .._inputs.functions import check_autodiff, conventions_for, split_aux
 from .._inputs.idle_options import check_loss_scale
-from .._inputs.options import Options, Setup, as_watch, one_more_value, set_up, solve
+from .._inputs.options import Options, Setup, as_watch, set_up
 from .._linalg import tree
 from .._linalg.tree import Vector
 from .._loop.state import State
@@ -26,7 +26,8 @@ from .._models.fits.gauss_newton import GaussNewton
 from .._models.fits.losses import LOSSES
 from .._models.fits.sum_of_squares import Residual, SumOfSquares
 from .._models.objective import Autodiff
-from .._solve.minimum import Method
+from .._solve.request import Method
+from .outcome import one_more_value, solve
 from .solution import LeastSquaresSolution
 
 

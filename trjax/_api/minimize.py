@@ -10,11 +10,12 @@ from .._inputs.compiled import at_full_precision, compiled
 from .._inputs.constraints import UserConstraints
 from .._inputs.errors import explain_mistakes
 from .._inputs.functions import UserFunctions, build_objective
-from .._inputs.options import Options, as_watch, one_more_value, set_up, solve
+from .._inputs.options import Options, as_watch, set_up
 from .._loop.state import State
 from .._models.newton import Newton
 from .._models.objective import Autodiff
-from .._solve.minimum import Method
+from .._solve.request import Method
+from .outcome import one_more_value, solve
 from .solution import Solution
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._constraints.problem import Problem
+from .._defaults.sizes import DENSE_DERIVATIVE_SIZE
 from .._linalg import tree
 from .._linalg.krylov.spaces import EUCLIDEAN, Space
 from .._linalg.tree import Vector
@@ -28,9 +29,6 @@ from .linear import (
     solve_with_products,
     zero_or_nan,
 )
-
-_DENSE_SIZE = 128
-"""A derivative takes one factorisation, so it pays up to a larger size than a solve does."""
 
 
 class Optimum(NamedTuple):
@@ -86,7 +84,7 @@ def _(primals: tuple[Problem, Optimum, ActiveSet, Array], tangents: Any) -> tupl
         conditions, problem, tangents[0], reverse=is_reverse
     )
     size = tree.size(x) + len(multipliers)
-    hessian = problem.objective.second_derivative(x, as_matrix=size <= _DENSE_SIZE)
+    hessian = problem.objective.second_derivative(x, as_matrix=size <= DENSE_DERIVATIVE_SIZE)
     rhs = tree.scale(-1, force_change if free is None else tree.mask(free, force_change))
     trusted = success & active.is_strict
     if len(multipliers):
@@ -148,7 +146,7 @@ def _on_bounds(problem: Problem, x: Vector, force: Vector, free: Vector) -> Vect
 def _space(
     problem: Problem, x: Vector, free: Vector | None, preconditioner: AbstractPreconditioner | None
 ) -> Space:
-    if preconditioner is None or tree.size(x) <= _DENSE_SIZE:
+    if preconditioner is None or tree.size(x) <= DENSE_DERIVATIVE_SIZE:
         return EUCLIDEAN
     objective = problem.objective
     hessian = objective.second_derivative(x, as_matrix=False)
@@ -170,10 +168,10 @@ def _solve_free(
     trusted: Array,
     space: Space,
 ) -> Vector:
-    if isinstance(hessian, Dense):
-        filler = frozen(tree.nonzero(tree.max_abs(hessian.matrix)))
-        matrix = hessian.matrix if free is None else hessian.restricted(free, filler).matrix
-        move = solve_with_matrix(matrix, rhs, trusted)
+    if hessian.is_explicit:
+        filler = frozen(tree.nonzero(tree.max_abs(hessian.as_matrix(rhs))))
+        hessian = hessian if free is None else hessian.restricted(free, filler)
+        move = solve_with_matrix(hessian.as_matrix(rhs), rhs, trusted)
     else:
         product = hessian.mv if free is None else hessian.restricted(free, 0.0).mv
         move = solve_with_products(product, rhs, trusted, problem.objective.scale, free, space)
@@ -192,7 +190,7 @@ def _solve_kkt(
     """[[W, −Jᵀ], [−J, 0]] [dx, dλ] = rhs, on the free variables and the active constraints."""
     x, constraints = found.x, problem.all_constraints()
     assert constraints is not None
-    is_dense = isinstance(own, Dense) and tree.size(rhs) <= _DENSE_SIZE
+    is_dense = own.is_explicit and tree.size(rhs) <= DENSE_DERIVATIVE_SIZE
     bending = constraints.weighted(-found.multipliers, problem.objective)
     bending = bending.second_derivative(x, as_matrix=is_dense)
     free = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, bool), x) if free is None else free

@@ -14,7 +14,7 @@ from jax import Array
 
 from .._linalg import tree
 from .._linalg.tree import Vector
-from .._operators.base import AbstractOperator, Dense, matrix_of
+from .._operators.base import AbstractOperator, matrix_of
 from .linear import frozen, nan_unless, push_forward, solve_with_matrix, solve_with_products
 
 Inputs = tuple[AbstractOperator, Vector, Array, AbstractOperator | None]
@@ -67,7 +67,7 @@ def _(primals: tuple[Inputs, Outputs, Array, Array], tangents: Any) -> tuple[Out
         return tree.add_scaled(image, stiffness * outward, normal)
 
     rhs = tangential(tree.scale(-1, tree.add_scaled(r, e, shifted(u))))
-    if isinstance(hessian, Dense):
+    if hessian.is_explicit:
         sideways = solve_with_matrix(matrix_of(projected, p), rhs, success)
     else:
         units = frozen(hessian).natural_units(frozen(multiplier), p)

@@ -1,4 +1,4 @@
-"""Tracing the user's constraints into one vector function, and handing their multipliers back."""
+"""Tracing the user's constraints into one vector function."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._api.solution import Multipliers
 from .._constraints.box import Box
 from .._constraints.problem import Constraints, Problem
 from .._linalg import dense, tree
@@ -80,6 +79,7 @@ def build_problem(
         return tree.flatten([leaf.astype(layout.dtype) for leaf in leaves])
 
     traced = convert_closure(function, x)
+    _refuse_comparisons(equality=shapes[0].equality, inequality=shapes[0].inequality)
     equalities = tree.size(shapes[0].equality) + (0 if relaxed is None else len(relaxed[1]))
     constraints = Constraints(
         traced, equalities, tree.size(shapes[0].inequality), objective.autodiff
@@ -94,19 +94,11 @@ def _as_arrays(values: Any) -> Any:
     return values
 
 
-def unpack_multipliers(
-    flat: Array, shapes: Shapes, box: Box | None, x: Vector, force: Vector, layout: Layout
-) -> Multipliers:
-    """`force` is the gradient of the Lagrangian, which the active bounds take up."""
-    flat = flat.astype(layout.value_dtype)
-    linear, equality, inequality = tree.unflatten(flat, shapes) if len(flat) else (None,) * 3
-    lower = upper = None
-    if box is not None:
-        lower = jax.tree.map(
-            lambda x, b, f: jnp.where((x == b) & (f > 0), f, 0), x, box.lower, force
-        )
-        upper = jax.tree.map(
-            lambda x, b, f: jnp.where((x == b) & (f < 0), -f, 0), x, box.upper, force
-        )
-        lower, upper = (layout.unpack(side, keep_rest=False) for side in (lower, upper))
-    return Multipliers(equality, inequality, linear, lower, upper)
+def _refuse_comparisons(**results: Any) -> None:
+    """As numbers, True and False are both at least zero, and have no slope."""
+    for name, result in results.items():
+        if any(leaf.dtype == bool for leaf in jax.tree.leaves(result)):
+            raise TypeError(
+                f"`{name}` must return numbers, not the result of a comparison. For a ≥ b or "
+                "a = b, return a - b."
+            )

@@ -18,6 +18,7 @@ from .._operators.low_rank import Compact, LowRank
 from .._operators.penalty import Penalised, Penalty
 from .checks import as_scalar
 from .closures import convert_closure
+from .compiled import as_data
 from .constraints import as_rows
 from .layout import Layout
 
@@ -152,3 +153,11 @@ def _check_square(shape: tuple[int, ...], layout: Layout, grad: Vector, name: st
 
 def _is_sparse(hessian: Any) -> bool:
     return type(hessian).__module__.startswith("jax.experimental.sparse")
+
+
+def matrix_data(matrix: Any) -> Any:
+    if isinstance(matrix, LowRank):
+        return LowRank(*as_data((matrix.diagonal, matrix.factors, matrix.weights)))
+    if isinstance(matrix, Penalty):
+        return Penalty(*as_data((matrix.hessian, matrix.jacobian, matrix.residual, matrix.mu)))
+    return as_data(matrix)

@@ -13,9 +13,9 @@ from .._models.base import AbstractMethod
 from .._models.newton import Newton
 from .._models.secant.bfgs import BFGS
 from .._models.secant.limited_memory import LBFGS, LMBFGS, LSR1
+from .._subproblem.krylov.base import preconditioner_of
 from .._subproblem.preconditioners import DiagonalPreconditioner, IncompleteCholesky
 from .caller import warn
-from .preconditioners import preconditioner_of
 
 
 def check_loss_scale(loss: Any, loss_scale: Any) -> None:

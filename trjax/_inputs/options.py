@@ -1,32 +1,25 @@
-"""What the entry points that minimise have in common: their options, and their results."""
+"""The options that `minimize` and `least_squares` share."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._api.solution import Solution
 from .._constraints.box import Box
 from .._constraints.multipliers.methods import AbstractMultiplierMethod
 from .._implicit.linear import frozen
-from .._implicit.minimizer import differentiable_optimum, lagrangian_gradient, with_start
 from .._linalg import tree
 from .._linalg.tree import Vector
-from .._loop.loop import Limits
-from .._loop.state import State, Stats
+from .._loop.state import State
+from .._loop.stopping import Limits
 from .._loop.watch import Watch, progress_bar_type
 from .._models.base import AbstractMethod
-from .._models.objective import AbstractObjective
-from .._results.status import Status
-from .._solve import minimum as driver
+from .._solve.request import Method, Request
 from .bounds import as_box, as_sides
 from .caller import warn
 from .checks import as_scalar, check_switches, require
 from .compiled import as_arguments, as_data
-from .constraints import UserConstraints, build_problem, unpack_multipliers
+from .constraints import UserConstraints
 from .idle_options import check_method, check_multiplier_method
 from .layout import Layout
 
@@ -36,7 +29,7 @@ _MOST_STEPS = 2**30
 class Options(NamedTuple):
     x0: Any
     args: Any
-    method: driver.Method | None
+    method: Method | None
     bounds: Any
     constraints: UserConstraints
     linear_equality: Any
@@ -77,7 +70,7 @@ class Options(NamedTuple):
         bounds = None if self.bounds is None else as_sides(self.bounds, self.x0)
         return self._replace(bounds=bounds, **dict(zip(names, data, strict=True)))
 
-    def _warn_of_idle_options(self, method: driver.Method, hvp: Any, hessian: Any) -> None:
+    def _warn_of_idle_options(self, method: Method, hvp: Any, hessian: Any) -> None:
         if isinstance(method, AbstractMultiplierMethod):
             has_functions = any(function is not None for function in self.constraints)
             check_multiplier_method(method, has_functions, self.bounds, self.linear_equality)
@@ -110,7 +103,7 @@ class Setup(NamedTuple):
     """The options in the solver's terms."""
 
     layout: Layout
-    request: driver.Request
+    request: Request
     scale: Vector | None
     box: Box | None
 
@@ -139,77 +132,7 @@ def set_up(options: Options) -> Setup:
         box, is_box = as_box(options.bounds, layout)
         valid &= is_box
     x = layout.pack(options.x0)
-    request = driver.Request(
+    request = Request(
         x, options.state, radius, Limits(gtol, max_steps), options.line_search, options.watch, valid
     )
     return Setup(layout, request, scale, box)
-
-
-def solve(
-    objective: AbstractObjective, method: driver.Method, options: Options, setup: Setup
-) -> tuple[Solution, Vector, Array | None]:
-    """The solution without `aux`, its point as the objective takes it, and a residual's unit."""
-    layout, request, _, box = setup
-    problem, shapes = build_problem(
-        objective,
-        options.constraints,
-        options.linear_equality,
-        box,
-        options.args,
-        layout,
-        request.x,
-    )
-    _refuse_comparisons(equality=shapes.equality, inequality=shapes.inequality)
-    fixed_problem, method, request = frozen((problem, method, request))
-    found, active, status, counts, state, history, unit = driver.run(
-        fixed_problem, method, request, layout
-    )
-    problem = problem.in_unit(unit)
-    success = status == int(Status.CONVERGED)
-    forgotten = with_start(setup.request.x, tree.zeros_like(found), success)
-    found = tree.add(differentiable_optimum(problem, found, active, success), forgotten)
-
-    options.watch.end(status)
-    if history is not None and history.x is not None:
-        iterates = jax.vmap(lambda x: layout.unpack(x, keep_rest=False))(history.x)
-        history = dataclasses.replace(history, x=iterates)
-
-    to_user = problem.objective.to_user
-    constraints, multipliers = problem.all_constraints(), None
-    violation: Array = jnp.zeros((), layout.dtype)
-    if constraints is not None:
-        violation = jnp.max(constraints.violations(frozen(constraints.function(frozen(found.x)))))
-    if constraints is not None or box is not None:
-        flat, force = to_user((found.multipliers, lagrangian_gradient(problem, found)))
-        multipliers = unpack_multipliers(flat, shapes, box, found.x, force, layout)
-    return (
-        Solution(
-            x=layout.unpack(found.x),
-            value=to_user(found.value).astype(layout.value_dtype),
-            grad=layout.unpack(to_user(found.grad), conjugate=True, keep_rest=False),
-            aux=None,
-            multipliers=multipliers,
-            violation=violation.astype(layout.value_dtype),
-            status=status,
-            stats=Stats(*counts),
-            history=history,
-            state=state,
-        ),
-        found.x,
-        unit,
-    )
-
-
-def _refuse_comparisons(**results: Any) -> None:
-    """As numbers, True and False are both at least zero, and have no slope."""
-    for name, result in results.items():
-        if any(leaf.dtype == bool for leaf in jax.tree.leaves(result)):
-            raise TypeError(
-                f"`{name}` must return numbers, not the result of a comparison. For a ≥ b or "
-                "a = b, return a - b."
-            )
-
-
-def one_more_value(stats: Stats) -> Stats:
-    """`aux` and the residual come from one last evaluation, so that the loop needn't carry them."""
-    return dataclasses.replace(stats, value_evals=stats.value_evals + 1)

@@ -12,14 +12,10 @@ from .._linalg.tree import Vector
 from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective
 from .._subproblem.base import AbstractSolver
-from .._subproblem.krylov.base import AbstractPreconditionedSolver
+from .._subproblem.krylov.base import preconditioner_of
 from .._subproblem.preconditioners import DiagonalPreconditioner, Fixed, IncompleteCholesky
 from .closures import convert_closure
 from .layout import Layout
-
-
-def preconditioner_of(solver: AbstractSolver | None) -> Any:
-    return solver.preconditioner if isinstance(solver, AbstractPreconditionedSolver) else None
 
 
 def ready_solver(

@@ -15,6 +15,9 @@ Vector = Any
 Scalar = Array | float
 T = TypeVar("T")
 
+_FUSED = 32
+"""XLA fuses a reduction of this many entries with its neighbours. A longer one takes 3 kernels."""
+
 
 def size(a: Vector) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(a))
@@ -72,11 +75,22 @@ def dot(a: Vector, b: Vector) -> Array:
 
 
 def _leaf_dot(x: Array, y: Array) -> Array:
-    # XLA fuses a short sum with its neighbours. A long one would compile to three kernels, where
-    # a contraction needs none. Contracting the axes as they are keeps the sharding.
-    if x.size <= 32:
-        return jnp.sum(x * y)
-    return contract(x, y, x.ndim)
+    # A long contraction needs no kernel. Contracting the axes as they are keeps the sharding.
+    return jnp.sum(_folded(x * y, jnp.sum)) if _is_short(x, y) else contract(x, y, x.ndim)
+
+
+def _is_short(*leaves: Array) -> bool:
+    is_whole = not any(any(jax.typeof(leaf).sharding.spec) for leaf in leaves)
+    return leaves[0].size <= (_FUSED**2 if is_whole else _FUSED)
+
+
+def _folded(x: Array, reduce: Callable[..., Array]) -> Array:
+    """The first half of a reduction that ignores zeros, if it takes one kernel."""
+    if x.size <= _FUSED or not _is_short(x):
+        return x
+    rows = jnp.pad(x.ravel(), (0, -x.size % _FUSED)).reshape(-1, _FUSED)
+    # Without the barrier, XLA would merge the two halves again.
+    return lax.optimization_barrier(reduce(rows, axis=0))
 
 
 def contract(x: Array, y: Array, axes: int) -> Array:
@@ -91,7 +105,7 @@ def contract(x: Array, y: Array, axes: int) -> Array:
 
 def max_abs(a: Vector) -> Array:
     """The max norm. On a CPU, XLA's maximum of a long array skips NaNs."""
-    peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(a)]
+    peaks = [jnp.max(_folded(jnp.abs(leaf), jnp.max), initial=0) for leaf in jax.tree.leaves(a)]
     return functools.reduce(jnp.maximum, peaks)
 
 

@@ -4,7 +4,6 @@ A search along the step s finds an α that meets the strong Wolfe conditions for
 Q⁻(αs) = α g·s + ½α² min(sᵀHs, 0), and the next radius follows α.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +14,9 @@ from .._linalg import tree
 from .._linalg.control import count
 from .._linalg.tree import Vector
 from .._subproblem.base import Candidate
-from .trial import Attempt, Outcome
+from .acceptance import Outcome
+from .radius import AbstractRadiusRule, Attempt, Test
+from .state import Run
 
 # The paper's η₁, η₂, ω and γ₃.
 _DECREASE, _GOOD, _CURVATURE, _GROWTH = 1e-4, 0.25, 0.9, 1.5
@@ -41,13 +42,9 @@ class _Search(NamedTuple):
     evaluations: Array
 
 
-class LineSearchRule(NamedTuple):
-    grad: Vector
-
-    def attempt(
-        self, test: Callable[[Candidate], Outcome], step: Candidate, radius: Array
-    ) -> Attempt:
-        slope = tree.dot(self.grad, step.p) if step.slope is None else step.slope
+class LineSearchRule(AbstractRadiusRule):
+    def attempt(self, test: Test, step: Candidate, run: Run, grad: Vector) -> Attempt:
+        slope, radius = tree.dot(grad, step.p) if step.slope is None else step.slope, run.radius
         step = step._replace(slope=slope)
         bend = jnp.minimum(2 * (step.value - slope), 0)
 
@@ -83,9 +80,8 @@ class LineSearchRule(NamedTuple):
         grown = jnp.maximum(radius, _GROWTH * extent)
         followed = jnp.where(accepted, alpha, 0.25 * alpha) * extent
         radius = jnp.where(accepted & is_good & (alpha == 1), grown, followed)
-        return Attempt(
-            _stretched(step, slope, alpha), search.kept, accepted, radius, search.evaluations
-        )
+        outcome = search.kept._replace(accepted=accepted)
+        return Attempt(_stretched(step, slope, alpha), outcome, radius, search.evaluations)
 
 
 def _stretched(step: Candidate, slope: Array, alpha: Array) -> Candidate:

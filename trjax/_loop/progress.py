@@ -1,8 +1,4 @@
-"""When a solve ends, and whether it succeeded.
-
-With `gtol`, success is the gradient test alone. Without it, a solve runs until rounding ends its
-progress, and is then judged by `review`. Running out of progress is never success in itself.
-"""
+"""The records of a solve, which show when its progress has ended and when it runs away."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,8 +9,21 @@ from jax import Array
 from .._linalg import tree
 from .._linalg.control import by_platform, count, when
 from .._linalg.tree import Vector
-from .ratio import NOISE
 
+NOISE = 20
+"""The rounding units that an objective's value is assumed to be wrong by."""
+_FLATTER = 0.5
+"""The factor on the slope, or on a vanished value, that counts as progress."""
+_STEPS_PER_GRACE = 32
+"""A solve that has been slow all along gets one more idle step for every so many."""
+_FAR = 10
+"""How many times its first length a solve's rounding error must be for it to be unbounded."""
+_STEEP, _STEADY = 0.1, 0.01
+"""The parts of the first slope that must be left, and of the fall that it must explain."""
+_LONG_VECTOR = 10_000
+"""From this size on, a pass over x costs a CPU more than a branch does."""
+_STALE_STEPS, _SHORT_STEP = 16, 0.1
+"""The extent is measured every so many steps, and after one that is this part of it."""
 _FOREVER = 2**30
 """Stored as `idle` where x runs off along a tail, so that a resumed solve still knows."""
 
@@ -50,6 +59,7 @@ def is_negligible(
         least = floor * progress.extent
         return tree.all_of(lambda p, x: jnp.abs(p) <= 2 * eps * (jnp.abs(x) + least), p, x)
 
+    # An entry can't feel 2 rounding units, and no entry is larger than twice the extent.
     is_short = length <= 4 * eps * tree.size(x) ** 0.5 * progress.extent
     return _spare_a_pass(x, is_short, test, jnp.zeros((), bool))
 
@@ -60,19 +70,20 @@ def has_vanished(progress: Progress, eps: float) -> Array:
 
 def is_creeping(progress: Progress, value: Array, length: Array, eps: float) -> Array:
     """Whether short steps slowly chase a value that has all but vanished, yet keeps its digits."""
-    is_slow = (value > 0.5 * progress.value) & (length <= eps**0.25 * progress.extent)
+    is_slow = (value > _FLATTER * progress.value) & (length <= eps**0.25 * progress.extent)
     return has_vanished(progress, eps) & is_slow
 
 
 def size_after(progress: Progress, x: Vector, length: Array) -> Array:
     """The max norm of x, which after short steps a CPU brings up to date only now and then."""
-    may_matter = (length > 0.1 * tree.size(x) ** 0.5 * progress.extent) | (progress.age % 16 == 0)
+    may_matter = (length > _SHORT_STEP * tree.size(x) ** 0.5 * progress.extent) | (
+        progress.age % _STALE_STEPS == 0
+    )
     return _spare_a_pass(x, may_matter, lambda: tree.max_abs(x), progress.extent)
 
 
 def _spare_a_pass(x: Vector, needed: Array, measure: Callable[[], Array], default: Array) -> Array:
-    """Only on a CPU, and on a long vector, does a pass cost more than a branch."""
-    if tree.size(x) < 1000:
+    if tree.size(x) < _LONG_VECTOR:
         return measure()
     return by_platform(cpu=lambda: when(needed, lambda _: measure(), default), accelerator=measure)
 
@@ -90,7 +101,7 @@ def record_step(
     eps: float,
 ) -> Progress:
     lower = ~negligible & (value < progress.value - NOISE * eps * jnp.abs(value))
-    flatter = ~negligible & (slope < 0.5 * progress.slope)
+    flatter = ~negligible & (slope < _FLATTER * progress.slope)
     advanced = lower | flatter
     # A region that is still opening up may soon allow a step that shows.
     wider = radius > progress.radius
@@ -107,8 +118,7 @@ def record_step(
 
 
 def _allowance(progress: Progress, patience: int) -> Array:
-    # A solve that has been slow all along gets longer to show its next gain.
-    return patience + progress.age // 32
+    return patience + progress.age // _STEPS_PER_GRACE
 
 
 def is_exhausted(progress: Progress, patience: int) -> Array:
@@ -128,7 +138,9 @@ def is_unbounded(progress: Progress, value: Array, slope: Array, eps: float) -> 
     length = jnp.maximum(progress.first_length, 1)
     reference = jnp.maximum(jnp.abs(progress.first_value), progress.first_slope * length)
     too_low = value * eps**2 < -jnp.maximum(reference, 1)
-    return too_low | ((progress.extent * eps > 10 * length) & _is_as_steep(progress, value, slope))
+    return too_low | (
+        (progress.extent * eps > _FAR * length) & _is_as_steep(progress, value, slope)
+    )
 
 
 def ran_away(progress: Progress, value: Array, slope: Array, eps: float) -> Array:
@@ -143,5 +155,7 @@ def _is_as_steep(progress: Progress, value: Array, slope: Array) -> Array:
     Until then this may be a sum of squares whose minimiser is far away.
     """
     drop = progress.first_value - value
-    steady = progress.first_slope * progress.extent > 0.01 * drop
-    return (value < -jnp.abs(progress.first_value)) & steady & (slope > 0.1 * progress.first_slope)
+    steady = progress.first_slope * progress.extent > _STEADY * drop
+    return (
+        (value < -jnp.abs(progress.first_value)) & steady & (slope > _STEEP * progress.first_slope)
+    )

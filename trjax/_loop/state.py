@@ -12,9 +12,9 @@ from jax import Array
 
 from .._linalg.control import count
 from .._linalg.tree import Vector
-from .._models.objective import Point
+from .._models.objective import AbstractObjective, Point
 from .progress import Progress
-from .watch import History
+from .watch import History, Row
 
 FORMAT_VERSION = 1
 
@@ -95,6 +95,8 @@ class Run(NamedTuple):
     """Of the last step tried."""
     caution: Vector | None
     """How steps approach the edge of the domain, if it has one."""
+    standard: Any
+    """What the acceptance rule remembers."""
     history: History | None
     counts: Array
     status: Array
@@ -116,6 +118,11 @@ class Run(NamedTuple):
     def noting(self, **changes: Array) -> "Run":
         assert self.second_order is not None
         return self._replace(second_order=self.second_order._replace(**changes))
+
+    def row(self, objective: AbstractObjective, radius: Array, iterations: Array) -> Row:
+        """The history's record of the step that has just been tried, with this radius."""
+        value, grad_norm = objective.to_user((self.point.value, self.grad_norm))
+        return Row(value, grad_norm, radius, self.ratio, self.accepted, iterations, self.point.x)
 
     def stats(self) -> Stats:
         return Stats(*self.counts)

@@ -5,20 +5,14 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from .._defaults import solvers
 from .._linalg import tree
 from .._linalg.krylov.curvature import Curvature
 from .._linalg.sparse.pattern import Pattern, as_pattern
 from .._linalg.tree import Vector
 from .._subproblem.base import AbstractSolver, check_count, check_solver
-from .._subproblem.dense.spectral import exact_dense_solver
-from .._subproblem.krylov.conjugate_residuals import ConjugateResiduals
-from .._subproblem.krylov.steihaug import Steihaug
-from .._subproblem.preconditioners import IncompleteCholesky
 from .base import AbstractMethod, Model
 from .objective import AbstractObjective, Point
-
-SMALL_SIZE = 64
-"""Up to this many variables, a dense Hessian pays for itself."""
 
 
 class Newton(AbstractMethod):
@@ -63,16 +57,23 @@ class Newton(AbstractMethod):
         self.pattern = as_pattern(sparsity, bandwidth)
 
     def choose_solver(self, objective: AbstractObjective, x: Vector) -> AbstractSolver:
-        if self.solver is not None:
-            return self.solver
-        if tree.size(x) <= SMALL_SIZE or objective.has_only_matrix():
-            return exact_dense_solver(tree.size(x))
-        return Steihaug(preconditioner=None if self.pattern is None else IncompleteCholesky())
+        return self.solver or self._default_solver(objective, x, has_gtol=False)
 
     def choose_solver_for_gtol(self, objective: AbstractObjective, x: Vector) -> AbstractSolver:
         solver = self.choose_solver(objective, x)
-        is_plain = self.solver is None and self.pattern is None and not solver.needs_matrix
-        return ConjugateResiduals() if is_plain else solver
+        if self.solver is not None or solver.needs_matrix:
+            return solver
+        return self._default_solver(objective, x, has_gtol=True)
+
+    def _default_solver(
+        self, objective: AbstractObjective, x: Vector, has_gtol: bool
+    ) -> AbstractSolver:
+        return solvers.for_newton(
+            tree.size(x),
+            has_only_matrix=objective.has_only_matrix(),
+            has_pattern=self.pattern is not None,
+            has_gtol=has_gtol,
+        )
 
     def hessian_pattern(self) -> Pattern | None:
         return self.pattern

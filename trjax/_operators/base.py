@@ -8,7 +8,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._linalg import dense, tree
 from .._linalg.columns import map_columns
@@ -18,11 +18,30 @@ from .._linalg.tree import Vector
 MAX_DENSE_SIZE = 5000
 
 
+class AbstractChange(eqx.Module):
+    """A change of variable p = Wq."""
+
+    @abc.abstractmethod
+    def step(self, q: Vector) -> Vector:
+        """Wq."""
+
+    @abc.abstractmethod
+    def grad(self, g: Vector) -> Vector:
+        """Wᵀg."""
+
+    def times(self, matrix: Array, like: Vector) -> Array:
+        """AW, for a matrix A on the flattened vector."""
+        return jax.vmap(lambda row: tree.flatten(self.grad(tree.unflatten(row, like))))(matrix)
+
+
 class AbstractOperator(eqx.Module):
     """A symmetric linear map on vectors."""
 
     is_explicit: ClassVar[bool] = False
     """Whether it holds the entries, so that a product costs no derivative."""
+
+    is_split: ClassVar[bool] = False
+    """Whether it keeps a stiff term apart, which only a solver that `takes_parts` can use."""
 
     @abc.abstractmethod
     def mv(self, v: Vector) -> Vector: ...
@@ -33,6 +52,24 @@ class AbstractOperator(eqx.Module):
     def scaled(self, factors: Vector) -> "AbstractOperator":
         """SHS for the diagonal matrix S of these factors."""
         return Scaled(self, factors)
+
+    def changed(self, change: AbstractChange, like: Vector) -> "AbstractOperator":
+        """WᵀHW."""
+        return _Changed(self, change)
+
+    def sandwiched(self, outer: "AbstractOperator", like: Vector) -> "AbstractOperator":
+        """THT, for a T that is the identity plus a low rank."""
+        return self.changed(_Symmetric(outer), like)
+
+    def projected(self, projector: "AbstractOperator", like: Vector) -> "AbstractOperator":
+        """PHP, plus whatever curvature this form needs to keep a solver within the range of P."""
+        return self.sandwiched(projector, like)
+
+    def plus_diagonal(self, diagonal: Vector) -> "AbstractOperator":
+        return Product(lambda v: tree.add(self.mv(v), tree.multiply(diagonal, v)))
+
+    def is_valid(self) -> Array | bool:
+        return True
 
     def main_diagonal(self, like: Vector) -> tuple[Vector, int]:
         """The diagonal, and the number of products that it took."""
@@ -82,6 +119,18 @@ class Dense(AbstractOperator):
     def scaled(self, factors: Vector) -> "Dense":
         return Dense(dense.scale_both_sides(self.matrix, tree.flatten(factors)))
 
+    def changed(self, change: AbstractChange, like: Vector) -> "Dense":
+        return Dense(dense.symmetric_part(change.times(change.times(self.matrix, like).T, like)))
+
+    def projected(self, projector: AbstractOperator, like: Vector) -> "Dense":
+        kept = projector.as_matrix(like)
+        stiffness = lax.stop_gradient(tree.nonzero(tree.max_abs(self.matrix)))
+        inner = dense.matmul(kept, dense.matmul(self.matrix, kept))
+        return Dense(dense.symmetric_part(inner + stiffness * dense.add_diagonal(-kept, 1.0)))
+
+    def plus_diagonal(self, diagonal: Vector) -> "Dense":
+        return Dense(dense.add_diagonal(self.matrix, tree.flatten(diagonal)))
+
     def restricted(self, free: Vector, filler: tree.Scalar) -> "Dense":
         is_free = tree.flatten(free)
         kept = jnp.where(is_free[:, None] & is_free[None, :], self.matrix, 0)
@@ -117,6 +166,24 @@ class Scaled(AbstractOperator):
 
     def mv(self, v: Vector) -> Vector:
         return tree.multiply(self.factors, self.inner.mv(tree.multiply(self.factors, v)))
+
+
+class _Changed(AbstractOperator):
+    inner: AbstractOperator
+    change: AbstractChange
+
+    def mv(self, v: Vector) -> Vector:
+        return self.change.grad(self.inner.mv(self.change.step(v)))
+
+
+class _Symmetric(AbstractChange):
+    operator: AbstractOperator
+
+    def step(self, q: Vector) -> Vector:
+        return self.operator.mv(q)
+
+    def grad(self, g: Vector) -> Vector:
+        return self.operator.mv(g)
 
 
 def _zero_unless_finite(values: Array) -> Array:

@@ -68,7 +68,13 @@ class Compact(AbstractOperator):
         kept = jax.tree.map(lambda r, is_free: jnp.where(is_free[None], r, 0), self.rows, free)
         return Compact(self.diagonal, kept, self.weights)
 
-    def sandwiched(self, outer: "Compact", like: Vector, *, projecting: bool = False) -> "Compact":
+    def plus_diagonal(self, diagonal: Vector) -> "Compact":
+        return Compact(tree.add(self.diagonal_like(diagonal), diagonal), self.rows, self.weights)
+
+    def projected(self, projector: Any, like: Vector) -> "Compact":
+        return self.sandwiched(projector, like, projecting=True)
+
+    def sandwiched(self, outer: Any, like: Vector, *, projecting: bool = False) -> "Compact":
         """THT for T = I + UᵀCU. What a projection T removes keeps a positive curvature."""
         u, c, own = outer.rows, outer.weights, jax.vmap(outer.mv)(self.rows)
         if projecting and self.is_uniform:

@@ -1,6 +1,6 @@
 """Ellipsoidal norms, as changes of variable p = Wq that make the region a ball: WᵀMW = I."""
 
-import abc
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,43 +9,17 @@ from jax import Array
 
 from .._linalg import dense, rows, tree
 from .._linalg.tree import Vector
-from .base import AbstractOperator, Dense
+from .base import AbstractChange, AbstractOperator
 from .low_rank import Compact
-from .penalty import Penalised
 
 
-class AbstractWhitening(eqx.Module):
+class AbstractWhitening(AbstractChange):
     valid: eqx.AbstractVar[Array]
     """Whether M is positive definite. If not, W is the identity."""
 
-    @abc.abstractmethod
-    def step(self, q: Vector) -> Vector:
-        """Wq."""
-
-    @abc.abstractmethod
-    def grad(self, g: Vector) -> Vector:
-        """Wᵀg."""
-
-    def times(self, matrix: Array, like: Vector) -> Array:
-        """AW, for a matrix A on the flattened vector."""
-        return jax.vmap(lambda row: tree.flatten(self.grad(tree.unflatten(row, like))))(matrix)
-
     def hessian(self, hessian: AbstractOperator, like: Vector) -> AbstractOperator:
         """WᵀHW."""
-        if not isinstance(hessian, Dense | Penalised):
-            return _Whitened(hessian, self)
-        matrix = dense.symmetric_part(self.times(self.times(hessian.matrix, like).T, like))
-        if isinstance(hessian, Dense):
-            return Dense(matrix)
-        return Penalised(matrix, self.times(hessian.jacobian, like), hessian.mu, hessian.residual)
-
-
-class _Whitened(AbstractOperator):
-    inner: AbstractOperator
-    whitening: AbstractWhitening
-
-    def mv(self, v: Vector) -> Vector:
-        return self.whitening.grad(self.inner.mv(self.whitening.step(v)))
+        return hessian.changed(self, like)
 
 
 class DiagonalWhitening(AbstractWhitening):
@@ -113,6 +87,12 @@ class LowRankWhitening(AbstractWhitening):
         return self.root.mv(self.diagonal.grad(g))
 
     def hessian(self, hessian: AbstractOperator, like: Vector) -> AbstractOperator:
-        if not isinstance(hessian, Compact):
-            return super().hessian(hessian, like)
         return hessian.scaled(self.diagonal.factors).sandwiched(self.root, like)
+
+
+class Norm(NamedTuple):
+    whitening: AbstractWhitening
+    whitened: AbstractOperator | None = None
+    """WᵀMW, if W doesn't carry the derivative of M."""
+    given: AbstractOperator | None = None
+    """M, if the change can lose digits."""

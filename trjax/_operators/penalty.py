@@ -4,13 +4,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._linalg import dense, tree
 from .._linalg.dense.row_space import triangularize
 from .._linalg.krylov.curvature import Curvature, search_matrix
 from .._linalg.tree import Vector
-from .base import AbstractOperator, Dense
+from .base import AbstractChange, AbstractOperator, Dense
 
 
 class Penalty(eqx.Module):
@@ -55,6 +55,7 @@ class Penalised(AbstractOperator):
     residual: Array | None = None
 
     is_explicit: ClassVar[bool] = True
+    is_split: ClassVar[bool] = True
 
     def mv(self, v: Vector) -> Vector:
         flat = tree.flatten(v)
@@ -75,6 +76,26 @@ class Penalised(AbstractOperator):
         return Penalised(
             Dense(self.matrix).scaled(factors).matrix, jacobian, self.mu, self.residual
         )
+
+    def changed(self, change: AbstractChange, like: Vector) -> "Penalised":
+        matrix = Dense(self.matrix).changed(change, like).matrix
+        return Penalised(matrix, change.times(self.jacobian, like), self.mu, self.residual)
+
+    def projected(self, projector: AbstractOperator, like: Vector) -> "Penalised":
+        jacobian = dense.matmul(self.jacobian, projector.as_matrix(like))
+        # Divided by μ, the rounding error left of a row that P removes would be a constraint.
+        kept, whole = (jnp.max(jnp.abs(j), axis=1) for j in (jacobian, self.jacobian))
+        is_removed = kept <= 4 * tree.size(like) ** 0.5 * tree.eps(like) * whole
+        jacobian -= lax.stop_gradient(jnp.where(is_removed[:, None], jacobian, 0))
+        matrix = Dense(self.matrix).projected(projector, like).matrix
+        return Penalised(matrix, jacobian, self.mu, self.residual)
+
+    def plus_diagonal(self, diagonal: Vector) -> "Penalised":
+        matrix = Dense(self.matrix).plus_diagonal(diagonal).matrix
+        return Penalised(matrix, self.jacobian, self.mu, self.residual)
+
+    def is_valid(self) -> Array:
+        return self.mu > 0
 
     def restricted(self, free: Vector, filler: tree.Scalar) -> "Penalised":
         jacobian = jnp.where(tree.flatten(free)[None, :], self.jacobian, 0)

@@ -6,9 +6,8 @@ from jax import Array, lax
 
 from .._linalg import dense, rows, tree
 from .._linalg.tree import Vector
-from .base import AbstractOperator, Dense
+from .base import AbstractOperator
 from .low_rank import Compact
-from .penalty import Penalised
 
 
 class NullSpace(eqx.Module):
@@ -46,32 +45,4 @@ class NullSpace(eqx.Module):
         return dense.matvec(self.mixing.T, mixed)
 
     def restrict(self, hessian: AbstractOperator, like: Vector) -> AbstractOperator:
-        """PHP, in H's own form, plus a curvature that keeps a solver within the null space."""
-        if isinstance(hessian, Penalised):
-            jacobian = dense.matmul(hessian.jacobian, self.projector.as_matrix(like))
-            # Divided by μ, the rounding error left of a row that P removes would be a constraint.
-            kept, whole = (jnp.max(jnp.abs(j), axis=1) for j in (jacobian, hessian.jacobian))
-            is_removed = kept <= 4 * tree.size(like) ** 0.5 * tree.eps(like) * whole
-            jacobian -= lax.stop_gradient(jnp.where(is_removed[:, None], jacobian, 0))
-            return Penalised(
-                self.restrict(Dense(hessian.matrix), like).as_matrix(like),
-                jacobian,
-                hessian.mu,
-                hessian.residual,
-            )
-        if isinstance(hessian, Compact):
-            return hessian.sandwiched(self.projector, like, projecting=True)
-        if not isinstance(hessian, Dense):
-            return _Projected(hessian, self)
-        projector = self.projector.as_matrix(like)
-        stiffness = lax.stop_gradient(tree.nonzero(tree.max_abs(hessian.matrix)))
-        inner = dense.matmul(projector, dense.matmul(hessian.matrix, projector))
-        return Dense(dense.symmetric_part(inner + stiffness * dense.add_diagonal(-projector, 1.0)))
-
-
-class _Projected(AbstractOperator):
-    inner: AbstractOperator
-    null_space: NullSpace
-
-    def mv(self, v: Vector) -> Vector:
-        return self.null_space.project(self.inner.mv(self.null_space.project(v)))
+        return hessian.projected(self.projector, like)

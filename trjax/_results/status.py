@@ -56,7 +56,7 @@ _MESSAGES: dict[int, str] = {
 }
 
 
-def first_status(*cases: tuple[Array, Status], otherwise: Array | int) -> Array:
+def first_status(*cases: tuple[Array, int], otherwise: Array | int) -> Array:
     """The status of the first case whose condition holds."""
     status = jnp.asarray(otherwise, jnp.int32)
     for condition, code in reversed(cases):

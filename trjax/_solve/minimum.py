@@ -1,7 +1,8 @@
-"""Running a problem through the loop, or through a multiplier method around it."""
+"""One minimisation: through the loop, or a multiplier method around it, and back as a function."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,37 +12,31 @@ from .._constraints.affine import AffineSet, OnAffineSet
 from .._constraints.multipliers.methods import AbstractMultiplierMethod, AugmentedLagrangian
 from .._constraints.multipliers.optimality import Judge
 from .._constraints.multipliers.rounds import Outer
+from .._constraints.multipliers.schedule import Penalties
 from .._constraints.problem import Constraints, Problem
-from .._implicit.minimizer import ActiveSet, Optimum, lagrangian_gradient
-from .._inputs.layout import Layout
-from .._inputs.preconditioners import preconditioner_of, ready_solver
+from .._defaults import solvers
+from .._implicit.linear import frozen
+from .._implicit.minimizer import (
+    ActiveSet,
+    Optimum,
+    differentiable_optimum,
+    lagrangian_gradient,
+    with_start,
+)
 from .._linalg import tree
-from .._linalg.tree import Vector
 from .._loop import passes
+from .._loop.assembly import Plan
 from .._loop.domain import Domain
-from .._loop.loop import Limits, Loop
 from .._loop.state import State, tally
-from .._loop.watch import History, Watch
+from .._loop.watch import History
 from .._models.base import AbstractMethod
 from .._models.fits.gauss_newton import GaussNewton
-from .._models.newton import SMALL_SIZE, Newton
+from .._models.newton import Newton
 from .._models.objective import AbstractObjective
 from .._results.status import Status, first_status
-from .._subproblem.penalty import PenaltyExact
-
-Method = AbstractMethod | AbstractMultiplierMethod
-
-
-class Request(NamedTuple):
-    """Everything about a solve but the problem and the method."""
-
-    x: Vector
-    state: State | None
-    radius: Array | None
-    limits: Limits
-    line_search: bool
-    watch: Watch
-    valid: Array
+from .._subproblem.base import AbstractSolver
+from .._subproblem.krylov.base import preconditioner_of
+from .request import Method, Request, check_state, first_unit, start_point
 
 
 class Result(NamedTuple):
@@ -55,33 +50,39 @@ class Result(NamedTuple):
     """Of the residual, for a sum of squares. The values, slopes and multipliers follow it."""
 
 
-def run(problem: Problem, method: Method, request: Request, layout: Layout) -> Result:
-    """No derivative may flow into this."""
+Ready = Callable[[AbstractMethod, AbstractObjective], AbstractSolver]
+"""The solver for a method, with its preconditioner fitted to the variables."""
+
+
+def solve_minimum(problem: Problem, method: Method, request: Request, ready: Ready) -> Result:
+    """`found` in the result is differentiable, as a function of the problem."""
+    result = _run(frozen(problem), frozen(method), frozen(request), ready)
+    success, found = result.status == int(Status.CONVERGED), result.found
+    forgotten = with_start(request.x, tree.zeros_like(found), success)
+    found = differentiable_optimum(problem.in_unit(result.unit), found, result.active, success)
+    return result._replace(found=tree.add(found, forgotten))
+
+
+def _run(problem: Problem, method: Method, request: Request, ready: Ready) -> Result:
+    x, linear = request.x, problem.linear
     outer, inner = _split(problem, method)
     if isinstance(inner, GaussNewton):
-        problem = dataclasses.replace(problem, objective=inner.view(problem.objective, request.x))
-        if outer is not None or problem.linear is not None:
+        problem = dataclasses.replace(problem, objective=inner.view(problem.objective, x))
+        if outer is not None or linear is not None:
             inner = Newton(inner.solver)  # It adds the constraints' curvature to JᵀJ.
-    inner = _with_penalty_steps(inner, problem, request.x)
-    solver = ready_solver(inner, problem.objective, layout, request.x, request.limits.gtol)
-    loop = Loop(
-        problem.objective,
-        problem.box or Domain(),
-        inner,
-        solver,
-        request.limits,
-        request.line_search,
-        request.watch,
+    if problem.constraints is not None and isinstance(inner, Newton) and inner.solver is None:
+        solver = solvers.for_penalised_newton(tree.size(x), problem.constraints.size)
+        inner = inner if solver is None else Newton(solver)
+    objective, domain = problem.objective, problem.box or Domain()
+    solver = ready(inner, objective)
+    plan = Plan(
+        objective, domain, inner, solver, request.limits, request.line_search, request.watch
     )
-    affine = (
-        None
-        if problem.linear is None
-        else AffineSet(*problem.linear, request.x, problem.objective.scale)
-    )
+    affine = None if linear is None else AffineSet(*linear, x, objective.scale)
     if outer is None:
-        result = _run_loop(problem, loop, affine, request)
+        result = _run_loop(problem, plan, affine, request)
     else:
-        result = _run_rounds(problem, outer, loop, affine, request)
+        result = _run_rounds(problem, outer, plan, affine, request)
     problem = problem.in_unit(result.unit)
     if affine is not None:
         result = _with_linear_multipliers(result, problem, affine)
@@ -99,52 +100,22 @@ def _split(
     return outer if is_needed else None, outer.method or outer.default_method(has_functions)
 
 
-def _with_penalty_steps(method: AbstractMethod, problem: Problem, x: Vector) -> AbstractMethod:
-    if problem.constraints is None or not isinstance(method, Newton) or method.solver is not None:
-        return method
-    if tree.size(x) > SMALL_SIZE or problem.constraints.size > 16 * SMALL_SIZE:
-        return method
-    return Newton(PenaltyExact())
-
-
-def _start_point(problem: Problem, affine: AffineSet | None, request: Request) -> Vector:
-    x = request.x
-    if request.state is not None:
-        _check_state(getattr(request.state, "x", None), x)
-        x = request.state.x
-    if affine is not None:
-        return tree.where(request.valid, affine.project(x), x)
-    return x if problem.box is None else problem.box.clip(x)
-
-
-def _first_unit(objective: AbstractObjective, x: Vector, state: State | None) -> Array | None:
-    one = objective.conventions().unit
-    if one is None:
-        return None
-    unit = objective.fitting_unit(x, one)
-    if state is None:
-        return unit
-    # A state doesn't hold its unit, but its value shows it, unless the problem has changed.
-    value = objective.in_unit(unit).first_order(x).value
-    root = jnp.sqrt(value) / jnp.sqrt(state.value)
-    factor = tree.power_of_two(1.5 * root)
-    return jnp.where(jnp.abs(root / factor - 1) <= objective.eps**0.75, unit * factor, unit)
-
-
-def _run_loop(problem: Problem, loop: Loop, affine: AffineSet | None, request: Request) -> Result:
+def _run_loop(problem: Problem, plan: Plan, affine: AffineSet | None, request: Request) -> Result:
     state, radius, valid = request.state, request.radius, request.valid
-    x = _start_point(problem, affine, request)
+    x = start_point(problem, affine, request)
     if affine is not None:
-        loop = loop._replace(objective=OnAffineSet(problem.objective, affine))
-    unit = _first_unit(problem.objective, x, state)
-    first = passes.in_unit(loop, unit)
+        plan = plan._replace(objective=OnAffineSet(problem.objective, affine))
+    unit = first_unit(problem.objective, x, state)
+    first = plan.in_unit(unit).loop()
     point = first.objective.evaluate(x)
     if state is None:
-        run = first.start(point, radius, valid)
+        run = passes.start(first, point, radius, valid)
     else:
-        _check_state(state, jax.eval_shape(lambda: first.start(point, radius, valid).state()))
-        run = first.resume(point, state, radius, valid)
-    run, unit = passes.solve(loop, run, unit)
+        check_state(
+            state, jax.eval_shape(lambda: passes.start(first, point, radius, valid).state())
+        )
+        run = passes.resume(first, point, state, radius, valid)
+    run, unit = passes.solve(plan, run, unit)
     point, counts = run.point, run.counts
     if affine is not None:
         point = problem.objective.in_unit(unit).first_order(point.x)
@@ -164,25 +135,25 @@ def _run_loop(problem: Problem, loop: Loop, affine: AffineSet | None, request: R
 def _run_rounds(
     problem: Problem,
     method: AbstractMultiplierMethod,
-    loop: Loop,
+    plan: Plan,
     affine: AffineSet | None,
     request: Request,
 ) -> Result:
     state, radius, valid = request.state, request.radius, request.valid
-    x = _start_point(problem, affine, request)
+    x = start_point(problem, affine, request)
     constraints = problem.constraints or Constraints(
         lambda x: jnp.zeros(0, tree.dtype(x)), 0, 0, "mixed"
     )
-    unit = _first_unit(problem.objective, x, None)
+    unit = first_unit(problem.objective, x, None)
     judge = Judge(problem.objective.in_unit(unit), constraints, problem.box, affine)
-    outer = Outer(method, passes.in_unit(loop, unit), judge, request.limits.gtol)
+    outer = Outer(Penalties(method, judge), plan.in_unit(unit), request.limits.gtol)
     if state is None:
-        rounds = outer.start(x, outer.first_schedule(x), radius, valid)
+        rounds = outer.start(x, outer.penalties.first(x), radius, valid)
     else:
         expected = jax.eval_shape(
-            lambda: outer.start(x, outer.first_schedule(x), radius, valid).state()
+            lambda: outer.start(x, outer.penalties.first(x), radius, valid).state()
         )
-        _check_state(state, expected)
+        check_state(state, expected)
         rounds = outer.resume(x, state, radius, valid)
     rounds = outer.finish(rounds)
 
@@ -237,16 +208,3 @@ def _with_strict_bounds(result: Result, problem: Problem) -> ActiveSet:
         box.upper,
     )
     return result.active._replace(is_strict=result.active.is_strict & is_strict)
-
-
-def _check_state(given: Any, expected: Any) -> None:
-    if _signature(given) != _signature(expected):
-        raise ValueError(
-            "`state` doesn't fit this call. Pass the `state` of a solution that had the same "
-            "`method` and constraints, and an `x0` of the same structure, shapes and dtype."
-        )
-
-
-def _signature(value: Any) -> Any:
-    leaves, structure = jax.tree.flatten(value)
-    return structure, [(getattr(x, "shape", None), getattr(x, "dtype", None)) for x in leaves]

@@ -121,6 +121,7 @@ class AbstractSolver(eqx.Module):
     """A solver splits its work in two, so that a rejected step repeats only the second part."""
 
     needs_matrix: ClassVar[bool] = False
+    takes_parts: ClassVar[bool] = False
 
     def is_exact(self) -> bool:
         """Whether the step meets the optimality conditions, from which its derivatives come."""

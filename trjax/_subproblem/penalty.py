@@ -71,6 +71,7 @@ class PenaltyExact(AbstractExactSolver):
     max_steps: int = 100
 
     needs_matrix: ClassVar[bool] = True
+    takes_parts: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_options(self, self.max_steps, rtol=self.rtol)

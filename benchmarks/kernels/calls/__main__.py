@@ -1,13 +1,13 @@
-"""Time the first call against `optax.lbfgs`, and the second against SciPy's `trust-exact`."""
+"""Time a first and a warm call against `optax.lbfgs`, and a second one against SciPy."""
 
 from benchmarks.harness import command
-from benchmarks.kernels.calls import first, second
+from benchmarks.kernels.calls import first, second, warm
 
 
 def main() -> None:
-    options = command.make_parser("calls", __doc__).parse_args()
+    options = command.make_parser("kernels.calls", __doc__).parse_args()
     with command.reporting("The cost of a call", options.cpu, ["optax", "scipy"]) as worker:
-        for part in (second, first):
+        for part in (second, warm, first):
             command.print_sections(*worker.call(part.report))
 
 

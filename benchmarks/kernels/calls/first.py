@@ -22,6 +22,7 @@ def report() -> list[str]:
         jobs: dict[str, tuple[str, dict[str, Any]]] = {
             "`optax.lbfgs`": ("optax.lbfgs", {}),
             "trjax": ("trjax", {}),
+            "No `gtol`": ("trjax-defaults", {}),
             "Bounds": ("trjax", {"bounds": (np.full(n, -2.0), np.full(n, 0.9))}),
             "An equality": ("trjax", {"equality": _room}),
             "An inequality": ("trjax", {"inequality": _room}),
@@ -38,12 +39,12 @@ def report() -> list[str]:
 
 def _compile_time(n: int, solver: str, constraints: dict[str, Any]) -> float:
     jax.clear_caches()
-    task = Task(Problem("Rosenbrock", _rosenbrock, jnp.zeros(n), None, **constraints), 1.0)
+    task = Task(Problem("Rosenbrock", rosenbrock, jnp.zeros(n), None, **constraints), 1.0)
     _ = task.gtol  # It compiles too, and is no part of either solver.
     return SOLVERS[solver](task).compile_time
 
 
-def _rosenbrock(x: jax.Array) -> jax.Array:
+def rosenbrock(x: jax.Array) -> jax.Array:
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 

@@ -7,7 +7,7 @@ _PARTS = {"accuracy": accuracy, "speed": speed}
 
 
 def main() -> None:
-    parser = command.make_parser("dense", __doc__)
+    parser = command.make_parser("kernels.dense", __doc__)
     parser.add_argument("part", nargs="?", choices=list(_PARTS), help="default: both")
     parser.add_argument("--sizes", nargs="+", type=int, metavar="N", help="numbers of variables")
     parser.add_argument("--seed", type=int, default=0)

@@ -6,7 +6,7 @@ from benchmarks.kernels.lbfgs_step.solvers import MEMORY
 
 
 def main() -> None:
-    parser = command.make_parser("lbfgs_step", __doc__)
+    parser = command.make_parser("kernels.lbfgs_step", __doc__)
     count = command.positive_int
     parser.add_argument("--sizes", nargs="+", type=count, default=[10**4, 10**6], metavar="N")
     parser.add_argument("--rounds", type=count, default=3)

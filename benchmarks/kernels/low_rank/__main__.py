@@ -7,7 +7,7 @@ _PARTS = {"accuracy": accuracy, "growth": growth}
 
 
 def main() -> None:
-    parser = command.make_parser("low_rank", __doc__)
+    parser = command.make_parser("kernels.low_rank", __doc__)
     parser.add_argument("part", nargs="?", choices=list(_PARTS), help="default: both")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()

@@ -6,7 +6,7 @@ from benchmarks.kernels.matrix_free import solves
 
 
 def main() -> None:
-    parser = command.make_parser("matrix_free", __doc__)
+    parser = command.make_parser("kernels.matrix_free", __doc__)
     parser.add_argument("--size", type=command.positive_int, default=10**6, metavar="N")
     options = parser.parse_args()
     with command.reporting("Memory of the matrix-free solvers", options.cpu) as worker:

@@ -10,7 +10,7 @@ from benchmarks.papers.coleman_hempel import paper, reference, runs
 
 
 def main() -> None:
-    parser = command.make_parser("coleman_hempel", __doc__)
+    parser = command.make_parser("papers.coleman_hempel", __doc__)
     sizes = {"nargs": "+", "type": int, "choices": paper.SIZES, "default": paper.SIZES}
     parser.add_argument("--sizes", help="the values of n (default: all)", **sizes)
     options = parser.parse_args()

@@ -33,7 +33,7 @@ def main() -> None:
 
 
 def _parse_options() -> argparse.Namespace:
-    parser = command.make_parser("erway_gill", __doc__)
+    parser = command.make_parser("papers.erway_gill", __doc__)
     add = parser.add_argument
     add("--problems", nargs="+", default=PROBLEMS, choices=PROBLEMS, type=str.upper, metavar="NAME")
     add("--preconditioners", nargs="+", default=list(COMPARISONS), choices=list(COMPARISONS))

@@ -14,7 +14,6 @@ import numpy as np
 import trjax
 from benchmarks.papers.erway_gill import problems
 from benchmarks.papers.erway_gill.records import SOLVED, Record
-from trjax._linalg.sparse.pattern import Band, fit_pattern
 
 _EPSILON = 1e-6
 _LEAST_TOLERANCE = 1e-5
@@ -79,10 +78,9 @@ def _setup_products(name: str, kind: str) -> int:
     """What the preconditioner spends at each step. `stats` has only the total."""
     if kind == "none":
         return 0
-    pattern = fit_pattern(_preconditioner(name, kind).pattern, problems.load(name).n)
-    if isinstance(pattern, Band):
-        return min(2 * pattern.width + 1, problems.load(name).n)
-    return int(pattern.colouring.colours.max()) + 1
+    idle = trjax.Steihaug(max_steps=0, preconditioner=_preconditioner(name, kind))
+    step = trjax.solve_subproblem(lambda v: v, np.ones(problems.load(name).n), 1.0, solver=idle)
+    return int(step.stats.hvp_evals)
 
 
 @functools.lru_cache(maxsize=1)

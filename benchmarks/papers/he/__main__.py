@@ -5,7 +5,7 @@ from benchmarks.papers.he import paper, report
 
 
 def main() -> None:
-    parser = command.make_parser("he", __doc__)
+    parser = command.make_parser("papers.he", __doc__)
     parser.add_argument("--tables", nargs="+", choices=list(paper.TABLES), default=paper.TABLES)
     options = parser.parse_args()
     with command.reporting("CG-PC on He's examples", options.cpu) as worker:

@@ -10,7 +10,7 @@ _SOLVERS = (trjax.GLTR, trjax.IPSSM)
 
 INTRODUCTION = (
     "a is the radius, l the number of CG steps, μ the scaling and k the number of contractions. "
-    "Ours come from the iteration inside `CGPC`, under the paper's stopping test: "
+    "Ours come from `CGPC`, whose step is on the boundary, under the paper's stopping test: "
     f"{paper.TOLERANCE:g} on the unscaled e(x), checked every {paper.TEST_INTERVAL} iterations. "
     "It takes l + k products. The value error is relative, for the last iterate moved onto the "
     "boundary.",

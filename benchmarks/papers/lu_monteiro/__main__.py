@@ -35,7 +35,7 @@ def main() -> None:
 
 
 def _parse_options() -> argparse.Namespace:
-    parser = command.make_parser("lu_monteiro", __doc__)
+    parser = command.make_parser("papers.lu_monteiro", __doc__)
     add = parser.add_argument
     add("--problems", nargs="+", default=list(ROWS), choices=ROWS, type=str.upper, metavar="NAME")
     add("--limit", type=command.positive_seconds, default=15.0, help="seconds (default: 15)")

@@ -5,7 +5,7 @@ from benchmarks.papers.yang import paper, report, runs
 
 
 def main() -> None:
-    parser = command.make_parser("yang", __doc__)
+    parser = command.make_parser("papers.yang", __doc__)
     parser.add_argument(
         "--problems", nargs="+", type=int, choices=range(1, 11), metavar="K", help="from 1 to 10"
     )

@@ -43,7 +43,9 @@ def main() -> None:
 
 
 def _parse_options() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.cutest", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.problems.cutest", description=__doc__
+    )
     add = parser.add_argument
     solver = {"choices": list(SOLVERS), "metavar": "SOLVER"}
     add("--list", choices=list(LISTS), default="unconstrained", help="default: %(default)s")

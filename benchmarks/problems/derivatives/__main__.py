@@ -8,7 +8,7 @@ _SMALL_LANES = 1000
 
 
 def main() -> None:
-    parser = command.make_parser("derivatives", __doc__)
+    parser = command.make_parser("problems.derivatives", __doc__)
     sizes = [10, 10**3, 10**5]
     parser.add_argument("--sizes", nargs="+", type=command.positive_int, default=sizes, metavar="N")
     options = parser.parse_args()

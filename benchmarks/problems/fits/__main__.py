@@ -9,7 +9,7 @@ _PARTS = (*peers.VARIANTS, "lanes", "subproblems")
 
 
 def main() -> None:
-    parser = command.make_parser("fits", __doc__)
+    parser = command.make_parser("problems.fits", __doc__)
     add = parser.add_argument
     add("--parts", nargs="+", choices=_PARTS, default=_PARTS)
     add("--count", type=command.positive_int, default=10**4, help="fits (default: 10000)")

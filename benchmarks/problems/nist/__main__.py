@@ -12,7 +12,7 @@ _ENOUGH_DIGITS = 6
 
 
 def main() -> None:
-    parser = command.make_parser("nist", __doc__)
+    parser = command.make_parser("problems.nist", __doc__)
     parser.add_argument("folder", type=Path, help="holds NIST's files, such as Misra1a.dat")
     parser.add_argument("--sets", nargs="+", default=list(MODELS), choices=MODELS, metavar="NAME")
     options = parser.parse_args()

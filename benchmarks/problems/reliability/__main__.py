@@ -12,7 +12,7 @@ _COLUMNS = ("true_successes", "false_successes", "false_failures", "true_failure
 
 
 def main() -> None:
-    parser = command.make_parser("reliability", __doc__)
+    parser = command.make_parser("problems.reliability", __doc__)
     command.add_results_options(parser, "reliability")
     parser.add_argument("--seeds", type=command.positive_int, default=25, help="for each job")
     options = parser.parse_args()

@@ -7,7 +7,7 @@ _TASKS = ("softmax", "poisson", "mini-batch")
 
 
 def main() -> None:
-    parser = command.make_parser("training", __doc__)
+    parser = command.make_parser("problems.training", __doc__)
     add = parser.add_argument
     add("--tasks", nargs="+", choices=_TASKS, default=_TASKS)
     add("--seeds", type=command.positive_int, default=3)

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import dense, tree
+from ..._linalg import tree
 from ..._linalg.tree import Vector
-from ..._loop.ratio import NOISE
+from ..._loop.progress import NOISE
 from ..._models.base import AbstractMethod, Model, Trial
 from ..._models.objective import AbstractObjective, AbstractWrapper, Point
-from ..._operators.base import AbstractOperator, Dense, Product
-from ..._operators.low_rank import Compact
+from ..._operators.base import AbstractOperator, Product
 from ..._operators.penalty import Penalised
 from ..._subproblem.base import AbstractSolver
 from ..box import Box
@@ -108,7 +107,7 @@ class WithBoundBarrier(AbstractWrapper):
 
     def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
         hessian = self.inner.second_derivative(x, as_matrix=as_matrix)
-        return _plus_diagonal(hessian, self.barrier.diagonal(x))
+        return hessian.plus_diagonal(self.barrier.diagonal(x))
 
 
 class SecantWithBarrier(AbstractMethod):
@@ -129,7 +128,7 @@ class SecantWithBarrier(AbstractMethod):
     def model(self, objective: AbstractObjective, point: Point, memory: Any) -> Model:
         model = self.method.model(objective, point, memory)
         diagonal = objective.rescale(objective.rescale(self.objective.barrier.diagonal(point.x)))
-        return model._replace(hessian=_plus_diagonal(model.hessian, diagonal))
+        return model._replace(hessian=model.hessian.plus_diagonal(diagonal))
 
     def learn(self, memory: Any, trial: Trial) -> Any:
         rescale, barrier = self.objective.rescale, self.objective.barrier
@@ -149,14 +148,3 @@ class SecantWithBarrier(AbstractMethod):
             cubic_term=jnp.where(is_known, cubic_term, 0),
         )
         return self.method.learn(memory, of_f_alone)
-
-
-def _plus_diagonal(hessian: AbstractOperator, diagonal: Vector) -> AbstractOperator:
-    if isinstance(hessian, Compact):
-        return Compact(
-            tree.add(hessian.diagonal_like(diagonal), diagonal), hessian.rows, hessian.weights
-        )
-    if isinstance(hessian, Dense | Penalised):
-        matrix = dense.add_diagonal(hessian.matrix, tree.flatten(diagonal))
-        return eqx.tree_at(lambda h: h.matrix, hessian, matrix)
-    return Product(lambda v: tree.add(hessian.mv(v), tree.multiply(diagonal, v)))

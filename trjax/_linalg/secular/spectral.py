@@ -9,9 +9,6 @@ from .. import dense, tree
 from ..control import count
 from .decisions import SecularSolution, Tolerances
 
-SPECTRAL_SIZE = 24
-"""Up to this size, LAPACK finds eigenvectors by the QR iteration, which respects grading."""
-
 
 def decompose(matrix: Array) -> tuple[Array, Array]:
     """The ascending eigenvalues and the eigenvectors of a small, maybe badly scaled, matrix."""

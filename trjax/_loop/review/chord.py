@@ -18,7 +18,7 @@ from jax import Array, lax
 from ..._linalg import tree
 from ..._linalg.control import count
 from ..._linalg.tree import Vector
-from ..ratio import NOISE
+from ..progress import NOISE
 from .site import Site
 
 FLAT = 8

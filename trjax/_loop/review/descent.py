@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..._linalg import tree
 from ..._linalg.control import count
 from ..._models.objective import Point
-from ..ratio import NOISE
+from ..progress import NOISE
 from .chord import Survey
 from .site import Site
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..._linalg import tree
 from ..._linalg.control import count
 from ..._linalg.tree import Vector
-from ..ratio import NOISE
+from ..progress import NOISE
 from .site import Site
 
 _OWN_SIZE_TURNS, _EXTENT_TURNS, _MAX_TURNS = 2, 5, 7

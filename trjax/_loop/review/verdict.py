@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._defaults.sizes import SWEEP_SIZE
 from ..._linalg import tree
 from ..._linalg.tree import Vector
 from ..._models.objective import Point
@@ -26,8 +27,6 @@ from .runoff import runs_off
 from .site import Site
 from .sweep import sweep
 
-SWEEP_SIZE = 128
-"""Up to this many variables every direction is surveyed, at one to four gradients each."""
 MAX_DESCENTS = 20
 """A solve that needs the test to find its way this often has stalled."""
 _CREEPING = 3

@@ -7,14 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ..._defaults import solvers
 from ..._linalg import dense, tree
 from ..._linalg.control import when
 from ..._linalg.tree import Vector
 from ..._operators.base import AbstractOperator, Dense, Product
 from ..._operators.factored import Factored
 from ..._subproblem.base import AbstractSolver, check_solver
-from ..._subproblem.dense.singular import Singular
-from ..._subproblem.krylov.steihaug import Steihaug
 from ..base import AbstractMethod, Model
 from ..objective import AbstractObjective, AbstractWrapper, Point
 from .sum_of_squares import Residual, SumOfSquares
@@ -106,15 +105,14 @@ class GaussNewton(AbstractMethod):
     def view(self, objective: AbstractObjective, x: Vector) -> GaussNewtonView:
         if not isinstance(objective, SumOfSquares):
             raise TypeError("`method=GaussNewton()` needs a residual. Call `trjax.least_squares`.")
-        size, rows = tree.size(x), objective.rows
-        is_small = size <= 1000 and min(size, rows) <= 200 and size * rows <= 2 * 10**7
-        return GaussNewtonView(
-            objective, is_small if self.solver is None else self.solver.needs_matrix
-        )
+        return GaussNewtonView(objective, self._solver(objective, x).needs_matrix)
 
     def choose_solver(self, objective: AbstractObjective, x: Vector) -> AbstractSolver:
         assert isinstance(objective, GaussNewtonView)
-        return self.solver or (Singular() if objective.is_dense else Steihaug())
+        return self._solver(objective.inner, x)
+
+    def _solver(self, objective: SumOfSquares, x: Vector) -> AbstractSolver:
+        return self.solver or solvers.for_gauss_newton(tree.size(x), objective.rows)
 
     def patience(self) -> int:
         return 8

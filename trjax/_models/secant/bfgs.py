@@ -5,19 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._defaults import solvers
+from ..._defaults.sizes import FACTORED_BFGS_SIZE
 from ..._linalg import dense, tree
 from ..._linalg.tree import Vector
 from ..._operators.base import MAX_DENSE_SIZE, Dense
 from ..._subproblem.base import AbstractSolver, check_solver
-from ..._subproblem.dense.known_inverse import DenseWithInverse, DoglegOrSteihaug
+from ..._subproblem.dense.known_inverse import DenseWithInverse
 from ..._subproblem.dense.more_sorensen import MoreSorensen
-from ..._subproblem.dense.spectral import exact_dense_solver
 from ..._subproblem.low_rank.solver import LowRankExact
 from ..base import AbstractMethod, Model, Trial, flat_curvature
 from ..objective import AbstractObjective, Point
 from . import updates as secant
 
-_LARGEST_FACTORED = 200
 _MOST_SHRINK = 0.5
 
 
@@ -54,12 +54,9 @@ class BFGS(AbstractMethod):
                 f"`method=BFGS()` keeps a dense matrix, and takes at most {MAX_DENSE_SIZE} "
                 f"variables, not {size}. Use `trjax.LBFGS()`."
             )
-        is_small = size <= _LARGEST_FACTORED
         if isinstance(self.solver, LowRankExact):
             return _dense_counterpart(self.solver, size)
-        if self.solver is None and is_small:
-            return exact_dense_solver(size)
-        return self.solver or DoglegOrSteihaug()
+        return self.solver or solvers.for_bfgs(size)
 
     def patience(self) -> int:
         return 40
@@ -67,7 +64,7 @@ class BFGS(AbstractMethod):
     def init(self, objective: AbstractObjective, point: Point) -> _Memory:
         gamma = flat_curvature(objective, point)
         identity = jnp.eye(tree.size(point.x), dtype=gamma.dtype)
-        inverse = identity / gamma if len(identity) > _LARGEST_FACTORED else None
+        inverse = identity / gamma if len(identity) > FACTORED_BFGS_SIZE else None
         return _Memory(gamma * identity, jnp.zeros((), bool), jnp.ones_like(gamma), inverse)
 
     def resume(self, objective: AbstractObjective, point: Point, memory: _Memory) -> _Memory:
@@ -112,7 +109,7 @@ def _dense_counterpart(solver: LowRankExact, size: int) -> AbstractSolver:
     """The same iteration on a dense matrix, where one tolerance serves both stopping tests."""
     tolerances = [tol for tol in (solver.easy_tol, solver.hard_tol) if tol is not None]
     if not tolerances and solver.max_steps == LowRankExact().max_steps:
-        return exact_dense_solver(size)
+        return solvers.for_matrix(size)
     return MoreSorensen(min(tolerances, default=None), solver.max_steps)
 
 

@@ -9,11 +9,10 @@ from ..._linalg import dense, tree
 from ..._linalg.control import count
 from ..._linalg.krylov.curvature import Curvature
 from ..._linalg.secular.decisions import Tolerances
-from ..._linalg.secular.spectral import SPECTRAL_SIZE, decompose, solve_diagonal
+from ..._linalg.secular.spectral import decompose, solve_diagonal
 from ..._linalg.tree import Vector
-from ..base import AbstractExactSolver, AbstractSolver, Candidate, Subproblem
+from ..base import AbstractExactSolver, Candidate, Subproblem
 from ..steps import from_secular
-from .more_sorensen import MoreSorensen
 
 
 class Eigenbasis(NamedTuple):
@@ -50,7 +49,3 @@ class Spectral(AbstractExactSolver):
         value = jnp.sum(found.p * (grad + 0.5 * values * found.p))
         p = tree.unflatten(dense.matvec(vectors, found.p), like)
         return from_secular(found, p, value, tree.norm(found.p)), None
-
-
-def exact_dense_solver(size: int) -> AbstractSolver:
-    return Spectral() if size <= SPECTRAL_SIZE else MoreSorensen()

@@ -48,3 +48,7 @@ class AbstractKrylovSolver(AbstractPreconditionedSolver):
             return 1.0
         descent, _ = work.space.normalize(work.space.lift(work.problem.grad))
         return 1 / tree.nonzero(tree.norm(work.space.primal(descent)))
+
+
+def preconditioner_of(solver: AbstractSolver | None) -> Any:
+    return solver.preconditioner if isinstance(solver, AbstractPreconditionedSolver) else None

@@ -1,0 +1,91 @@
+"""From an objective to its `Solution`, in the user's terms."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._constraints.box import Box
+from .._implicit.linear import frozen
+from .._implicit.minimizer import lagrangian_gradient
+from .._inputs.constraints import Shapes, build_problem
+from .._inputs.layout import Layout
+from .._inputs.options import Options, Setup
+from .._inputs.preconditioners import ready_solver
+from .._linalg import tree
+from .._linalg.tree import Vector
+from .._loop.state import Stats
+from .._models.objective import AbstractObjective
+from .._solve.minimum import solve_minimum
+from .._solve.request import Method
+from .solution import Multipliers, Solution
+
+
+def solve(
+    objective: AbstractObjective, method: Method, options: Options, setup: Setup
+) -> tuple[Solution, Vector, Array | None]:
+    """The solution without `aux`, its point as the objective takes it, and a residual's unit."""
+    layout, request, _, box = setup
+    problem, shapes = build_problem(
+        objective,
+        options.constraints,
+        options.linear_equality,
+        box,
+        options.args,
+        layout,
+        request.x,
+    )
+    ready = functools.partial(ready_solver, layout=layout, x=request.x, gtol=request.limits.gtol)
+    found, _, status, counts, state, history, unit = solve_minimum(problem, method, request, ready)
+    options.watch.end(status)
+    if history is not None and history.x is not None:
+        iterates = jax.vmap(lambda x: layout.unpack(x, keep_rest=False))(history.x)
+        history = dataclasses.replace(history, x=iterates)
+
+    problem = problem.in_unit(unit)
+    to_user = problem.objective.to_user
+    constraints, multipliers = problem.all_constraints(), None
+    violation: Array = jnp.zeros((), layout.dtype)
+    if constraints is not None:
+        violation = jnp.max(constraints.violations(frozen(constraints.function(frozen(found.x)))))
+    if constraints is not None or box is not None:
+        flat, force = to_user((found.multipliers, lagrangian_gradient(problem, found)))
+        multipliers = _unpack_multipliers(flat, shapes, box, found.x, force, layout)
+    solution = Solution(
+        x=layout.unpack(found.x),
+        value=to_user(found.value).astype(layout.value_dtype),
+        grad=layout.unpack(to_user(found.grad), conjugate=True, keep_rest=False),
+        aux=None,
+        multipliers=multipliers,
+        violation=violation.astype(layout.value_dtype),
+        status=status,
+        stats=Stats(*counts),
+        history=history,
+        state=state,
+    )
+    return solution, found.x, unit
+
+
+def _unpack_multipliers(
+    flat: Array, shapes: Shapes, box: Box | None, x: Vector, force: Vector, layout: Layout
+) -> Multipliers:
+    """`force` is the gradient of the Lagrangian, which the active bounds take up."""
+    flat = flat.astype(layout.value_dtype)
+    linear, equality, inequality = tree.unflatten(flat, shapes) if len(flat) else (None,) * 3
+    lower = upper = None
+    if box is not None:
+        lower = jax.tree.map(
+            lambda x, b, f: jnp.where((x == b) & (f > 0), f, 0), x, box.lower, force
+        )
+        upper = jax.tree.map(
+            lambda x, b, f: jnp.where((x == b) & (f < 0), -f, 0), x, box.upper, force
+        )
+        lower, upper = (layout.unpack(side, keep_rest=False) for side in (lower, upper))
+    return Multipliers(equality, inequality, linear, lower, upper)
+
+
+def one_more_value(stats: Stats) -> Stats:
+    """`aux` and the residual come from one last evaluation, so that the loop needn't carry them."""
+    return dataclasses.replace(stats, value_evals=stats.value_evals + 1)

@@ -1,0 +1,1 @@
+"""What trjax chooses where the user has not: the sizes at which it switches, and the solvers."""

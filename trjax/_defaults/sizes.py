@@ -1,0 +1,31 @@
+"""The numbers of variables at which a default changes, each with its reason."""
+
+SPECTRAL_SIZE = 24
+"""Exact dense steps come from an eigendecomposition, which compiles to a quarter of the kernels.
+
+Beyond this size LAPACK leaves the QR iteration, and loses the small eigenvalues of a graded matrix.
+"""
+
+DENSE_NEWTON_SIZE = 64
+"""Forming the Hessian costs less than the products and the further steps of an iterative solver."""
+
+DENSE_CONSTRAINTS = 1024
+"""With no more constraints than this, rotating their Jacobian at each step is affordable."""
+
+FORMED_JACOBIAN_SIZE = 64
+"""Up to this many variables and constraints, forming their Jacobian beats products with it."""
+
+DENSE_DERIVATIVE_SIZE = 128
+"""A derivative takes one factorisation, so a matrix pays up to a larger size than in a solve."""
+
+SWEEP_SIZE = 128
+"""The optimality test surveys every direction, at one to four gradients each and O(n³) in all."""
+
+FACTORED_BFGS_SIZE = 200
+"""Beyond this a factorisation at each step costs more than the steps that it saves."""
+
+FACTORED_RANK, FACTORED_COLUMNS, FACTORED_ENTRIES = 200, 1000, 2 * 10**7
+"""A fit's Jacobian is formed and factored within these limits.
+
+The first bounds the work of the SVD, the second the passes that form it, and the third its memory.
+"""

@@ -1,0 +1,53 @@
+"""The subproblem solver for each kind of model."""
+
+from .._operators.base import AbstractOperator, Dense
+from .._operators.low_rank import Compact
+from .._operators.penalty import Penalised
+from .._subproblem.base import AbstractSolver
+from .._subproblem.dense.known_inverse import DoglegOrSteihaug
+from .._subproblem.dense.more_sorensen import MoreSorensen
+from .._subproblem.dense.singular import Singular
+from .._subproblem.dense.spectral import Spectral
+from .._subproblem.krylov.conjugate_residuals import ConjugateResiduals
+from .._subproblem.krylov.gltr import GLTR
+from .._subproblem.krylov.steihaug import Steihaug
+from .._subproblem.low_rank.solver import LowRankExact
+from .._subproblem.penalty import PenaltyExact
+from .._subproblem.preconditioners import IncompleteCholesky
+from . import sizes
+
+
+def for_matrix(size: int) -> AbstractSolver:
+    return Spectral() if size <= sizes.SPECTRAL_SIZE else MoreSorensen()
+
+
+def for_newton(
+    size: int, *, has_only_matrix: bool, has_pattern: bool, has_gtol: bool
+) -> AbstractSolver:
+    if size <= sizes.DENSE_NEWTON_SIZE or has_only_matrix:
+        return for_matrix(size)
+    if has_pattern:
+        return Steihaug(preconditioner=IncompleteCholesky())
+    return ConjugateResiduals() if has_gtol else Steihaug()
+
+
+def for_penalised_newton(size: int, constraints: int) -> AbstractSolver | None:
+    """None leaves the choice to `for_newton`."""
+    is_small = size <= sizes.DENSE_NEWTON_SIZE and constraints <= sizes.DENSE_CONSTRAINTS
+    return PenaltyExact() if is_small else None
+
+
+def for_gauss_newton(size: int, rows: int) -> AbstractSolver:
+    is_small = size <= sizes.FACTORED_COLUMNS and size * rows <= sizes.FACTORED_ENTRIES
+    return Singular() if is_small and min(size, rows) <= sizes.FACTORED_RANK else Steihaug()
+
+
+def for_bfgs(size: int) -> AbstractSolver:
+    return for_matrix(size) if size <= sizes.FACTORED_BFGS_SIZE else DoglegOrSteihaug()
+
+
+def for_subproblem(hessian: AbstractOperator, *, has_dense_norm: bool) -> AbstractSolver:
+    # A dense norm fills in a low-rank matrix.
+    for_low_rank = MoreSorensen if has_dense_norm else LowRankExact
+    by_form = {Dense: MoreSorensen, Compact: for_low_rank, Penalised: PenaltyExact}
+    return by_form.get(type(hessian), GLTR)()
