@@ -142,5 +142,5 @@ def _is_resolved(ground: Ground, survey: Survey, start: Vector) -> Array:
     is_in_valley = ground.bulk > 1e3 * ground.scale
     is_coarse = ground.grain > eps**0.5 * ground.scale
     has_strayed = is_coarse & (tree.max_abs(site.x) > 10 * tree.max_abs(start))
-    least = jnp.where(survey.has_flat, eps**0.5, eps**0.75)
+    least = jnp.where(survey.has_flat, eps**0.625, eps**0.75)
     return ~(survey.has_gap & is_in_valley) & ~has_strayed & (survey.softest >= least)
