@@ -180,6 +180,16 @@ def test_a_degenerate_zero_ends_promptly(dtype):
         assert sol.value < 1e10 * np.finfo(dtype).eps ** 2
 
 
+@DTYPES
+def test_a_wide_network_that_interpolates_succeeds(dtype):
+    t = np.linspace(-1, 1, 12, dtype=dtype)
+    start = 3 * np.random.default_rng(0).standard_normal((3, 20)).astype(dtype)
+    sol = least_squares(
+        lambda p: jnp.tanh(t[:, None] * p[:1] + p[1:2]) @ p[2] - np.sin(3 * t), start
+    )
+    assert sol.success and abs(sol.residual).max() < 1000 * np.finfo(dtype).eps
+
+
 def test_a_root_above_a_floor():
     sol = minimize(jnp.sqrt, 5.0, bounds=(0, None), inequality=lambda x: x - 0.1)
     assert sol.success

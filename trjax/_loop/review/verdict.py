@@ -92,10 +92,12 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     )
     is_tail, looks = runs_off(site, drift, travel, wanted & may_be_tail)
     has_descent = descent.found & ~is_tail & (past.descents < MAX_DESCENTS)
-    is_minimal = ~is_promising | (~descent.found & _is_slight(ground, survey))
+    is_minimal = (~is_promising | _is_slight(ground, survey)) & _is_resolved(ground, survey, start)
+    # A fit that interpolates its data has nothing to gain, however its spectrum fades.
+    is_minimal |= site.size <= jnp.minimum(100 * ground.grain, eps * ground.signal)
     return Review(
         is_level=nudges.passed,
-        is_lowest=wanted & past.has_ended & is_minimal & _is_resolved(ground, survey, start),
+        is_lowest=wanted & past.has_ended & is_minimal & ~descent.found,
         runs_off=is_tail,
         has_descent=has_descent,
         is_faint=is_faint,
