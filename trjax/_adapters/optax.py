@@ -226,7 +226,14 @@ def _update(
         objective = accumulation.Tilted(objective, point.x, tree.subtract(mean_grad, point.grad))
         point = point._replace(grad=mean_grad)
 
-    step = functools.partial(settings.stepwise.step, objective, layout, point, valid=radius >= 0)
+    step = functools.partial(
+        settings.stepwise.step,
+        objective,
+        layout,
+        point,
+        valid=radius >= 0,
+        is_one_batch=pace is not None or mean_grad is not None,
+    )
     if pace is not None:
         pace = noise.witness(pace, point.x, point.grad)
         pace = tree.where(was_set, pace._replace(radius=radius, peak=radius), pace)

@@ -16,8 +16,9 @@ from .._loop import passes
 from .._loop.assembly import Plan
 from .._loop.domain import Domain
 from .._loop.loop import Loop
+from .._loop.review.verdict import MAX_DESCENTS
 from .._loop.state import Run, State
-from .._loop.stopping import Limits
+from .._loop.stopping import Limits, Origin
 from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective, Conventions, Objective, Point
 from .._results.status import MOVED, RUNNING, Status, first_status
@@ -60,13 +61,18 @@ class Stepwise(NamedTuple):
         state: State,
         keeps_radius: Array | bool = False,
         valid: Array | bool = True,
+        is_one_batch: bool = False,
     ) -> Run:
-        """Unless `keeps_radius`, a finished solve picks a new radius for a changed objective."""
+        """Unless `keeps_radius`, a finished solve picks a new radius for a changed objective.
+
+        The valleys of one batch may be no valleys of the rest, so the solve doesn't follow them.
+        """
         loop = self._loop(objective, layout, point.x)
         valid &= self.gtol is None or self.gtol >= 0
         run = passes.resume(loop, point, state, None, jnp.asarray(valid))
         run = run._replace(radius=jnp.where(keeps_radius, state.radius, run.radius))
-        run = loop.finish(run, once=True)
+        origin = Origin(point.x, run.progress.extent, count(is_one_batch * MAX_DESCENTS))
+        run = loop.finish(run, origin, once=True)
         goes_on = (run.status == RUNNING) | (run.status == MOVED)
         return run._replace(status=first_status((goes_on, Status.MAX_STEPS), otherwise=run.status))
 

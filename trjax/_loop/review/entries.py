@@ -34,7 +34,7 @@ def nudge(site: Site, wanted: Array) -> Nudges:
     so later turns lend it that of the iterates.
     """
     eps, x, grad = site.eps, site.x, site.grad
-    share, reach, reduced = eps**0.125, eps ** (1 / 3), site.reduce(grad)
+    share, reach, reduced = eps**0.125, eps ** (1 / 3), site.reduced_grad
     # Iterates that never changed the value have revealed no length at all.
     is_flat = tree.max_abs(reduced) * site.extent <= NOISE * eps * jnp.abs(site.point.value)
     last_resort = jnp.where(is_flat | (site.point.value == 0), 1, site.extent)
@@ -48,7 +48,7 @@ def nudge(site: Site, wanted: Array) -> Nudges:
             x,
             tree.scrambled_like(x, last.turns - 1),
         )
-        shift = site.domain.inward(site.point.x, shift)
+        shift = site.inward(shift)
         sight = site.look(tree.where(is_radial, tree.scale(-share, x), shift))
         signal = jnp.abs(tree.dot(sight.step, tree.subtract(sight.grad, grad))) / share**2
         signal = jnp.where(is_radial & jnp.isfinite(signal), signal, last.signal)

@@ -45,7 +45,7 @@ def _balance(ground: Ground, wanted: Array) -> Vector:
         step = jax.tree.map(
             lambda z, root: z * height / root, tree.scrambled_like(x, turn + 1), last
         )
-        sight = site.look(site.domain.inward(site.point.x, step))
+        sight = site.look(site.inward(step))
         change = tree.subtract(sight.grad, site.grad)
         return turn + 1, last, jax.tree.map(estimate, sight.step, change, last)
 
@@ -61,8 +61,8 @@ def krylov(ground: Ground, budget: Array, wanted: Array) -> Survey:
     """It ends once the residual is too small to hide a valley, or after `budget` evaluations."""
     site, eps = ground.site, ground.site.eps
     roots = _balance(ground, wanted)
-    grad = site.reduce(site.grad)
-    is_open = jax.tree.map(lambda free, g: free | (g != 0), site.domain.is_free(site.point.x), grad)
+    grad = site.reduced_grad
+    is_open = jax.tree.map(lambda free, g: free | (g != 0), site.is_free, grad)
 
     def is_unfinished(residual: Vector) -> Array:
         scaled = jax.tree.map(jnp.divide, residual, roots)

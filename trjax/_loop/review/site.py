@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._defaults.sizes import SWEEP_SIZE
 from ..._linalg import tree
 from ..._linalg.tree import Vector
 from ..._models.objective import AbstractObjective, Point
@@ -24,7 +25,10 @@ class Sight(NamedTuple):
 
 
 class Site(NamedTuple):
-    """Values are in multiples of `unit`, so that their squared rounding errors stay in range."""
+    """Values are in multiples of `unit`, so that their squared rounding errors stay in range.
+
+    Vectors are in the model's units, and up to `SWEEP_SIZE` entries each is one flat array.
+    """
 
     objective: AbstractObjective
     domain: Domain
@@ -52,35 +56,54 @@ class Site(NamedTuple):
 
     @property
     def x(self) -> Vector:
-        return self.objective.in_model_units(self.point.x)
+        return self.in_own_units(self.point.x)
 
     @property
     def grad(self) -> Vector:
-        return tree.divide(self.objective.rescale(self.point.grad), self.unit)
+        return self._in_own_slopes(self.point.grad)
+
+    @property
+    def reduced_grad(self) -> Vector:
+        """The part that must vanish."""
+        return self._in_own_slopes(self.domain.reduce(self.point.x, self.point.grad))
+
+    @property
+    def is_free(self) -> Vector:
+        return self._joined(self.domain.is_free(self.point.x))
 
     @property
     def size(self) -> Array:
         return self.magnitude / self.unit
 
-    def reduce(self, grad: Vector) -> Vector:
-        return self.domain.reduce(self.point.x, grad)
+    def in_own_units(self, x: Vector) -> Vector:
+        return self._joined(self.objective.in_model_units(x))
+
+    def inward(self, step: Vector) -> Vector:
+        return self._joined(self.domain.inward(self.point.x, self._split(step)))
 
     def room(self, step: Vector) -> Array:
         """The multiple of the step that reaches the edge of the domain."""
-        return self.domain.room(self.point.x, self.objective.rescale(step))
+        return self.domain.room(self.point.x, self.objective.rescale(self._split(step)))
 
     def look(self, step: Vector) -> Sight:
-        objective = self.objective
-        x = self.domain.move(objective, self.point.x, step)
+        x = self.domain.move(self.objective, self.point.x, self._split(step))
         point = self.evaluate(x)
-        is_finite = jnp.isfinite(point.value + tree.dot(tree.scale(0, x), point.grad))
-        grad = tree.divide(objective.rescale(point.grad), self.unit)
+        taken, grad = tree.subtract(self.in_own_units(x), self.x), self._in_own_slopes(point.grad)
+        is_finite = jnp.isfinite(point.value + tree.dot(tree.scale(0, taken), grad))
         if self.tether is not None:
-            across = objective.in_model_units(tree.subtract(x, point.x))
-            grad = tree.add_scaled(grad, self.tether, across)
-        return Sight(
-            point=point,
-            step=objective.in_model_units(tree.subtract(x, self.point.x)),
-            fall=jnp.where(is_finite, (self.point.value - point.value) / self.unit, jnp.nan),
-            grad=grad,
-        )
+            grad = tree.add_scaled(grad, self.tether, self.in_own_units(tree.subtract(x, point.x)))
+        fall = jnp.where(is_finite, (self.point.value - point.value) / self.unit, jnp.nan)
+        return Sight(point, taken, fall, grad)
+
+    def _in_own_slopes(self, grad: Vector) -> Vector:
+        return tree.divide(self._joined(self.objective.rescale(grad)), self.unit)
+
+    def _is_joined(self) -> bool:
+        """One array compiles to the fewest kernels, but can't keep the leaves' sharding."""
+        return tree.size(self.point.x) <= SWEEP_SIZE or jax.device_count() == 1
+
+    def _joined(self, v: Vector) -> Vector:
+        return tree.flatten(v) if self._is_joined() else v
+
+    def _split(self, v: Vector) -> Vector:
+        return tree.unflatten(v, self.point.x) if self._is_joined() else v

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._linalg import dense, tree
-from ..._linalg.tree import Vector
 from .chord import Ground, Survey, best_move, measure
 
 
@@ -21,15 +20,13 @@ class _Sweep(NamedTuple):
     urgency: Array
     """Positive for the coordinates still to do."""
     survey: Survey
-    drift: Vector
+    drift: Array
 
 
-def sweep(ground: Ground, travel: Vector, wanted: Array) -> tuple[Survey, Vector]:
+def sweep(ground: Ground, travel: Array, wanted: Array) -> tuple[Survey, Array]:
     """The survey, and the part of `travel` that lies along directions which barely bend."""
     site, eps = ground.site, ground.site.eps
-    like, size = site.x, tree.size(site.x)
-    x, response, travelled = map(tree.flatten, (like, ground.response, travel))
-    is_free = tree.flatten(site.domain.is_free(site.point.x))
+    x, response, is_free, size = site.x, ground.response, site.is_free, len(travel)
     lengths = jnp.sqrt(ground.aim / response) * jnp.sqrt(jnp.abs(x))
     fallback = eps**0.5 * jnp.where(x == 0, tree.nonzero(site.extent), jnp.abs(x))
     lengths = jnp.where((lengths > 0) & (lengths < jnp.inf), lengths, fallback)
@@ -38,42 +35,39 @@ def sweep(ground: Ground, travel: Vector, wanted: Array) -> tuple[Survey, Vector
         j = jnp.argmax(last.urgency)
         here = jnp.arange(size) == j
 
-        def conjugate(s: Vector, y: Vector) -> tuple[Vector, Vector, Array]:
-            overlaps = dense.matvec(last.steps, tree.flatten(y))
-            known = (dense.matvec(rows.T, overlaps) for rows in (last.steps, last.changes))
-            s, y = tree.subtract((s, y), tuple(tree.unflatten(part, like) for part in known))
-            return s, y, tree.dot(overlaps, overlaps)
+        def conjugate(s: Array, y: Array) -> tuple[Array, Array, Array]:
+            overlaps = dense.matvec(last.steps, y)
+            known_s, known_y = (
+                dense.matvec(rows.T, overlaps) for rows in (last.steps, last.changes)
+            )
+            return s - known_s, y - known_y, tree.dot(overlaps, overlaps)
 
         overlaps = lengths[j] * last.changes[:, j]
         direction = jnp.where(here, lengths, 0) - dense.matvec(last.steps.T, overlaps)
-        direction = tree.unflatten(direction, like)
         # A variable on a bound counts if the way down leads inward once the others have adjusted.
-        is_uphill = tree.dot(site.grad, direction) > 0
-        way_down = tree.where(is_uphill, tree.scale(-1, direction), direction)
+        way_down = jnp.where(tree.dot(site.grad, direction) > 0, -direction, direction)
         is_open = is_free[j] | (site.room(way_down) > 0)
         # On a tail the slope is lost in rounding, and only the way onward is flat.
-        onward = tree.where(travelled[j] < 0, tree.scale(-1, direction), direction)
-        direction = tree.where(is_free[j], onward, way_down)
+        onward = jnp.where(travel[j] < 0, -direction, direction)
+        direction = jnp.where(is_free[j], onward, way_down)
         chord = measure(ground, direction, last.survey.roots, conjugate, is_open)
 
-        weight = jnp.where(chord.is_curved, lax.rsqrt(chord.energy), 0)
-        s, y = tree.flatten(chord.s), tree.flatten(chord.y)
-        roots = jnp.hypot(tree.flatten(last.survey.roots), weight * y)
-        survey = last.survey._replace(roots=tree.unflatten(roots, like))
+        s, y, weight = chord.s, chord.y, jnp.where(chord.is_curved, lax.rsqrt(chord.energy), 0)
+        survey = last.survey._replace(roots=jnp.hypot(last.survey.roots, weight * y))
         slope = tree.dot(site.grad, chord.s)
         move = best_move(ground, chord, slope, jnp.abs(slope), survey.roots)
 
-        span = jnp.maximum(jnp.abs(travelled[j]), 0.01 * tree.max_abs(travelled)) / s[j]
+        span = jnp.maximum(jnp.abs(travel[j]), 0.01 * tree.max_abs(travel)) / s[j]
         is_soft = (s[j] != 0) & (chord.energy * span * span <= eps**0.5 * site.size)
         return _Sweep(
             steps=jnp.where(here[:, None], weight * s[None, :], last.steps),
             changes=jnp.where(here[:, None], weight * y[None, :], last.changes),
             urgency=jnp.where(here, 0, last.urgency),
             survey=survey.extended(chord, move),
-            drift=tree.add_scaled(last.drift, jnp.where(is_soft, travelled[j] / s[j], 0), chord.s),
+            drift=tree.add_scaled(last.drift, jnp.where(is_soft, travel[j] / s[j], 0), chord.s),
         )
 
-    empty, nothing = jnp.zeros((size, size), x.dtype), tree.zeros_like(like)
+    empty, nothing = jnp.zeros((size, size), x.dtype), jnp.zeros_like(x)
     last = lax.while_loop(
         lambda last: wanted & jnp.any(last.urgency > 0),
         advance,

@@ -69,14 +69,14 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     nudges = nudge(site, wanted)
     ground = _ground(site, nudges)
     site = ground.site
-    start = site.objective.in_model_units(past.start)
+    start = site.in_own_units(past.start)
     travel = _either(tree.subtract(site.x, start), site.x)
     is_idle = jax.tree.map(
         lambda response, u: jnp.abs(response * u) <= eps**0.5 * site.size, ground.response, travel
     )
     drift = tree.mask(is_idle, travel)
 
-    is_nil = (site.point.value == 0) & (tree.max_abs(site.reduce(site.grad)) == 0)
+    is_nil = (site.point.value == 0) & (tree.max_abs(site.reduced_grad) == 0)
     if tree.size(travel) <= SWEEP_SIZE:
         survey, soft_drift = sweep(ground, travel, wanted & ~is_nil)
         drift = _either(soft_drift, drift)
