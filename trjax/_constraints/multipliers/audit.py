@@ -83,17 +83,17 @@ class Auditor(NamedTuple):
         # A penalty that is stiffer than this would drown the objective's curvature in rounding.
         mu = jnp.where(is_violation, 1, jnp.maximum(mu, eps**0.85))
         softness = mu * units.constraints / units.multipliers
-        multipliers = jnp.where(is_violation, 0, multipliers)
+        c = judge.constraints.function(point.x)
+        gaps = jnp.where(multipliers != 0, c, judge.constraints.violations(c) * jnp.sign(c))
+        # Closing the last of the gaps is the rounds' business, so the penalty is centred on them.
+        multipliers = jnp.where(is_violation, 0, multipliers + gaps / softness)
         share = (~is_violation).astype(mu.dtype)
         objective = _Penalised(judge.objective, judge, share, multipliers, softness)
         objective = objective if judge.affine is None else OnAffineSet(objective, judge.affine)
         first = objective.first_order(point.x)
 
-        c = judge.constraints.function(point.x)
-        gaps = jnp.where(multipliers != 0, c, judge.constraints.violations(c))
         terms = tree.total(jax.tree.map(lambda g, x: jnp.abs(g * x), point.grad, point.x))
-        # Closing the last of the gaps is the rounds' business, and doesn't count as descent.
-        own = jnp.abs(point.value) + terms + jnp.sum(gaps / softness * gaps) / eps**0.75
+        own = jnp.abs(point.value) + terms + jnp.sum(gaps / softness * gaps) / eps**0.5
 
         def size(value: Array) -> Array:
             return jnp.where(is_violation, value, own)

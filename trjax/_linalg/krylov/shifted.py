@@ -104,21 +104,24 @@ class Shifted(NamedTuple):
         return Solved(tree.unflatten(x, rhs), definite, definite, count())
 
     def _iterate(self, shift: Array, rhs: Element, rtol: tree.Scalar, wanted: Array) -> Solved:
+        space = self.space
         inverse = None if self.inverse_at is None else self.inverse_at(shift * self.unit)
 
         def advance(cg: _CG) -> _CG:
             lifted = cg.residual if inverse is None else tree.scale(self.unit, inverse(cg.residual))
             weighted = self.dot(lifted, cg.residual)
             direction = tree.add_scaled(lifted, weighted / cg.weighted, cg.direction)
-            image = tree.add_scaled(self.apply(direction), shift, direction)
-            curvature = self.dot(direction, image)
+            image = tree.divide(self.product(space.primal(direction)), self.unit)
+            image = tree.add_scaled(image, shift, space.dual(direction))
+            curvature = tree.dot(space.primal(direction), image)
             rayleigh = curvature / self.dot(direction, direction)
             # On an exactly singular matrix the curvature only tends to 0.
             definite = rayleigh > tree.eps(rhs) ** 3 * cg.stiffness
             length = jnp.where(definite, weighted / curvature, 0)
             return _CG(
                 x=tree.add_scaled(cg.x, length, direction),
-                residual=tree.add_scaled(cg.residual, -length, image),
+                # By a recurrence of its own, the primal part would drift from the dual one.
+                residual=space.lift(tree.add_scaled(space.dual(cg.residual), -length, image)),
                 direction=direction,
                 weighted=weighted,
                 stiffness=jnp.maximum(cg.stiffness, rayleigh),

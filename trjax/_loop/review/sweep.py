@@ -19,6 +19,8 @@ class _Sweep(NamedTuple):
     changes: Array
     urgency: Array
     """Positive for the coordinates still to do."""
+    residual: Array
+    """The gradient that the moves so far would leave."""
     survey: Survey
     drift: Array
 
@@ -54,7 +56,9 @@ def sweep(ground: Ground, travel: Array, wanted: Array) -> tuple[Survey, Array]:
 
         s, y, weight = chord.s, chord.y, jnp.where(chord.is_curved, lax.rsqrt(chord.energy), 0)
         survey = last.survey._replace(roots=jnp.hypot(last.survey.roots, weight * y))
-        slope = tree.dot(site.grad, chord.s)
+        # What is left of the stiff slopes spoils the first, and the errors in their y the second.
+        slope, reduced = tree.dot(site.grad, s), tree.dot(last.residual, s)
+        slope = jnp.where(jnp.abs(reduced) < jnp.abs(slope), reduced, slope)
         move = best_move(ground, chord, slope, jnp.abs(slope), survey.roots)
 
         span = jnp.maximum(jnp.abs(travel[j]), 0.01 * tree.max_abs(travel)) / s[j]
@@ -63,6 +67,7 @@ def sweep(ground: Ground, travel: Array, wanted: Array) -> tuple[Survey, Array]:
             steps=jnp.where(here[:, None], weight * s[None, :], last.steps),
             changes=jnp.where(here[:, None], weight * y[None, :], last.changes),
             urgency=jnp.where(here, 0, last.urgency),
+            residual=last.residual + move.length * y,
             survey=survey.extended(chord, move),
             drift=tree.add_scaled(last.drift, jnp.where(is_soft, travel[j] / s[j], 0), chord.s),
         )
@@ -71,6 +76,8 @@ def sweep(ground: Ground, travel: Array, wanted: Array) -> tuple[Survey, Array]:
     last = lax.while_loop(
         lambda last: wanted & jnp.any(last.urgency > 0),
         advance,
-        _Sweep(empty, empty, 1 + is_free.astype(jnp.int32), Survey.start(nothing), nothing),
+        _Sweep(
+            empty, empty, 1 + is_free.astype(jnp.int32), site.grad, Survey.start(nothing), nothing
+        ),
     )
     return last.survey, last.drift

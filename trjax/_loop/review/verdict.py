@@ -87,9 +87,10 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     is_promising = ~(survey.real_gain <= eps**0.75 * site.size)
     is_promising &= ~(is_faint & (past.descents >= _CREEPING))
     descent = descend(site, survey, wanted & is_promising, may_shorten=past.has_ended)
-    may_be_tail = past.has_ended & (
-        ~descent.found | past.has_vanished | (past.descents >= _CREEPING)
-    )
+    # A descent along a tail would only go further out, to where nothing can be told any more.
+    is_underflowing = site.magnitude * eps**2 < jnp.finfo(site.size.dtype).tiny
+    is_suspect = past.has_vanished | is_underflowing | (past.descents >= _CREEPING)
+    may_be_tail = jnp.where(descent.found, is_suspect | ~past.has_ended, past.has_ended)
     is_tail, looks = runs_off(site, drift, travel, wanted & may_be_tail)
     has_descent = descent.found & ~is_tail & (past.descents < MAX_DESCENTS)
     is_minimal = (~is_promising | _is_slight(ground, survey)) & _is_resolved(ground, survey, start)
@@ -98,7 +99,7 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     return Review(
         is_level=nudges.passed,
         is_lowest=wanted & past.has_ended & is_minimal & ~descent.found,
-        runs_off=is_tail,
+        runs_off=is_tail & past.has_ended,
         has_descent=has_descent,
         is_faint=is_faint,
         point=tree.where(has_descent, descent.point, site.point),
