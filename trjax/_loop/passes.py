@@ -129,7 +129,11 @@ def _go_on(loop: Loop, run: Run, has_moved: Array) -> Run:
 
 def _restart(loop: Loop, is_same_unit: Array, run: Run) -> Run:
     """A fit's model needs the Jacobian at the new point."""
-    fresh = start(loop, loop.objective.evaluate(run.point.x), None, jnp.ones((), bool))
+    radius = jnp.where(is_same_unit, run.radius, 0)
+    fresh = start(loop, loop.objective.evaluate(run.point.x), radius, jnp.ones((), bool))
+    # A radius that has been kept is in the units that the memory holds.
+    memory = loop.method.resume(loop.objective, fresh.point, run.memory)
+    fresh = fresh._replace(memory=tree.where(radius > 0, memory, fresh.memory))
     first_value = jnp.where(is_same_unit, run.progress.first_value, fresh.point.value)
     fresh = fresh._replace(progress=fresh.progress._replace(first_value=first_value))
     fresh = fresh._replace(history=run.history, caution=run.caution, counts=run.counts)

@@ -202,7 +202,7 @@ class WorkingPrecision(AbstractStopping):
             point=point,
             grad_norm=grad_norm,
             slope=slope,
-            radius=jnp.where(moves, 0, run.radius),
+            radius=jnp.where(moves & has_ended, 0, run.radius),
             progress=tree.where(moves, afresh, progress),
             accepted=run.accepted | moves,
             status=status,
