@@ -113,8 +113,11 @@ class Survey(NamedTuple):
         no = jnp.zeros((), bool)
         return Survey(tree.zeros_like(roots), zero, zero, roots, zero + 1, no, no, count())
 
-    def extended(self, chord: Chord, move: Move) -> "Survey":
-        softness = jnp.where(chord.is_curved, jnp.sqrt(chord.energy / chord.bulk), 1)
+    def extended(self, chord: Chord, move: Move, eps: float) -> "Survey":
+        softness = jnp.sqrt(chord.energy / chord.bulk)
+        # A flat direction that both slopes and nearly bends is a valley too fine to follow.
+        is_faint = chord.is_flat & move.is_sloping & (softness > 0.5 * FLAT * eps)
+        softness = jnp.where(chord.is_curved | is_faint, softness, 1)
         return self._replace(
             step=tree.add_scaled(self.step, move.length, chord.s),
             gain=self.gain + move.gain,

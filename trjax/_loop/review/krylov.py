@@ -13,8 +13,11 @@ from .chord import Ground, Survey, best_move, bulk_of, measure
 
 _BALANCING_TURNS = 5
 """Each halves the error in the logarithm of a variable's scale."""
-_DEEP = 1e-4
-"""A √(energy/bulk) below this is a valley, which an unfinished survey may not have fathomed."""
+_DEEP, _DEEP_UNITS = 1e-4, 5000
+"""A √(energy/bulk) below the first, or below so many rounding units, shows a valley.
+
+An unfinished survey may not have reached its floor.
+"""
 _UNSEEN = 1e-3
 """The residual may hide about this much of the value, in the flattest direction that shows."""
 
@@ -103,7 +106,7 @@ def krylov(ground: Ground, budget: Array, wanted: Array) -> Survey:
             s=tree.scale(weight, chord.s),
             y=tree.scale(weight, chord.y),
             softness=jnp.sqrt(chord.energy / chord.bulk),
-            survey=last.survey.extended(counted, move),
+            survey=last.survey.extended(counted, move, eps),
             goes_on=chord.is_curved & is_unfinished(residual),
         )
 
@@ -116,5 +119,5 @@ def krylov(ground: Ground, budget: Array, wanted: Array) -> Survey:
         iterate,
         _Iterate(grad, nothing, nothing, survey.softest, survey, wanted & is_unfinished(grad)),
     )
-    is_lost = (last.survey.softest < _DEEP) & is_unfinished(last.residual)
+    is_lost = (last.survey.softest < max(_DEEP, _DEEP_UNITS * eps)) & is_unfinished(last.residual)
     return last.survey._replace(softest=jnp.where(is_lost, 0, last.survey.softest))

@@ -68,7 +68,7 @@ def sweep(ground: Ground, travel: Array, wanted: Array) -> tuple[Survey, Array]:
             changes=jnp.where(here[:, None], weight * y[None, :], last.changes),
             urgency=jnp.where(here, 0, last.urgency),
             residual=last.residual + move.length * y,
-            survey=survey.extended(chord, move),
+            survey=survey.extended(chord, move, eps),
             drift=tree.add_scaled(last.drift, jnp.where(is_soft, travel[j] / s[j], 0), chord.s),
         )
 
