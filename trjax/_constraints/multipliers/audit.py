@@ -83,7 +83,9 @@ class Auditor(NamedTuple):
         # A penalty that is stiffer than this would drown the objective's curvature in rounding.
         mu = jnp.where(is_violation, 1, jnp.maximum(mu, eps**0.85))
         softness = mu * units.constraints / units.multipliers
-        c = judge.constraints.function(point.x)
+        c, _, pull = judge.constraints.linearise(point.x)
+        # The value may be 0 by chance, but not the work that the constraints do.
+        work = tree.total(jax.tree.map(lambda f, x: jnp.abs(f * x), pull(multipliers), point.x))
         gaps = jnp.where(multipliers != 0, c, judge.constraints.violations(c) * jnp.sign(c))
         # Closing the last of the gaps is the rounds' business, so the penalty is centred on them.
         multipliers = jnp.where(is_violation, 0, multipliers + gaps / softness)
@@ -92,8 +94,7 @@ class Auditor(NamedTuple):
         objective = objective if judge.affine is None else OnAffineSet(objective, judge.affine)
         first = objective.first_order(point.x)
 
-        terms = tree.total(jax.tree.map(lambda g, x: jnp.abs(g * x), point.grad, point.x))
-        own = jnp.abs(point.value) + terms + jnp.sum(gaps / softness * gaps) / eps**0.5
+        own = jnp.abs(point.value) + work + jnp.sum(gaps / softness * gaps) / eps**0.5
 
         def size(value: Array) -> Array:
             return jnp.where(is_violation, value, own)
