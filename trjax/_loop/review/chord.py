@@ -114,6 +114,12 @@ class Survey(NamedTuple):
         return Survey(tree.zeros_like(roots), zero, zero, roots, zero + 1, no, no, count())
 
     def extended(self, chord: Chord, move: Move, eps: float) -> "Survey":
+        # Far out along a flat direction, rounding alone can absorb what the others have to gain.
+        move = tree.where(
+            chord.is_curved | (move.gain > 4 * self.gain),
+            move,
+            Move(*tree.zeros_like(move[:3]), move.is_sloping),
+        )
         softness = jnp.sqrt(chord.energy / chord.bulk)
         # A flat direction that both slopes and nearly bends is a valley too fine to follow.
         is_faint = chord.is_flat & move.is_sloping & (softness > 0.5 * FLAT * eps)
@@ -240,6 +246,7 @@ def best_move(ground: Ground, chord: Chord, slope: Array, shown: Array, roots: V
     bend = jnp.where(chord.is_flat, jnp.sqrt(chord.energy / chord.bulk) / eps, 1)
     from_sums = shown * jnp.fmax(bend, 1) <= eps * jnp.sqrt(chord.bulk * site.size)
     least = jnp.where(chord.is_curved, 0, NOISE * eps * site.size + 100 * ground.grain)
+    least += jnp.where(is_modelled, 0, eps**2 * chord.bulk)
     is_taken = (gain > least) & ~(chord.is_flat & from_sums)
     return Move(
         length=jnp.where(is_taken, length, 0),

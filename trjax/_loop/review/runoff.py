@@ -14,10 +14,10 @@ from ..._linalg import tree
 from ..._linalg.control import count
 from ..._linalg.tree import Vector
 from ..progress import NOISE
-from .site import Site
+from .chord import Ground
 
 _FIRST_TRY, _ONWARD, _BACK, _MAX_TURNS = -1, 0, 1, 28
-_CLEAR = 100
+_CLEAR = 10
 """How many times the noise the value must have fallen along the way."""
 
 
@@ -35,13 +35,14 @@ class _Search(NamedTuple):
     is_gradual: Array
 
 
-def runs_off(site: Site, drift: Vector, whole: Vector, wanted: Array) -> tuple[Array, Array]:
+def runs_off(ground: Ground, drift: Vector, whole: Vector, wanted: Array) -> tuple[Array, Array]:
     """The verdict on the way to x, and the evaluations that it took.
 
     `drift` is the part of the way that barely changes the value now, and is tried first.
     """
-    tiny = jnp.finfo(site.size.dtype).tiny
-    noise = 5 * NOISE * site.eps * site.size + tiny / site.eps / site.unit
+    site, eps = ground.site, ground.site.eps
+    underflow = jnp.finfo(site.size.dtype).tiny / eps * jnp.maximum(1 / site.unit, 1 / eps)
+    noise = 5 * NOISE * eps * site.size + 3 * jnp.sqrt(site.size * ground.grain) + underflow
 
     def look(last: _Search) -> _Search:
         travel, is_onward, is_back = last.travel, last.turn <= _ONWARD, last.turn == _BACK

@@ -62,7 +62,10 @@ def sweep(ground: Ground, travel: Array, wanted: Array) -> tuple[Survey, Array]:
         move = best_move(ground, chord, slope, jnp.abs(slope), survey.roots)
 
         span = jnp.maximum(jnp.abs(travel[j]), 0.01 * tree.max_abs(travel)) / s[j]
-        is_soft = (s[j] != 0) & (chord.energy * span * span <= eps**0.5 * site.size)
+        # Either the way along it changes no digit of the value, or Newton's step still goes on.
+        goes_on = move.is_real & (jnp.abs(move.length) >= 0.01 * jnp.abs(span))
+        is_level = chord.energy * span * span <= 100 * eps * site.size
+        is_soft = (s[j] != 0) & (~chord.is_curved | is_level | goes_on)
         return _Sweep(
             steps=jnp.where(here[:, None], weight * s[None, :], last.steps),
             changes=jnp.where(here[:, None], weight * y[None, :], last.changes),

@@ -91,7 +91,7 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     is_underflowing = site.magnitude * eps**2 < jnp.finfo(site.size.dtype).tiny
     is_suspect = past.has_vanished | is_underflowing | (past.descents >= _CREEPING)
     may_be_tail = jnp.where(descent.found, is_suspect | ~past.has_ended, past.has_ended)
-    is_tail, looks = runs_off(site, drift, travel, wanted & may_be_tail)
+    is_tail, looks = runs_off(ground, drift, travel, wanted & may_be_tail)
     has_descent = descent.found & ~is_tail & (past.descents < MAX_DESCENTS)
     is_minimal = (~is_promising | _is_slight(ground, survey)) & _is_resolved(ground, survey, start)
     # A fit that interpolates its data has nothing to gain, however its spectrum fades.
