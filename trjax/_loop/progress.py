@@ -64,14 +64,10 @@ def is_negligible(
     return _spare_a_pass(x, is_short, test, jnp.zeros((), bool))
 
 
-def has_vanished(progress: Progress, eps: float) -> Array:
-    return jnp.abs(progress.value) < eps**2 * jnp.abs(progress.first_value)
-
-
 def is_creeping(progress: Progress, value: Array, length: Array, eps: float) -> Array:
     """Whether short steps slowly chase a value that has all but vanished, yet keeps its digits."""
     is_slow = (value > _FLATTER * progress.value) & (length <= eps**0.25 * progress.extent)
-    return has_vanished(progress, eps) & is_slow
+    return is_slow & (jnp.abs(progress.value) < eps**2 * jnp.abs(progress.first_value))
 
 
 def size_after(progress: Progress, x: Vector, length: Array) -> Array:

@@ -173,15 +173,15 @@ class WorkingPrecision(AbstractStopping):
         extent = jnp.maximum(origin.extent, progress.extent)
         domain = domain.near(objective, run.point.x, run.caution, extent)
         site = Site.at(objective, domain, run.point, extent, jnp.abs(run.point.value))
-        has_vanished = records.has_vanished(progress, objective.eps)
         effort = stats.grad_evals + stats.hvp_evals
-        past = Past(origin.x, effort, origin.descents, has_vanished, has_ended)
+        past = Past(origin.x, effort, origin.descents, progress.first_value, has_ended)
         found = review(site, past, has_ended | is_slow)
 
         runs_off = found.runs_off | (has_ended & records.has_run_off(progress))
         moves = found.has_descent & self.has_steps(run)
         status = first_status(
-            (found.passed & ~runs_off, Status.CONVERGED),
+            (runs_off, Status.STALLED),
+            (found.passed, Status.CONVERGED),
             (moves, MOVED),
             (found.has_descent, Status.MAX_STEPS),
             otherwise=status,
@@ -196,7 +196,7 @@ class WorkingPrecision(AbstractStopping):
             idle=count(),
             extent=tree.max_abs(objective.in_model_units(point.x)),
             # Beside a new first value this one hasn't vanished, and the loop would creep again.
-            first_value=jnp.where(found.is_faint, progress.first_value, point.value),
+            first_value=jnp.where(found.is_faint | is_slow, progress.first_value, point.value),
         )
         return run._replace(
             point=point,

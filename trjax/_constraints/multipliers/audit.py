@@ -103,7 +103,9 @@ class Auditor(NamedTuple):
             last, turn, evaluations = carry
             domain = self._domain(last.point.x)
             site = Site.at(objective, domain, last.point, self.extent, size(last.point.value))
-            found = review(site, Past(self.start, self.effort, turn, no, ~no), last.has_descent)
+            found = review(
+                site, Past(self.start, self.effort, turn, last.point.value, ~no), last.has_descent
+            )
             return found, turn + 1, evaluations + found.evaluations
 
         no = jnp.zeros((), bool)

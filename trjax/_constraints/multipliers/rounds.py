@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._defaults.sizes import SWEEP_SIZE
 from ..._linalg import tree
 from ..._linalg.control import count
 from ..._linalg.tree import Vector
@@ -22,6 +23,8 @@ from .schedule import Penalties, Schedule
 
 _MAX_ROUNDS = 100
 _MAX_AUDITS = 10
+_LONG_ROUND = 1000
+"""Without `gtol`, a round pauses after this many steps, since the audit may cut its crawl short."""
 _SUSPECT = 3
 """After this many rounds that barely lower the violation, it is minimised alone."""
 _RESTORED = 0.5
@@ -117,6 +120,9 @@ class Outer(NamedTuple):
         effort = stats.grad_evals + stats.hvp_evals
         auditor = Auditor(self.judge, schedule.units, start, extent, run.caution, effort)
         is_suspect = rounds.status == int(Status.INFEASIBLE)
+        is_paused = (rounds.status == int(Status.MAX_STEPS)) & (
+            stats.steps < self.plan.limits.max_steps
+        )
         is_candidate, probes = jnp.zeros((), bool), 0
         if self.gtol is None:
             # Where the objective's own gradient vanishes, it gives the KKT test no scale.
@@ -125,7 +131,7 @@ class Outer(NamedTuple):
             )
             is_level, probes = auditor.is_stationary(best.point.x, best.multipliers, is_near)
             is_candidate = is_near & (is_level | (best.dual_error <= eps**_FEASIBLE_DIGITS))
-            is_doubtful = is_near & ~is_candidate
+            is_doubtful = (is_near & ~is_candidate) | is_paused
             is_candidate |= rounds.status == int(Status.CONVERGED)
         else:
             is_doubtful = is_candidate
@@ -139,12 +145,12 @@ class Outer(NamedTuple):
             is_suspect | is_candidate | is_doubtful,
         )
         found = audit.last
-        runs_off = ~is_suspect & found.runs_off
+        runs_off = ~is_suspect & ~is_paused & found.runs_off
         has_moved = (
             audit.fall > jnp.where(is_suspect, _RESTORED, eps**_FEASIBLE_DIGITS)
         ) & ~runs_off
         is_early = is_suspect & (schedule.stuck < self._most_stuck())
-        goes_on = (has_moved | is_early) & may_go_on
+        goes_on = ((has_moved | is_early) & may_go_on) | is_paused
         is_infeasible = is_suspect & ~has_moved & (found.passed | found.runs_off)
         status = first_status(
             (is_infeasible, Status.INFEASIBLE),
@@ -184,7 +190,11 @@ class Outer(NamedTuple):
     def _advance(self, rounds: Rounds) -> Rounds:
         old, eps = rounds.schedule, self.judge.objective.eps
         gtol, max_steps = self.gtol, self.plan.limits.max_steps
-        run = self._minimise(rounds, max_steps - rounds.counts[0])
+        steps_left = max_steps - rounds.counts[0]
+        may_pause = gtol is None and tree.size(rounds.run.point.x) <= SWEEP_SIZE
+        run = self._minimise(
+            rounds, jnp.minimum(steps_left, _LONG_ROUND) if may_pause else steps_left
+        )
         counts = rounds.counts + run.counts + tally(value_evals=1, grad_evals=1)
         estimates, error = self.penalties.estimates(run.point.x, old)
         x, judge = self.penalties.placed(run.point.x, estimates), self.judge
@@ -226,7 +236,7 @@ class Outer(NamedTuple):
             (solved, Status.CONVERGED),
             ((rounds.number == 0) & (run.status == int(Status.NONFINITE)), Status.NONFINITE),
             (is_unbounded, Status.UNBOUNDED),
-            (counts[0] >= max_steps, Status.MAX_STEPS),
+            ((counts[0] >= max_steps) | is_cut_short, Status.MAX_STEPS),
             ((is_stuck | (schedule.stuck == _SUSPECT)) & ~is_feasible, Status.INFEASIBLE),
             (is_feasible & (idle >= patience) & (error <= eps**_FEASIBLE_DIGITS), Status.STALLED),
             (is_stuck | (rounds.number >= _MAX_ROUNDS), Status.STALLED),
@@ -240,7 +250,7 @@ class Outer(NamedTuple):
             idle=idle,
             counts=counts,
             status=status,
-            number=rounds.number + 1,
+            number=rounds.number + ~is_cut_short,
         )
 
     def _minimise(self, rounds: Rounds, steps_left: Array) -> Run:

@@ -42,7 +42,9 @@ def runs_off(ground: Ground, drift: Vector, whole: Vector, wanted: Array) -> tup
     """
     site, eps = ground.site, ground.site.eps
     underflow = jnp.finfo(site.size.dtype).tiny / eps * jnp.maximum(1 / site.unit, 1 / eps)
-    noise = 5 * NOISE * eps * site.size + 3 * jnp.sqrt(site.size * ground.grain) + underflow
+    # Far from 0, the rounding of x itself shows in the value, and more so at twice the distance.
+    coarseness = 3 * jnp.sqrt(site.size * ground.grain)
+    noise = 5 * NOISE * eps * site.size + coarseness + underflow
 
     def look(last: _Search) -> _Search:
         travel, is_onward, is_back = last.travel, last.turn <= _ONWARD, last.turn == _BACK
@@ -50,7 +52,7 @@ def runs_off(ground: Ground, drift: Vector, whole: Vector, wanted: Array) -> tup
         share = jnp.where(is_onward, 2, jnp.where(is_back, 0, jnp.exp(-depth)))
         sight = site.look(tree.scale(share - 1, travel))
         rise = -sight.fall
-        has_risen = ~(rise <= last.level)
+        has_risen = ~(rise <= last.level + jnp.where(is_onward, 3 * coarseness, 0))
         # An exponential tail that has fallen by e⁻ᶻ has a logarithmic slope of z, a Gaussian 2z.
         climb = tree.dot(sight.grad, travel)
         steepness = -share * climb / rise
@@ -78,8 +80,8 @@ def runs_off(ground: Ground, drift: Vector, whole: Vector, wanted: Array) -> tup
         level=noise,
         whole_rise=zero + jnp.inf,
         flat_depth=zero,
-        risen_depth=zero - 2 * jnp.log(site.eps),
-        is_gradual=jnp.zeros((), bool),
+        risen_depth=zero - jnp.log(NOISE * eps),
+        is_gradual=jnp.ones((), bool),  # Only a tail is flat all the way to the greatest depth.
     )
     last, looks = lax.while_loop(
         lambda carry: carry[0].goes_on & (carry[0].turn < _MAX_TURNS),

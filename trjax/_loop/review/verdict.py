@@ -40,8 +40,7 @@ class Past(NamedTuple):
     effort: Array
     """Its gradients and products."""
     descents: Array
-    has_vanished: Array
-    """Whether the value has fallen to nothing beside the first."""
+    first_value: Array
     has_ended: Array
     """If not, the solve is only slow, and wants a step only if that ends its crawl."""
 
@@ -83,15 +82,17 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     else:
         survey = krylov(ground, jnp.clip(past.effort // 10, 100, 1000), wanted & ~is_nil)
 
-    is_faint = past.has_vanished & (bulk_of(survey.step, survey.roots) <= eps**0.75 * ground.bulk)
+    value, first_value = jnp.abs(site.point.value), jnp.abs(past.first_value)
+    is_faint = (value < eps**2 * first_value) & (
+        bulk_of(survey.step, survey.roots) <= eps**0.75 * ground.bulk
+    )
     is_promising = ~(survey.real_gain <= eps**0.75 * site.size)
     is_promising &= ~(is_faint & (past.descents >= _CREEPING))
     descent = descend(site, survey, wanted & is_promising, may_shorten=past.has_ended)
     # A descent along a tail would only go further out, to where nothing can be told any more.
-    is_underflowing = site.magnitude * eps**2 < jnp.finfo(site.size.dtype).tiny
-    is_suspect = past.has_vanished | is_underflowing | (past.descents >= _CREEPING)
-    may_be_tail = jnp.where(descent.found, is_suspect | ~past.has_ended, past.has_ended)
-    is_tail, looks = runs_off(ground, drift, travel, wanted & may_be_tail)
+    has_faded = value < jnp.maximum(eps * first_value, jnp.finfo(value.dtype).tiny / eps**2)
+    is_spent = past.has_ended & (~descent.found | (past.descents >= _CREEPING))
+    is_tail, looks = runs_off(ground, drift, travel, wanted & (has_faded | is_spent))
     has_descent = descent.found & ~is_tail & (past.descents < MAX_DESCENTS)
     is_minimal = (~is_promising | _is_slight(ground, survey)) & _is_resolved(ground, survey, start)
     # A fit that interpolates its data has nothing to gain, however its spectrum fades.
@@ -99,7 +100,7 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     return Review(
         is_level=nudges.passed,
         is_lowest=wanted & past.has_ended & is_minimal & ~descent.found,
-        runs_off=is_tail & past.has_ended,
+        runs_off=is_tail,
         has_descent=has_descent,
         is_faint=is_faint,
         point=tree.where(has_descent, descent.point, site.point),
