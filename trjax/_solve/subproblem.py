@@ -16,6 +16,7 @@ from .._linalg.tree import Vector
 from .._operators.base import AbstractOperator, Dense
 from .._operators.low_rank import Compact
 from .._operators.norms import AbstractWhitening, DiagonalWhitening, Norm
+from .._operators.penalty import Penalised
 from .._operators.projection import NullSpace
 from .._results.status import Status, first_status
 from .._subproblem.base import AbstractSolver, Candidate, Subproblem
@@ -107,7 +108,7 @@ def _differentiable(
     outputs = Outputs(found.p, found.value, found.multiplier)
     if not solver.is_exact():
         return undifferentiable_step(inputs, outputs, solver_name=type(solver).__name__)
-    if hessian.is_split:
+    if isinstance(hessian, Penalised):
         return differentiable_penalty_step(
             (hessian, grad, radius), outputs, found.on_boundary, trusted
         )

@@ -115,11 +115,8 @@ class Survey(NamedTuple):
 
     def extended(self, chord: Chord, move: Move, eps: float) -> "Survey":
         # Far out along a flat direction, rounding alone can absorb what the others have to gain.
-        move = tree.where(
-            chord.is_curved | (move.gain > 4 * self.gain),
-            move,
-            Move(*tree.zeros_like(move[:3]), move.is_sloping),
-        )
+        nothing = tree.zeros_like(move)._replace(is_sloping=move.is_sloping)
+        move = tree.where(chord.is_curved | (move.gain > 4 * self.gain), move, nothing)
         softness = jnp.sqrt(chord.energy / chord.bulk)
         # A flat direction that both slopes and nearly bends is a valley too fine to follow.
         is_faint = chord.is_flat & move.is_sloping & (softness > 0.5 * FLAT * eps)
