@@ -5,6 +5,7 @@ from typing import Any as _Any
 
 from . import extend, optax
 from ._adapters.pickles import keep_released_modules as _keep_released_modules
+from ._api.find_sparsity import find_sparsity
 from ._api.least_squares import least_squares
 from ._api.minimize import minimize
 from ._api.solution import LeastSquaresSolution, Multipliers, Solution
@@ -64,6 +65,7 @@ __all__ = [
     "Step",
     "StepStats",
     "extend",
+    "find_sparsity",
     "least_squares",
     "minimize",
     "optax",

@@ -1,43 +1,29 @@
 """The entry point for least squares."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, PyTree
 
-from .._inputs.checks import as_scalar, require
-from .._inputs.closures import convert_closure
+from .._inputs.checks import require
 from .._inputs.compiled import as_data, at_full_precision, compiled
 from .._inputs.constraints import UserConstraints
 from .._inputs.errors import explain_mistakes
-from .._inputs.functions import check_autodiff, conventions_for, split_aux
+from .._inputs.functions import check_autodiff
 from .._inputs.idle_options import check_loss_scale
-from .._inputs.options import Options, Setup, as_watch, set_up
+from .._inputs.options import Options, as_watch, set_up
+from .._inputs.residuals import Fit, build_fit
 from .._linalg import tree
-from .._linalg.tree import Vector
 from .._loop.state import State
 from .._models.fits.covariance import covariance_at
 from .._models.fits.gauss_newton import GaussNewton
 from .._models.fits.losses import LOSSES
-from .._models.fits.sum_of_squares import Residual, SumOfSquares
 from .._models.objective import Autodiff
 from .._solve.request import Method
 from .outcome import one_more_value, solve
 from .solution import LeastSquaresSolution
-
-
-class _Fit(NamedTuple):
-    residual: Callable[..., Any]
-    loss: Callable[[Array], Array] | None
-    loss_scale: Any
-    covariance: bool | str
-    has_aux: bool
-    autodiff: Autodiff
 
 
 @explain_mistakes
@@ -102,7 +88,7 @@ def least_squares(
             "With a `loss` the covariance comes from the residual. Pass `covariance=True`."
         )
     check_autodiff(autodiff)
-    fit = _Fit(residual, loss, as_data(loss_scale), covariance, has_aux, autodiff)
+    fit = Fit(residual, loss, as_data(loss_scale), covariance, has_aux, autodiff)
     constraints = UserConstraints(equality, inequality)
     options = Options(
         x0,
@@ -124,10 +110,11 @@ def least_squares(
 
 @compiled
 @at_full_precision
-def _least_squares(fit: _Fit, options: Options) -> LeastSquaresSolution:
+def _least_squares(fit: Fit, options: Options) -> LeastSquaresSolution:
+    options = options.with_indices()
     setup = set_up(options)
     layout, request = setup.layout, setup.request
-    objective = _build_objective(fit, options.args, setup)
+    objective = build_fit(fit, options.args, layout, request.x, setup.scale)
     setup = setup._replace(
         request=request._replace(valid=request.valid & (objective.loss_scale > 0))
     )
@@ -149,32 +136,3 @@ def _least_squares(fit: _Fit, options: Options) -> LeastSquaresSolution:
     return LeastSquaresSolution(
         **fields, residual=residual, covariance=covariance, standard_errors=standard_errors
     )
-
-
-def _build_objective(fit: _Fit, args: tuple[Any, ...], setup: Setup) -> SumOfSquares:
-    layout, x = setup.layout, setup.request.x
-    precisions, rows = [layout.eps], []
-
-    def function(x: Vector) -> tuple[Residual, Any]:
-        residual, aux = split_aux(fit.residual(layout.unpack(x), *args), fit.has_aux, "residual")
-        if not all(map(eqx.is_array_like, jax.tree.leaves(residual))):
-            raise TypeError(
-                "`residual` must return arrays. If it returns `(r, aux)`, pass `has_aux=True`."
-            )
-        residual = jax.tree.map(jnp.asarray, residual)
-        leaves = jax.tree.leaves(residual)
-        precisions.extend(float(jnp.finfo(r.dtype).eps) for r in leaves if eqx.is_inexact_array(r))
-        parts = [jnp.stack([r.real, r.imag]) if jnp.iscomplexobj(r) else r[None] for r in leaves]
-        rows.append(tree.size(parts))
-        return [part.astype(layout.dtype) for part in parts], (residual, aux)
-
-    traced = convert_closure(function, x)
-    if not rows[0]:
-        raise ValueError("`residual` returned no numbers.")
-    loss, loss_scale = fit.loss, as_scalar(fit.loss_scale, layout.dtype, "loss_scale")
-    if loss is not None:
-        given = loss
-        loss = convert_closure(lambda z: as_scalar(given(z), z.dtype, "loss(z)"), loss_scale)
-    conventions = conventions_for(setup.scale, fit.autodiff, precisions)
-    conventions = dataclasses.replace(conventions, unit=jnp.ones_like(loss_scale))
-    return SumOfSquares(traced, loss, loss_scale, conventions, rows[0])

@@ -112,6 +112,7 @@ def minimize(
 @compiled
 @at_full_precision
 def _minimize(user: UserFunctions, options: Options) -> Solution:
+    options = options.with_indices()
     setup = set_up(options)
     objective = build_objective(user, options.args, setup.layout, setup.request.x, setup.scale)
     solution, x, _ = solve(objective, options.method or Newton(), options, setup)

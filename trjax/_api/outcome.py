@@ -14,6 +14,7 @@ from .._inputs.constraints import Shapes, build_problem
 from .._inputs.layout import Layout
 from .._inputs.options import Options, Setup
 from .._inputs.preconditioners import ready_solver
+from .._inputs.sparsity import with_sparsity
 from .._linalg import tree
 from .._linalg.tree import Vector
 from .._loop.state import Stats
@@ -37,6 +38,10 @@ def solve(
         layout,
         request.x,
     )
+    if problem.constraints is None and problem.linear is None:
+        has_gtol = request.limits.gtol is not None
+        method, objective = with_sparsity(method, objective, request.x, has_gtol=has_gtol)
+        problem = dataclasses.replace(problem, objective=objective)
     ready = functools.partial(ready_solver, layout=layout, x=request.x, gtol=request.limits.gtol)
     found, _, status, counts, state, history, unit = solve_minimum(problem, method, request, ready)
     options.watch.end(status)

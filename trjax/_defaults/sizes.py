@@ -24,6 +24,16 @@ SWEEP_SIZE = 128
 FACTORED_BFGS_SIZE = 200
 """Beyond this a factorisation at each step costs more than the steps that it saves."""
 
+SPARSE_NEWTON_SIZES = (1000, 200_000)
+"""Unasked, `Newton` looks for a sparse Hessian above the first size and up to the second.
+
+Below them, even n products a step cost less than compiling the factorisation. Above them, the
+analysis takes seconds and the factor a hundred vectors, which an easy problem would never repay.
+"""
+
+SPARSE_FIT_SIZE = 1_000_000
+"""The same limit for a fit, whose JᵀJ is seldom well conditioned."""
+
 FACTORED_RANK, FACTORED_COLUMNS, FACTORED_ENTRIES = 200, 1000, 2 * 10**7
 """A fit's Jacobian is formed and factored within these limits.
 

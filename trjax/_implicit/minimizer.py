@@ -149,7 +149,7 @@ def _space(
     if preconditioner is None or tree.size(x) <= DENSE_DERIVATIVE_SIZE:
         return EUCLIDEAN
     objective = problem.objective
-    hessian = objective.second_derivative(x, as_matrix=False)
+    hessian = objective.rough_hessian(x)
     hessian = hessian if objective.scale is None else hessian.scaled(objective.scale)
     if free is None:
         return Space(preconditioner.inverse(preconditioner.gather(hessian, x)[0], 0.0))

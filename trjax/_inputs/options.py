@@ -22,6 +22,7 @@ from .compiled import as_arguments, as_data
 from .constraints import UserConstraints
 from .idle_options import check_method, check_multiplier_method
 from .layout import Layout
+from .sparsity import hide_indices, show_indices, wants_detection
 
 _MOST_STEPS = 2**30
 
@@ -68,7 +69,16 @@ class Options(NamedTuple):
         names = ("x0", "args", "linear_equality", "gtol", "max_steps", "radius", "scale")
         data = as_data((self.x0, args, linear, self.gtol, max_steps, self.radius, self.scale))
         bounds = None if self.bounds is None else as_sides(self.bounds, self.x0)
-        return self._replace(bounds=bounds, **dict(zip(names, data, strict=True)))
+        options = self._replace(bounds=bounds, **dict(zip(names, data, strict=True)))
+        return options._replace(args=hide_indices(options.args)) if self._detects else options
+
+    @property
+    def _detects(self) -> bool:
+        return wants_detection(self.method)
+
+    def with_indices(self) -> "Options":
+        """Inside the compiled call."""
+        return self._replace(args=show_indices(self.args)) if self._detects else self
 
     def _warn_of_idle_options(self, method: Method, hvp: Any, hessian: Any) -> None:
         if isinstance(method, AbstractMultiplierMethod):

@@ -14,6 +14,7 @@ from .._linalg import tree
 from .._linalg.control import count, when
 from .._models.objective import Point
 from .._results.status import MOVED, RUNNING, Status, first_status
+from .._subproblem.base import Hint
 from .assembly import Plan
 from .loop import Loop
 from .progress import is_exhausted, start_progress
@@ -71,12 +72,15 @@ def resume(loop: Loop, point: Point, state: State, radius: Array | None, valid: 
     same &= ~exhausted | (fresh.slope <= _STEEPER * state.progress.slope)
     # The radius of a finished solve reflects rounding, and says nothing about a new problem.
     spent = exhausted & ~same
+    has_hint, warm = state.forcing <= 0, state.warm
+    if isinstance(fresh.warm, Hint):
+        warm = Hint(jnp.where(has_hint, -state.forcing, fresh.warm.value))
     return fresh._replace(
         radius=jnp.where(spent, 0, state.radius) if radius is None else radius,
-        forcing=jnp.where(same, state.forcing, fresh.forcing),
+        forcing=jnp.where(same & ~has_hint, state.forcing, fresh.forcing),
         progress=tree.where(same, state.progress, fresh.progress),
         memory=loop.method.resume(loop.objective, point, state.memory),
-        warm=state.warm,
+        warm=warm,
         second_order=tree.where(same, state.second_order, fresh.second_order),
     )
 

@@ -13,6 +13,7 @@ from jax import Array
 from .._linalg.control import count
 from .._linalg.tree import Vector
 from .._models.objective import AbstractObjective, Point
+from .._subproblem.base import Hint
 from .progress import Progress
 from .watch import History, Row
 
@@ -68,6 +69,7 @@ class State(eqx.Module):
     value: Array
     radius: Array
     forcing: Array
+    """Or, if it isn't positive, a solver's `Hint` with its sign changed."""
     progress: Progress
     memory: Any
     warm: Any
@@ -106,7 +108,10 @@ class Run(NamedTuple):
         second_order = self.second_order and self.second_order._replace(
             earlier_effort=self.effort()
         )
-        kept = (self.radius, self.forcing, self.progress, self.memory, self.warm, second_order)
+        forcing, warm = self.forcing, self.warm
+        if isinstance(warm, Hint):  # A solver that has one needs no forcing term.
+            forcing, warm = jnp.where(jnp.isnan(warm.value), forcing, -warm.value), None
+        kept = (self.radius, forcing, self.progress, self.memory, warm, second_order)
         return State(count(FORMAT_VERSION), x, value, *kept)
 
     def effort(self) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from .._defaults import solvers
 from .._linalg import tree
 from .._linalg.krylov.curvature import Curvature
-from .._linalg.sparse.pattern import Pattern, as_pattern
+from .._linalg.sparse.pattern import AUTO, Pattern, as_pattern, is_auto
 from .._linalg.tree import Vector
 from .._subproblem.base import AbstractSolver, check_count, check_solver
 from .base import AbstractMethod, Model
@@ -36,7 +36,7 @@ class Newton(AbstractMethod):
     """
 
     solver: AbstractSolver | None
-    pattern: Pattern | None
+    pattern: Pattern | str | None
     curvature_steps: int | None
 
     is_second_order: ClassVar[bool] = True
@@ -54,7 +54,8 @@ class Newton(AbstractMethod):
         if curvature_steps is not None:
             check_count(self, "curvature_steps", curvature_steps, least=0)
         self.solver, self.curvature_steps = solver, curvature_steps
-        self.pattern = as_pattern(sparsity, bandwidth)
+        is_detected = is_auto(sparsity) and bandwidth is None
+        self.pattern = AUTO if is_detected else as_pattern(sparsity, bandwidth)
 
     def choose_solver(self, objective: AbstractObjective, x: Vector) -> AbstractSolver:
         return self.solver or self._default_solver(objective, x, has_gtol=False)
@@ -71,12 +72,12 @@ class Newton(AbstractMethod):
         return solvers.for_newton(
             tree.size(x),
             has_only_matrix=objective.has_only_matrix(),
-            has_pattern=self.pattern is not None,
+            has_pattern=self.hessian_pattern() is not None,
             has_gtol=has_gtol,
         )
 
     def hessian_pattern(self) -> Pattern | None:
-        return self.pattern
+        return None if isinstance(self.pattern, str) else self.pattern
 
     def model(self, objective: AbstractObjective, point: Point, memory: None) -> Model:
         as_matrix = self.choose_solver(objective, point.x).needs_matrix

@@ -1,6 +1,7 @@
 """The function being minimised, and its derivatives."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
@@ -72,6 +73,10 @@ class AbstractObjective(eqx.Module):
     def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
         raise NotImplementedError
 
+    def rough_hessian(self, x: Vector) -> AbstractOperator:
+        """What a preconditioner is built from."""
+        return self.second_derivative(x, as_matrix=False)
+
     def has_only_matrix(self) -> bool:
         """Whether the user gave the Hessian as a matrix, and in no other form."""
         return False
@@ -82,6 +87,10 @@ class AbstractObjective(eqx.Module):
 
     def in_unit(self, unit: Array | None) -> Self:
         return self if unit is None else eqx.tree_at(lambda o: o.conventions().unit, self, unit)
+
+    def in_mode(self, autodiff: Autodiff) -> Self:
+        conventions = dataclasses.replace(self.conventions(), autodiff=autodiff)
+        return eqx.tree_at(lambda o: o.conventions(), self, conventions)
 
     def to_user(self, values: Vector) -> Vector:
         """Values or slopes of this objective, as those of the user's."""

@@ -13,6 +13,9 @@ from jax import Array, lax
 from .._linalg import dense, tree
 from .._linalg.columns import map_columns
 from .._linalg.krylov.curvature import Curvature, search_matrix, search_products
+from .._linalg.sparse.pattern import Entries
+from .._linalg.sparse.recovery import recover
+from .._linalg.sparse.scattered import SparseMatrix
 from .._linalg.tree import Vector
 
 MAX_DENSE_SIZE = 5000
@@ -75,6 +78,12 @@ class AbstractOperator(eqx.Module):
         """The diagonal, and the number of products that it took."""
         entries = map_columns(lambda i: _column(self.mv, like, i)[i], tree.size(like))
         return tree.unflatten(entries, like), tree.size(like)
+
+    def sparse_entries(self, pattern: Entries, like: Vector) -> tuple[Array, int]:
+        """The entries that the pattern names, and the number of products that they took."""
+        matrix, products = recover(self.mv, like, pattern)
+        assert isinstance(matrix, SparseMatrix)
+        return matrix.values, products
 
     def restricted(self, free: Vector, filler: tree.Scalar) -> "AbstractOperator":
         """H on the free variables. The others are uncoupled, with `filler` if a form needs one."""

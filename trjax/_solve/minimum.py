@@ -35,7 +35,6 @@ from .._models.newton import Newton
 from .._models.objective import AbstractObjective
 from .._results.status import Status, first_status
 from .._subproblem.base import AbstractSolver
-from .._subproblem.krylov.base import preconditioner_of
 from .request import Method, Request, check_state, first_unit, start_point
 
 
@@ -87,7 +86,9 @@ def _run(problem: Problem, method: Method, request: Request, ready: Ready) -> Re
     if affine is not None:
         result = _with_linear_multipliers(result, problem, affine)
     active = _with_strict_bounds(result, problem)
-    return result._replace(active=active._replace(preconditioner=preconditioner_of(solver)))
+    return result._replace(
+        active=active._replace(preconditioner=solver.derivative_preconditioner())
+    )
 
 
 def _split(

@@ -117,6 +117,12 @@ class Candidate(NamedTuple):
         return self._replace(**{name: tree.scale(factor, getattr(self, name)) for name in names})
 
 
+class Hint(NamedTuple):
+    """A warm start of one number ≥ 0, or NaN for none. It adds no leaf to a stored state."""
+
+    value: Array
+
+
 class AbstractSolver(eqx.Module):
     """A solver splits its work in two, so that a rejected step repeats only the second part."""
 
@@ -149,6 +155,10 @@ class AbstractSolver(eqx.Module):
 
     def known_curvature(self, work: Any) -> Curvature | None:
         """The model's most negative curvature, if `prepare` has found it anyway."""
+        return None
+
+    def derivative_preconditioner(self) -> Any:
+        """The `AbstractPreconditioner` for the linear solve of a solution's derivative, if any."""
         return None
 
     @abc.abstractmethod

@@ -8,6 +8,12 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
+from .colouring import colour_columns
+from .graphs import Graph, graph_of, ranges
+
+AUTO = "auto"
+"""In place of a pattern that is yet to be detected."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Band:
@@ -35,47 +41,39 @@ class Entries:
     def keys(self) -> np.ndarray:
         return np.frombuffer(self.packed, np.int64)
 
-    @property
+    @functools.cached_property
     def rows(self) -> np.ndarray:
-        return self.keys // self.size
+        return (self.keys // self.size).astype(np.int32)
 
-    @property
+    @functools.cached_property
     def columns(self) -> np.ndarray:
-        return self.keys % self.size
+        return (self.keys % self.size).astype(np.int32)
+
+    @functools.cached_property
+    def diagonal(self) -> np.ndarray:
+        return np.flatnonzero(self.rows == self.columns).astype(np.int32)
 
     @property
-    def diagonal(self) -> np.ndarray:
-        return np.flatnonzero(self.rows == self.columns)
+    def graph(self) -> Graph:
+        """Both triangles."""
+        lower = graph_of(self.rows, self.columns, (self.size, self.size))
+        return Graph(lower + lower.T)
 
     @functools.cached_property
     def colouring(self) -> Colouring:
-        """Columns that share no row get one colour (Curtis, Powell and Reid, 1974).
+        """One long row would keep all its columns apart.
 
-        One long row would keep all its columns apart. So a long column gets a colour of its own,
-        and its row is read from it by symmetry.
+        So a long column gets a colour of its own, and its row is read from it by symmetry.
         """
-        off = self.rows != self.columns
-        rows = np.concatenate([self.rows, self.columns[off]])
-        columns = np.concatenate([self.columns, self.rows[off]])
-        degrees = np.bincount(rows, minlength=self.size)
+        graph = self.graph
+        degrees = np.diff(graph.indptr)
         # k long columns and then rows of length d take at least k + d colours.
         by_degree = np.argsort(-degrees, kind="stable")
         long = by_degree[: np.argmin(np.arange(self.size) + degrees[by_degree])]
         is_long = np.isin(np.arange(self.size), long)
 
-        short = ~is_long[rows] & ~is_long[columns]
-        order = np.argsort(rows[short], kind="stable")
-        starts = np.searchsorted(rows[short][order], np.arange(1, self.size))
-        neighbours = [part.tolist() for part in np.split(columns[short][order], starts)]
-        colours, used_in_row = np.empty(self.size, np.int32), [0] * self.size
-        for column in np.flatnonzero(~is_long):
-            taken = 0
-            for row in neighbours[column]:
-                taken |= used_in_row[row]
-            lowest_free_bit = ~taken & (taken + 1)
-            colours[column] = len(long) + lowest_free_bit.bit_length() - 1
-            for row in neighbours[column]:
-                used_in_row[row] |= lowest_free_bit
+        colours = np.empty(self.size, np.int32)
+        colours[~is_long] = len(long) + colour_columns(graph[~is_long][:, ~is_long])
         colours[long] = np.arange(len(long))
 
         mirrored = is_long[self.rows]
@@ -104,7 +102,7 @@ class Entries:
         ij = np.repeat(np.arange(len(self.keys)), lengths)
         offsets = np.arange(len(ij)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
         jk = starts[self.columns[ij]] + offsets
-        wanted = self.rows[ij] * self.size + self.columns[jk]
+        wanted = self.rows[ij].astype(np.int64) * self.size + self.columns[jk]
         ik = np.searchsorted(self.keys, wanted)
         table = np.stack([ij, ik, jk, ends[self.columns[jk]]], axis=1)
         return table[self.keys[ik] == wanted].astype(np.int32)
@@ -123,14 +121,27 @@ def as_pattern(sparsity: Any, bandwidth: int | None) -> Pattern | None:
         return Band(int(bandwidth))
     if sparsity is None:
         return None
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(sparsity)):
-        raise TypeError("`sparsity` can't be traced. Build it with NumPy, or outside `jit`.")
-    shape = getattr(sparsity, "shape", None) or np.shape(sparsity)
+    shape = shape_of(sparsity)
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(
             f"`sparsity` must be a square matrix, dense or sparse, not of shape {shape}."
         )
     return pattern_of(*positions_in(sparsity), shape[0])
+
+
+def is_auto(sparsity: Any) -> bool:
+    return isinstance(sparsity, str) and sparsity == AUTO
+
+
+def shape_of(sparsity: Any) -> tuple[int, ...]:
+    if isinstance(sparsity, str):
+        raise ValueError(
+            f"`sparsity={sparsity!r}` is no pattern. Give a matrix, or give `{AUTO!r}` to `Newton` or "
+            "`GaussNewton`."
+        )
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(sparsity)):
+        raise TypeError("`sparsity` can't be traced. Build it with NumPy, or outside `jit`.")
+    return tuple(getattr(sparsity, "shape", None) or np.shape(sparsity))
 
 
 def positions_in(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -153,18 +164,29 @@ def positions_in(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
 def pattern_of(rows: np.ndarray, columns: np.ndarray, size: int) -> Entries:
     high, low = np.maximum(rows, columns).astype(np.int64), np.minimum(rows, columns)
     # JAX pads a sparse matrix with indices that are out of range.
-    keys = np.union1d((high * size + low)[high < size], np.arange(size) * (size + 1))
-    return Entries(size, keys.astype(np.int64).tobytes())
+    keys = np.sort(np.append((high * size + low)[high < size], np.arange(size) * (size + 1)))
+    return Entries(size, keys[np.diff(keys, prepend=-1) > 0].astype(np.int64).tobytes())
+
+
+def band_entries(band: Band, size: int) -> Entries:
+    lengths = np.minimum(np.arange(size), band.width) + 1
+    rows = np.arange(size)
+    return pattern_of(np.repeat(rows, lengths), ranges(rows + 1 - lengths, lengths), size)
+
+
+def check_size(pattern: Entries, size: int) -> Entries:
+    if pattern.size != size:
+        raise ValueError(
+            f"`sparsity` is {pattern.size} × {pattern.size}, but there are {size} real variables."
+        )
+    return pattern
 
 
 def fit_pattern(pattern: Pattern, size: int) -> Pattern:
     """The pattern for this many variables. A full band has a much faster factorisation."""
     if isinstance(pattern, Band):
         return Band(min(pattern.width, size - 1))
-    if pattern.size != size:
-        raise ValueError(
-            f"`sparsity` is {pattern.size} × {pattern.size}, but there are {size} real variables."
-        )
+    check_size(pattern, size)
     width = int(np.max(pattern.rows - pattern.columns))
     is_full = len(pattern.keys) == (width + 1) * size - width * (width + 1) // 2
     return Band(width) if is_full else pattern

@@ -9,6 +9,7 @@ from .. import tree
 from ..columns import map_columns
 from ..tree import Vector
 from .band import BandMatrix
+from .indexing import take
 from .pattern import Band, Pattern
 from .scattered import SparseMatrix
 
@@ -32,4 +33,4 @@ def recover(
     if isinstance(pattern, Band):
         return BandMatrix(products, pattern.width), number
     _, colour, row = pattern.colouring
-    return SparseMatrix(products[colour, row], pattern), number
+    return SparseMatrix(take(products, (colour, row)), pattern), number

@@ -1,7 +1,6 @@
 """Models from the Jacobian of a residual."""
 
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,13 +9,15 @@ import jax.numpy as jnp
 from ..._defaults import solvers
 from ..._linalg import dense, tree
 from ..._linalg.control import when
+from ..._linalg.sparse.normal import JacobianPattern, as_jacobian_pattern
+from ..._linalg.sparse.pattern import AUTO, is_auto
 from ..._linalg.tree import Vector
-from ..._operators.base import AbstractOperator, Dense, Product
+from ..._operators.base import AbstractOperator, Dense
 from ..._operators.factored import Factored
 from ..._subproblem.base import AbstractSolver, check_solver
 from ..base import AbstractMethod, Model
 from ..objective import AbstractObjective, AbstractWrapper, Point
-from .sum_of_squares import Residual, SumOfSquares
+from .sum_of_squares import Linearised, SumOfSquares
 
 _PROBES = 8
 
@@ -46,34 +47,22 @@ class GaussNewtonView(AbstractWrapper):
     def first_order(self, x: Vector) -> Point:
         return self.inner.evaluate(x)
 
-    def linearise(
-        self, x: Vector
-    ) -> tuple[Callable[[Vector], Residual], Callable[[Residual], Vector], Residual]:
-        """v ↦ wJv, its transpose, and the residual."""
+    def linearise(self, x: Vector) -> Linearised:
         if self.autodiff == "forward":
             raise ValueError(
                 'A matrix-free `GaussNewton` needs Jᵀv, so it can\'t use `autodiff="forward"`. '
                 "Pass `method=trjax.GaussNewton(trjax.MoreSorensen())` to form the Jacobian."
             )
-        if self.autodiff == "reverse":
-            residual, pull = jax.vjp(self.inner.residual, x)
-            push = jax.tree_util.Partial(lambda v: jax.vjp(pull, residual)[1]((v,))[0])
-        else:
-            residual, push = jax.linearize(self.inner.residual, x)
-            pull = jax.linear_transpose(push, x)
-        weights = self.inner.weigh(residual).weights
-
-        def weigh(r: Residual) -> Residual:
-            return r if weights is None else tree.multiply(weights, r)
-
-        return lambda v: weigh(push(v)), lambda r: pull(weigh(r))[0], residual
+        return self.inner.linearise(x)
 
     def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
         if self.is_dense:
             return Dense(self.evaluate(x).local.as_matrix(x))
-        push, pull, _ = self.linearise(x)
-        product = Product(lambda v: pull(push(v)))
+        product = self.linearise(x).normal()
         return Dense(product.as_matrix(x)) if as_matrix else product
+
+    def rough_hessian(self, x: Vector) -> AbstractOperator:
+        return (self.inner if self.inner.pattern else super()).rough_hessian(x)
 
 
 class _Memory(NamedTuple):
@@ -96,11 +85,14 @@ class GaussNewton(AbstractMethod):
     """
 
     solver: AbstractSolver | None = None
+    pattern: JacobianPattern | str | None = None
 
     knows_curvature: ClassVar[bool] = True
 
-    def __check_init__(self) -> None:
-        check_solver(self.solver)
+    def __init__(self, solver: AbstractSolver | None = None, *, sparsity: Any = None) -> None:
+        check_solver(solver)
+        self.solver = solver
+        self.pattern = AUTO if is_auto(sparsity) else as_jacobian_pattern(sparsity)
 
     def view(self, objective: AbstractObjective, x: Vector) -> GaussNewtonView:
         if not isinstance(objective, SumOfSquares):
@@ -122,22 +114,23 @@ class GaussNewton(AbstractMethod):
 
     def model(self, objective: AbstractObjective, point: Point, memory: _Memory) -> Model:
         assert isinstance(objective, GaussNewtonView)
+        x, pattern, products = point.x, objective.inner.pattern, 0
         if objective.is_dense:
             hessian = point.local.finite_part()
-            norms = jax.tree.map(
-                jnp.maximum, memory.column_norms, tree.unflatten(hessian.column_norms(), point.x)
-            )
+            norms = tree.unflatten(hessian.column_norms(), x)
+        elif pattern is not None:
+            hessian, products = objective.linearise(x).sparse(pattern, x), pattern.products
+            norms = jax.tree.map(jnp.sqrt, hessian.main_diagonal(x)[0])
         else:
-            push, pull, residual = objective.linearise(point.x)
-            hessian = Product(lambda v: pull(push(v))).finite_part()
+            linearised = objective.linearise(x)
+            hessian = linearised.normal().finite_part()
             is_new = tree.max_abs(memory.column_norms) == 0
-            norms = when(
-                is_new, lambda _: _estimate_norms(pull, residual, point.x), memory.column_norms
-            )
-        grad = objective.rescale(point.grad)
+            norms = when(is_new, lambda _: _estimate_norms(linearised, x), memory.column_norms)
+        norms = jax.tree.map(jnp.maximum, memory.column_norms, norms)
+        grad, counts = objective.rescale(point.grad), not objective.is_dense
         if objective.scale is not None:
-            return Model(hessian.scaled(objective.scale), grad, 0, not objective.is_dense)
-        return Model(hessian, grad, 0, not objective.is_dense, _units(norms), _Memory(norms))
+            return Model(hessian.scaled(objective.scale), grad, products, counts)
+        return Model(hessian, grad, products, counts, _units(norms), _Memory(norms))
 
 
 def _units(norms: Vector) -> Vector:
@@ -148,8 +141,8 @@ def _units(norms: Vector) -> Vector:
     )
 
 
-def _estimate_norms(pull: Callable[[Residual], Vector], residual: Residual, like: Vector) -> Vector:
-    norms = tree.add_probes(tree.zeros_like(like), pull, residual, _PROBES)
+def _estimate_norms(linearised: Linearised, like: Vector) -> Vector:
+    norms = tree.add_probes(tree.zeros_like(like), linearised.pull, linearised.residual, _PROBES)
     largest = tree.nonzero(tree.max_abs(norms))
     # Where the columns are alike, the noise of the estimate would only harm the conditioning.
     is_even = tree.all_of(lambda n: (n > 0.01 * largest) | (n == 0), norms)

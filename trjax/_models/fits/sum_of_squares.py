@@ -10,8 +10,10 @@ from jax import Array
 
 from ..._linalg import tree
 from ..._linalg.columns import map_columns
+from ..._linalg.sparse.normal import JacobianPattern, normal_entries
 from ..._linalg.tree import Vector
-from ..._operators.base import AbstractOperator
+from ..._operators.base import AbstractOperator, Product
+from ..._operators.sparse import Sparse
 from ..objective import AbstractObjective, Conventions, Objective, Point
 
 Residual = list[Array]
@@ -26,6 +28,21 @@ class Weighted(NamedTuple):
     weights: Residual | None
 
 
+class Linearised(NamedTuple):
+    push: Callable[[Vector], Residual]
+    """v ↦ wJv."""
+    pull: Callable[[Residual], Vector]
+    """Its transpose."""
+    residual: Residual
+
+    def normal(self) -> AbstractOperator:
+        return Product(lambda v: self.pull(self.push(v)))
+
+    def sparse(self, pattern: JacobianPattern, like: Vector) -> Sparse:
+        entries = normal_entries(self.push, like, pattern)
+        return Sparse(self.normal().finite_part(), entries, pattern.normal)
+
+
 class SumOfSquares(AbstractObjective):
     """`function` maps x to the residual and to whatever else is to be handed back with it."""
 
@@ -34,6 +51,8 @@ class SumOfSquares(AbstractObjective):
     loss_scale: Array
     own: Conventions
     rows: int = eqx.field(static=True)
+    pattern: JacobianPattern | None = eqx.field(static=True, default=None)
+    """Set only where a sparse factorisation will use it."""
 
     def conventions(self) -> Conventions:
         return self.own
@@ -99,6 +118,25 @@ class SumOfSquares(AbstractObjective):
             return tree.flatten(pull(tree.unit_vector(index, residual)))
 
         return residual, map_columns(row, self.rows).T
+
+    def linearise(self, x: Vector) -> Linearised:
+        if self.autodiff == "reverse":
+            residual, pull = jax.vjp(self.residual, x)
+            push = jax.tree_util.Partial(lambda v: jax.vjp(pull, residual)[1]((v,))[0])
+        else:
+            residual, push = jax.linearize(self.residual, x)
+            pull = jax.linear_transpose(push, x)
+        weights = self.weigh(residual).weights
+
+        def weigh(r: Residual) -> Residual:
+            return r if weights is None else tree.multiply(weights, r)
+
+        return Linearised(lambda v: weigh(push(v)), lambda r: pull(weigh(r))[0], residual)
+
+    def rough_hessian(self, x: Vector) -> AbstractOperator:
+        if self.pattern is None:
+            return super().rough_hessian(x)
+        return self.linearise(x).sparse(self.pattern, x)
 
     def evaluate(self, x: Vector) -> Point:
         return self._as_scalar().evaluate(x)

@@ -24,6 +24,9 @@ class AbstractPreconditionedSolver(AbstractSolver):
                 f"`trjax.IncompleteCholesky()`, not {given!r}."
             )
 
+    def derivative_preconditioner(self) -> Any:
+        return self.preconditioner
+
 
 class KrylovWork(NamedTuple):
     problem: Subproblem

@@ -71,13 +71,15 @@ class ConjugateResiduals(AbstractSolver):
     the curvature along r is negative or slight, it follows r to the boundary.
     """
 
+    max_steps: int | None = None
+
     def solve(self, work: Subproblem, radius: Array, warm: None) -> tuple[Candidate, None]:
         hessian, grad, forcing = work
         peak = tree.nonzero(tree.max_abs(grad))
         downhill = tree.divide(grad, -peak)
         first_rr = tree.dot(downhill, downhill)
         target = choose_rtol(None, forcing, tree.eps(grad) ** 0.75) ** 2 * first_rr
-        max_steps = 2 * tree.size(grad) + 100
+        max_steps = self.max_steps or 2 * tree.size(grad) + 100
         farthest = jnp.finfo(radius.dtype).max ** 0.4
 
         def iterate(it: _Iterate) -> _Iterate:

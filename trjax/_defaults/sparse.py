@@ -1,0 +1,55 @@
+"""Whether a pattern earns a direct step, from the work that it predicts."""
+
+from .._linalg.cholesky.analysis import analyse
+from .._linalg.sparse.normal import JacobianPattern
+from .._linalg.sparse.pattern import Entries
+from .._subproblem.base import AbstractSolver
+from .._subproblem.krylov.conjugate_residuals import ConjugateResiduals
+from .._subproblem.krylov.steihaug import Steihaug
+from .._subproblem.sparse.direct import SparseDirect
+from .._subproblem.sparse.preconditioner import SparseCholesky
+from .._subproblem.sparse.switching import Switching
+
+MAX_PAIRS = 2**26
+"""The terms that JᵀJ may be summed from. Each takes about 16 bytes."""
+_ALWAYS_DIRECT = 100
+"""A fit whose factor costs fewer products than this starts with direct steps."""
+
+
+def _iteration_nanoseconds(size: int, entries: int) -> float:
+    """A product with a matrix of so many entries, and the vector work of one Krylov iteration."""
+    return 2000 + 4 * size + 1.5 * entries
+
+
+def direct_for_newton(pattern: Entries) -> SparseDirect | None:
+    """None if the factor is too large."""
+    analysis = analyse(pattern)
+    return analysis and SparseDirect(SparseCholesky(analysis), is_convex=False)
+
+
+def direct_for_fit(pattern: JacobianPattern) -> SparseDirect | None:
+    analysis = analyse(pattern.normal) if pattern.pairs <= MAX_PAIRS else None
+    return analysis and SparseDirect(SparseCholesky(analysis, not pattern.is_whole), is_convex=True)
+
+
+def default_for_newton(pattern: Entries, *, has_gtol: bool) -> AbstractSolver | None:
+    """None where the matrix-free solver would end before a factorisation could."""
+    direct = direct_for_newton(pattern)
+    if direct is None:
+        return None
+    iteration = _iteration_nanoseconds(pattern.size, len(pattern.keys))
+    colours = int(pattern.colouring.colours.max()) + 1
+    budget = colours + int(2 * direct.analysis.nanoseconds / iteration)
+    iterative = ConjugateResiduals if has_gtol else Steihaug
+    return Switching(iterative(max_steps=budget), direct) if budget < pattern.size else None
+
+
+def default_for_fit(pattern: JacobianPattern) -> AbstractSolver | None:
+    direct, size = direct_for_fit(pattern), pattern.shape[1]
+    if direct is None:
+        return None
+    iteration = _iteration_nanoseconds(size, 4 * pattern.graph.nnz)
+    budget = int(pattern.products + direct.analysis.nanoseconds / iteration)
+    if budget <= _ALWAYS_DIRECT:
+        return direct
+    return Switching(Steihaug(max_steps=budget), direct) if budget < size else None

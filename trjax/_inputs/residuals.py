@@ -1,0 +1,58 @@
+"""Tracing the user's residual and loss, once each, into a `SumOfSquares`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import tree
+from .._linalg.tree import Vector
+from .._models.fits.sum_of_squares import Residual, SumOfSquares
+from .._models.objective import Autodiff
+from .checks import as_scalar
+from .closures import convert_closure
+from .functions import conventions_for, split_aux
+from .layout import Layout
+
+
+class Fit(NamedTuple):
+    residual: Callable[..., Any]
+    loss: Callable[[Array], Array] | None
+    loss_scale: Any
+    covariance: bool | str
+    has_aux: bool
+    autodiff: Autodiff
+
+
+def build_fit(
+    fit: Fit, args: tuple[Any, ...], layout: Layout, x: Vector, scale: Vector | None
+) -> SumOfSquares:
+    precisions, rows = [layout.eps], []
+
+    def function(x: Vector) -> tuple[Residual, Any]:
+        residual, aux = split_aux(fit.residual(layout.unpack(x), *args), fit.has_aux, "residual")
+        if not all(map(eqx.is_array_like, jax.tree.leaves(residual))):
+            raise TypeError(
+                "`residual` must return arrays. If it returns `(r, aux)`, pass `has_aux=True`."
+            )
+        residual = jax.tree.map(jnp.asarray, residual)
+        leaves = jax.tree.leaves(residual)
+        precisions.extend(float(jnp.finfo(r.dtype).eps) for r in leaves if eqx.is_inexact_array(r))
+        parts = [jnp.stack([r.real, r.imag]) if jnp.iscomplexobj(r) else r[None] for r in leaves]
+        rows.append(tree.size(parts))
+        return [part.astype(layout.dtype) for part in parts], (residual, aux)
+
+    traced = convert_closure(function, x)
+    if not rows[0]:
+        raise ValueError("`residual` returned no numbers.")
+    loss, loss_scale = fit.loss, as_scalar(fit.loss_scale, layout.dtype, "loss_scale")
+    if loss is not None:
+        given = loss
+        loss = convert_closure(lambda z: as_scalar(given(z), z.dtype, "loss(z)"), loss_scale)
+    conventions = conventions_for(scale, fit.autodiff, precisions)
+    conventions = dataclasses.replace(conventions, unit=jnp.ones_like(loss_scale))
+    return SumOfSquares(traced, loss, loss_scale, conventions, rows[0])

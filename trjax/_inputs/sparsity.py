@@ -1,0 +1,176 @@
+"""The option `sparsity`, and its default: from a method to one that has its sparse solver."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.core import Tracer
+
+from .._defaults import sizes, solvers, sparse
+from .._linalg import tree
+from .._linalg.cholesky.analysis import MAX_FACTOR_ENTRIES
+from .._linalg.sparse.graphs import Graph
+from .._linalg.sparse.normal import JacobianPattern
+from .._linalg.sparse.pattern import AUTO, Band, Entries, band_entries, check_size, pattern_of
+from .._linalg.tree import Vector
+from .._models.fits.gauss_newton import GaussNewton
+from .._models.fits.sum_of_squares import SumOfSquares
+from .._models.newton import Newton
+from .._models.objective import AbstractObjective
+from .._operators.base import MAX_DENSE_SIZE
+from .._sparsity.walk import Effort, find_pattern
+from .._subproblem.base import AbstractSolver
+from .._subproblem.dense.more_sorensen import MoreSorensen
+from .caller import warn
+
+THOROUGH = Effort(longest=5000, budget=10**9)
+_QUICK = Effort(longest=128, budget=3 * 10**8)
+"""A default must recognise a dense problem at once."""
+
+TOO_MUCH_FILL = (
+    f"The sparse factor would hold more than {MAX_FACTOR_ENTRIES:,} numbers, which is the limit. "
+    "Leave `solver` out to fall back on matrix-free steps, or pass `trjax.GLTR()`."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Indices:
+    """An integer array as part of the key of a compiled call."""
+
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    content: bytes = dataclasses.field(repr=False)
+
+
+def wants_detection(method: Any) -> bool:
+    return getattr(method, "pattern", None) == AUTO
+
+
+def hide_indices(args: Any) -> Any:
+    """Concrete integer arrays become static, so that a detection can read them."""
+
+    def hide(leaf: Any) -> Any:
+        if not eqx.is_array(leaf) or isinstance(leaf, Tracer) or not _is_integer(leaf):
+            return leaf
+        return _Indices(leaf.dtype, leaf.shape, np.asarray(leaf).tobytes())
+
+    return jax.tree.map(hide, args)
+
+
+def _is_integer(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, np.integer)
+
+
+def show_indices(args: Any) -> Any:
+    def show(leaf: Any) -> Any:
+        if not isinstance(leaf, _Indices):
+            return leaf
+        return jax.numpy.asarray(np.frombuffer(leaf.content, leaf.dtype).reshape(leaf.shape))
+
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(show, args)
+
+
+def jacobian_graph(objective: SumOfSquares, x: Vector, effort: Effort) -> Graph | None:
+    return find_pattern(lambda v: objective.linearise(x).push(v), x, effort)
+
+
+def hessian_graph(objective: AbstractObjective, x: Vector, effort: Effort) -> Graph | None:
+    return find_pattern(lambda v: objective.second_derivative(x, as_matrix=False).mv(v), x, effort)
+
+
+def with_sparsity(
+    method: Any, objective: AbstractObjective, x: Vector, *, has_gtol: bool
+) -> tuple[Any, AbstractObjective]:
+    """For a problem with no constraint but bounds."""
+    if type(method) is Newton and not objective.has_only_matrix():
+        return _for_newton(method, objective, x, has_gtol), objective
+    if type(method) is GaussNewton and isinstance(objective, SumOfSquares):
+        solver, pattern = _for_fit(method, objective, x)
+        if solver is not None:
+            return GaussNewton(solver), dataclasses.replace(objective, pattern=pattern)
+    return method, objective
+
+
+def _may_detect(method: Newton | GaussNewton, objective: AbstractObjective, x: Vector) -> bool:
+    """Whether to look for a pattern unasked. A factorisation would gather sharded variables."""
+    is_spread = any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in jax.tree.leaves(x))
+    return method.solver is None and objective.autodiff != "forward" and not is_spread
+
+
+def _for_newton(method: Newton, objective: AbstractObjective, x: Vector, has_gtol: bool) -> Newton:
+    pattern, solver, size = method.pattern, method.solver, tree.size(x)
+
+    def rebuilt(solver: AbstractSolver | None, pattern: Any = None) -> Newton:
+        parts = (solver, pattern)
+        return eqx.tree_at(
+            lambda m: (m.solver, m.pattern), method, parts, is_leaf=lambda x: x is None
+        )
+
+    def detect(effort: Effort) -> Entries | None:
+        graph = hessian_graph(objective, x, effort)
+        return None if graph is None else pattern_of(*graph.nonzero(), size)
+
+    if pattern is None:
+        is_in_range = sizes.SPARSE_NEWTON_SIZES[0] < size <= sizes.SPARSE_NEWTON_SIZES[1]
+        found = detect(_QUICK) if is_in_range and _may_detect(method, objective, x) else None
+        return rebuilt(sparse.default_for_newton(found, has_gtol=has_gtol)) if found else method
+    is_direct = _takes_direct_steps(solver)
+    if is_direct and size <= sizes.DENSE_NEWTON_SIZE:
+        return rebuilt(solver) if pattern == AUTO else method
+    if pattern == AUTO:
+        pattern = detect(THOROUGH)
+    if pattern is None or not is_direct or (isinstance(pattern, Band) and solver is None):
+        return rebuilt(_fall_back(solver, size, is_dense=pattern is None), pattern)
+    pattern = (
+        band_entries(pattern, size) if isinstance(pattern, Band) else check_size(pattern, size)
+    )
+    direct = sparse.direct_for_newton(pattern)
+    return rebuilt(direct) if direct else rebuilt(_fall_back(solver, size), pattern)
+
+
+def _for_fit(
+    method: GaussNewton, objective: SumOfSquares, x: Vector
+) -> tuple[AbstractSolver | None, JacobianPattern | None]:
+    pattern, shape = method.pattern, (objective.rows, tree.size(x))
+
+    def detect(effort: Effort) -> JacobianPattern | None:
+        graph = jacobian_graph(objective, x, effort)
+        return None if graph is None else JacobianPattern.of(*graph.nonzero(), shape)
+
+    if pattern is None:
+        is_large = not solvers.for_gauss_newton(*shape[::-1]).needs_matrix
+        is_in_range = is_large and shape[1] <= sizes.SPARSE_FIT_SIZE
+        found = detect(_QUICK) if is_in_range and _may_detect(method, objective, x) else None
+        return found and sparse.default_for_fit(found), found
+    if isinstance(pattern, JacobianPattern) and pattern.shape != shape:
+        raise ValueError(
+            f"`sparsity` is {pattern.shape[0]} × {pattern.shape[1]}, but the Jacobian of the real "
+            f"residuals in the real variables is {shape[0]} × {shape[1]}."
+        )
+    if shape[1] <= sizes.DENSE_NEWTON_SIZE or not _takes_direct_steps(method.solver):
+        return None, None
+    pattern = pattern if isinstance(pattern, JacobianPattern) else detect(THOROUGH)
+    direct = pattern and sparse.direct_for_fit(pattern)
+    if direct is None:
+        _fall_back(method.solver, shape[1], is_dense=pattern is None)
+    return direct, pattern
+
+
+def _takes_direct_steps(solver: AbstractSolver | None) -> bool:
+    return solver is None or isinstance(solver, MoreSorensen)
+
+
+def _fall_back(
+    solver: AbstractSolver | None, size: int, *, is_dense: bool = False
+) -> AbstractSolver | None:
+    if isinstance(solver, MoreSorensen) and size > MAX_DENSE_SIZE:
+        raise ValueError(TOO_MUCH_FILL)
+    if is_dense:
+        warn(
+            '`sparsity="auto"` has found no sparse pattern. If the indices are traced, pass the '
+            "pattern that `trjax.find_sparsity` finds outside `jit`."
+        )
+    return solver

@@ -1,0 +1,5 @@
+"""Sparse Cholesky factorisation: NumPy analyses the pattern once, and JAX does the arithmetic.
+
+`ordering` numbers the variables, `supernodes` finds the factor's dense column blocks, `stages` cuts
+those into panels of a few fixed shapes, `program` writes the index tables, and `numeric` runs them.
+"""

@@ -1,0 +1,144 @@
+"""The factorisation and its solves, as loops over a `Program`'s tables.
+
+The method is right-looking: each panel is factored, and at once subtracts its outer product from
+the panels above it. A diagonal block is kept as its inverse, so that a solve only multiplies.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..control import count
+from ..sparse.indexing import add_at, set_at, take
+from .program import Program, Stage
+
+
+def _row(table: np.ndarray, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def _read(flat: Array, start: Array, *shape: int) -> Array:
+    size = math.prod(shape)
+    return lax.dynamic_slice(flat, [start], [size], allow_negative_indices=False).reshape(shape)
+
+
+def _write(flat: Array, start: Array, block: Array) -> Array:
+    return lax.dynamic_update_slice(flat, block.ravel(), [start], allow_negative_indices=False)
+
+
+def _times_transposed(a: Array, b: Array) -> Array:
+    return jnp.einsum("bik,bjk->bij", a, b, precision="highest")
+
+
+def _times(matrix: Array, vector: Array, *, transposed: bool = False) -> Array:
+    return jnp.einsum(
+        "bki,bk->bi" if transposed else "bik,bk->bi", matrix, vector, precision="highest"
+    )
+
+
+class _Batch(NamedTuple):
+    stage: Stage
+    pivot: Array
+    address: Array
+    first_chunk: Array
+    chunks: Array
+
+    @staticmethod
+    def at(stage: Stage, number: Array) -> "_Batch":
+        first, end = _row(stage.first_chunk, number), _row(stage.first_chunk, number + 1)
+        pivot = stage.first_pivot + number * (stage.shape.lanes * stage.shape.width)
+        return _Batch(stage, pivot, _row(stage.address, number), first, end - first)
+
+    def part(self, vector: Array) -> Array:
+        return _read(vector, self.pivot, *self.stage.shape[:2])
+
+    def diagonal_block(self, factor: Array) -> Array:
+        lanes, width, _ = self.stage.shape
+        return _read(factor, self.address, lanes, width, width)
+
+    def chunk_address(self, number: Array) -> Array:
+        lanes, width, height = self.stage.shape
+        return self.address + lanes * width * (width + number * height)
+
+    def chunk(self, factor: Array, number: Array) -> Array:
+        lanes, width, height = self.stage.shape
+        return _read(factor, self.chunk_address(number), lanes, height, width)
+
+    def rows(self, number: Array) -> Array:
+        return _row(self.stage.rows, self.first_chunk + number)
+
+
+def factorize(program: Program, entries: Array, diagonal: Array) -> Array:
+    """The factor of the matrix with `diagonal` added. It holds a NaN unless that is definite."""
+    factor = jnp.zeros(program.factor_size, entries.dtype)
+    factor = set_at(factor, program.addresses, entries)
+    padded = set_at(jnp.ones(program.padded_size, entries.dtype), program.place, diagonal)
+    for stage in program.stages:
+        eliminate = functools.partial(_eliminate, stage, program.targets, padded)
+        factor = lax.fori_loop(count(), count(len(stage.address)), eliminate, factor)
+    return factor
+
+
+def _eliminate(
+    stage: Stage, targets: np.ndarray, diagonal: Array, number: Array, factor: Array
+) -> Array:
+    batch, (lanes, width, height) = _Batch.at(stage, number), stage.shape
+    identity = jnp.broadcast_to(jnp.eye(width, dtype=factor.dtype), (lanes, width, width))
+    block = batch.diagonal_block(factor) + identity * batch.part(diagonal)[:, :, None]
+    root = lax.linalg.cholesky(block, symmetrize_input=False)
+    inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+
+    def finish_chunk(i: Array, factor: Array) -> Array:
+        # A product with the inverse would not be backward stable.
+        chunk = lax.linalg.triangular_solve(
+            root, batch.chunk(factor, i), lower=True, transpose_a=True
+        )
+        rows = i * height + jnp.arange(height, dtype=jnp.int32)[None, :, None]
+
+        def update(j: Array, factor: Array) -> Array:
+            lookup, column = (_row(table, batch.first_chunk + j) for table in stage[-2:])
+            addresses = take(targets, lookup[:, None, :] + rows) + column[:, None, :]
+            tile = _times_transposed(negative, batch.chunk(factor, j))
+            return add_at(factor, addresses, tile)
+
+        negative = -chunk
+        return lax.fori_loop(count(), i + 1, update, _write(factor, batch.chunk_address(i), chunk))
+
+    factor = _write(factor, batch.address, inverse)
+    return lax.fori_loop(count(), batch.chunks, finish_chunk, factor)
+
+
+def solve(program: Program, factor: Array, rhs: Array) -> Array:
+    x = set_at(jnp.zeros(program.padded_size, rhs.dtype), program.place, rhs)
+    for stage in program.stages:
+        forward = functools.partial(_forward, stage, factor)
+        x = lax.fori_loop(count(), count(len(stage.address)), forward, x)
+    for stage in reversed(program.stages):
+        backward = functools.partial(_backward, stage, factor)
+        x = lax.fori_loop(count(), count(len(stage.address)), backward, x)
+    return take(x, program.place)
+
+
+def _forward(stage: Stage, factor: Array, number: Array, x: Array) -> Array:
+    batch = _Batch.at(stage, number)
+    part = _times(batch.diagonal_block(factor), batch.part(x))
+
+    def spread(i: Array, x: Array) -> Array:
+        return add_at(x, batch.rows(i), _times(batch.chunk(factor, i), negative))
+
+    negative = -part
+    return lax.fori_loop(count(), batch.chunks, spread, _write(x, batch.pivot, part))
+
+
+def _backward(stage: Stage, factor: Array, turn: Array, x: Array) -> Array:
+    batch = _Batch.at(stage, len(stage.address) - 1 - turn)
+
+    def collect(i: Array, part: Array) -> Array:
+        return part - _times(batch.chunk(factor, i), take(x, batch.rows(i)), transposed=True)
+
+    part = lax.fori_loop(count(), batch.chunks, collect, batch.part(x))
+    return _write(x, batch.pivot, _times(batch.diagonal_block(factor), part, transposed=True))

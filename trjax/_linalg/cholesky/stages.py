@@ -1,0 +1,151 @@
+"""The fixed shapes in which a factorisation works.
+
+Compiled code needs static shapes, and each shape costs compile time. So the tree is cut into a few
+stages, from its many small leaves to its wide root. In each stage, supernodes are cut into panels
+of one width, panels into chunks of one height, and independent panels are batched.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..sparse.graphs import ceil_divide, ranges, starts_of
+from .supernodes import Supernodes
+
+STAGES = 3
+_WIDTHS = (2, 3, 4, 6, 8, 9, 12, 16, 24, 32, 48, 64, 96, 128)
+_HEIGHTS = (2, 3, 4, 6, 9, 12, 18, 24, 32, 48, 64, 96, 128)
+_TURN = 3000
+"""The nanoseconds that a turn of a loop takes on a CPU, whatever its work."""
+_BATCH_ENTRIES = 2**14
+"""A batch's tiles should stay in a CPU's cache."""
+_CUTS = 24
+
+
+class Shape(NamedTuple):
+    lanes: int
+    width: int
+    height: int
+
+
+class Panels(NamedTuple):
+    """One stage's panels, in the order of its batches. A batch's spare lanes are left out."""
+
+    shape: Shape
+    supernode: np.ndarray
+    first: np.ndarray
+    """The first of its supernode's columns that each panel holds."""
+    slot: np.ndarray
+    """lanes × batch + lane."""
+    chunks: np.ndarray
+    """For each batch."""
+    nanoseconds: float
+
+
+def _cost(chunks: np.ndarray, width: int, height: int) -> np.ndarray:
+    """The nanoseconds for one panel, with its share of two solves."""
+    pivots = 150 + width**2 * (10 + 0.04 * width)
+    chunk = 100 + height * width * (8 + 0.08 * width)
+    tile = 40 + height**2 * (2 + 0.08 * width)
+    return pivots + chunks * chunk + chunks * (chunks + 1) / 2 * tile
+
+
+def _turns(chunks: np.ndarray) -> np.ndarray:
+    return 3 + 2 * chunks + chunks * (chunks + 1) / 2
+
+
+def _cut(widths: np.ndarray, heights: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
+    """For each panel, its supernode, its first column and the number of rows below it."""
+    counts = ceil_divide(widths, width)
+    supernode, first = np.repeat(np.arange(len(widths)), counts), width * ranges(0, counts)
+    return supernode, first, heights[supernode] + np.maximum(widths[supernode] - first - width, 0)
+
+
+def plan_stages(supernodes: Supernodes) -> list[Panels]:
+    widths, heights = np.bincount(supernodes.owner), np.diff(supernodes.below.indptr)
+    # No stage may come before that of a descendant.
+    reach = (widths + heights).tolist()
+    for child, parent in enumerate(supernodes.parent.tolist()):
+        if parent >= 0:
+            reach[parent] = max(reach[parent], reach[child])
+    depth = _levels(supernodes.parent, np.ones_like(widths))
+    order = np.lexsort((depth, reach))
+    # Cuts lie where the size of the fronts grows, or where few supernodes are left.
+    sizes = np.array(reach)[order]
+    by_size = np.searchsorted(sizes, np.geomspace(sizes[0], sizes[-1], _CUTS), side="right")
+    by_number = len(order) - np.geomspace(1, len(order), _CUTS // 2).astype(int)
+    cuts = np.unique([0, *by_size, *by_number, len(order)])
+    return [
+        _batch(supernodes.parent, np.sort(order[start:end]), widths, heights, *shape)
+        for start, end, shape in _cheapest(widths[order], heights[order], depth[order], cuts)
+    ]
+
+
+def _cheapest(
+    widths: np.ndarray, heights: np.ndarray, depth: np.ndarray, cuts: np.ndarray
+) -> list[tuple[int, int, tuple[int, int]]]:
+    """The runs of supernodes that make up the stages, each with its panels' width and height."""
+    parts = np.searchsorted(cuts, np.arange(len(widths)), side="right")
+    kinds, counts = np.unique((parts << 42) + (widths << 21) + heights, return_counts=True)
+    parts, widths, heights = kinds >> 42, (kinds >> 21) % 2**21, kinds % 2**21
+    levels = np.bincount(
+        np.unique(np.searchsorted(cuts, np.arange(len(depth)), side="right") << 32 | depth) >> 32
+    )
+    lanes = np.diff(cuts) / levels[1:]
+    shapes, totals = list(itertools.product(_WIDTHS, _HEIGHTS)), []
+    for width in _WIDTHS:
+        kind, _, rows = _cut(widths, heights, width)
+        for height in _HEIGHTS:
+            chunks = ceil_divide(rows, height)
+            sharing = np.minimum(lanes[parts[kind] - 1], _most_lanes(width, height))
+            cost = _cost(chunks, width, height) + _TURN * _turns(chunks) / sharing
+            totals.append(np.cumsum(np.bincount(parts[kind], counts[kind] * cost, len(cuts))))
+    spans = np.array(totals)[:, None, :] - np.array(totals)[:, :, None]
+    best, choice = spans.min(axis=0), spans.argmin(axis=0)
+    inner = itertools.combinations(range(1, len(cuts) - 1), min(STAGES - 1, len(cuts) - 2))
+    runs = min(
+        (list(itertools.pairwise((0, *chosen, len(cuts) - 1))) for chosen in inner),
+        key=lambda runs: sum(best[run] for run in runs),
+    )
+    return [(cuts[start], cuts[end], shapes[choice[start, end]]) for start, end in runs]
+
+
+def _most_lanes(width: int, height: int) -> int:
+    return max(_BATCH_ENTRIES // max(width, height) ** 2, 1)
+
+
+def _levels(parent: np.ndarray, durations: np.ndarray) -> np.ndarray:
+    """The earliest turn at which each supernode can begin."""
+    levels = [0] * (len(parent) + 1)
+    for child, (above, duration) in enumerate(
+        zip(parent.tolist(), durations.tolist(), strict=True)
+    ):
+        levels[above] = max(levels[above], levels[child] + duration)
+    return np.array(levels[:-1])
+
+
+def _batch(
+    parent: np.ndarray,
+    members: np.ndarray,
+    widths: np.ndarray,
+    heights: np.ndarray,
+    width: int,
+    height: int,
+) -> Panels:
+    durations = np.zeros_like(widths)
+    durations[members] = ceil_divide(widths[members], width)
+    local, first, rows = _cut(widths[members], heights[members], width)
+    level = _levels(parent, durations)[members[local]] + first // width
+    order = np.lexsort((-rows, level))
+    chunks, crowds = ceil_divide(rows[order], height), np.unique(level, return_counts=True)[1]
+    place = ranges(0, crowds)
+
+    def cost(lanes: int) -> float:
+        tallest = chunks[place % lanes == 0]
+        return float(np.sum(lanes * _cost(tallest, width, height) + _TURN * _turns(tallest)))
+
+    lanes = min((2**k for k in range(_most_lanes(width, height).bit_length())), key=cost)
+    slot = np.repeat(lanes * starts_of(ceil_divide(crowds, lanes)), crowds) + place
+    shape, tallest = Shape(lanes, width, height), chunks[place % lanes == 0]
+    return Panels(shape, members[local][order], first[order], slot, tallest, cost(lanes))

@@ -1,0 +1,163 @@
+"""JᵀJ for a sparse Jacobian J, from one product for each colour of its columns.
+
+Rows with the same columns form a dense block B, which adds BᵀB. Blocks are padded to a few shapes.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import tree
+from ..columns import map_columns
+from ..tree import Vector
+from .colouring import colour_columns
+from .graphs import Graph, ceil_divide, graph_of, group_rows, ranges, starts_of
+from .indexing import add_at, take
+from .pattern import Entries, pattern_of, positions_in, shape_of
+
+_SHAPES = 3
+_TALLEST = 8
+_DENSE_ROWS, _DENSE_LENGTH = 16, 64
+"""So many rows may be set aside, if they are this long and four times as long as the rest."""
+
+
+class _Blocks(NamedTuple):
+    rows: np.ndarray
+    """(blocks, height), or -1 for padding."""
+    colours: np.ndarray
+    """(blocks, width)."""
+    targets: np.ndarray
+    """Where each entry of BᵀB's lower triangle goes among those of JᵀJ."""
+
+
+@dataclasses.dataclass(frozen=True)
+class JacobianPattern:
+    """The bytes of the sorted numbers n·i + j."""
+
+    shape: tuple[int, int]
+    packed: bytes = dataclasses.field(repr=False)
+
+    @staticmethod
+    def of(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> "JacobianPattern":
+        is_inside = (rows < shape[0]) & (columns < shape[1])
+        keys = np.sort((rows.astype(np.int64) * shape[1] + columns)[is_inside])
+        return JacobianPattern(shape, keys[np.diff(keys, prepend=-1) > 0].tobytes())
+
+    @functools.cached_property
+    def graph(self) -> Graph:
+        """Without the few dense rows, which would fill JᵀJ. The solver's iteration adds them."""
+        rows, columns = np.divmod(np.frombuffer(self.packed, np.int64), self.shape[1])
+        lengths = np.bincount(rows, minlength=self.shape[0])
+        usual = np.sort(lengths)[-min(_DENSE_ROWS + 1, len(lengths))]
+        is_kept = (lengths <= max(4 * usual, _DENSE_LENGTH))[rows]
+        return graph_of(rows[is_kept], columns[is_kept], self.shape)
+
+    @property
+    def is_whole(self) -> bool:
+        return 8 * self.graph.nnz == len(self.packed)
+
+    @functools.cached_property
+    def _groups(self) -> tuple[np.ndarray, Graph]:
+        groups, firsts = group_rows(self.graph)
+        return groups, self.graph[firsts]
+
+    @property
+    def pairs(self) -> int:
+        """The entries in the lower triangles of all BᵀB."""
+        widths = np.diff(self._groups[1].indptr).astype(int)
+        return int(np.sum(widths * (widths + 1) // 2))
+
+    @functools.cached_property
+    def normal(self) -> Entries:
+        _, blocks = self._groups
+        return pattern_of(*(blocks.T @ blocks).nonzero(), self.shape[1])
+
+    @functools.cached_property
+    def colours(self) -> np.ndarray:
+        return colour_columns(self.graph)
+
+    @property
+    def products(self) -> int:
+        return int(self.colours.max()) + 1
+
+    @functools.cached_property
+    def blocks(self) -> list[_Blocks]:
+        groups, columns = self._groups
+        widths, heights = np.diff(columns.indptr), np.bincount(groups)
+        by_group, limits = np.argsort(groups, kind="stable"), _choose_widths(widths)
+        found = []
+        for narrower, width in itertools.pairwise((0, *limits)):
+            chosen = np.flatnonzero((narrower < widths) & (widths <= width))
+            height = min(
+                range(1, _TALLEST + 1),
+                key=lambda h: (h + 4) * np.sum(ceil_divide(heights[chosen], h)),
+            )
+            pieces = ceil_divide(heights[chosen], height)
+            group, first = np.repeat(chosen, pieces), height * ranges(0, pieces)
+            rows = _padded(
+                by_group, starts_of(heights)[group] + first, heights[group] - first, height
+            )
+            own = _padded(columns.indices, columns.indptr[group], widths[group], width)
+            high, low = (own[:, side].astype(np.int64) for side in np.tril_indices(width))
+            targets = np.searchsorted(self.normal.keys, high * self.shape[1] + low)
+            targets = np.where(high < 0, len(self.normal.keys), targets).astype(np.int32)
+            found.append(_Blocks(rows, self.colours[own], targets))
+        return found
+
+
+def as_jacobian_pattern(sparsity: Any) -> JacobianPattern | None:
+    if sparsity is None:
+        return None
+    shape = shape_of(sparsity)
+    if len(shape) != 2:
+        raise ValueError(f"`sparsity` must be a matrix, dense or sparse, not of shape {shape}.")
+    return JacobianPattern.of(*positions_in(sparsity), shape)
+
+
+def _padded(values: np.ndarray, starts: np.ndarray, lengths: np.ndarray, size: int) -> np.ndarray:
+    places = np.arange(size)
+    found = values.take(starts[:, None] + places, mode="clip")
+    return np.where(places < lengths[:, None], found, -1).astype(np.int32)
+
+
+def _choose_widths(widths: np.ndarray) -> tuple[int, ...]:
+    kinds, counts = np.unique(widths[widths > 0], return_counts=True)
+    if not len(kinds):
+        return ()
+    candidates = np.unique(kinds[np.searchsorted(kinds, np.geomspace(1, kinds[-1] - 0.01, 32))])
+
+    def cost(limits: tuple[int, ...]) -> float:
+        padded = np.array(limits)[np.searchsorted(limits, kinds)]
+        return float(np.sum(counts * padded**2.0)) * 1.1 ** len(limits)
+
+    choices = [itertools.combinations(candidates[:-1], number) for number in range(_SHAPES)]
+    return min(((*choice, kinds[-1]) for choice in itertools.chain(*choices)), key=cost)
+
+
+def normal_entries(
+    push: Callable[[Vector], Vector], like: Vector, pattern: JacobianPattern
+) -> Array:
+    """The values of `pattern.normal`, for `push` = v ↦ Jv."""
+    dtype, size = tree.dtype(like), len(pattern.normal.keys)
+
+    def product(colour: Array) -> Array:
+        return tree.flatten(push(tree.unflatten((colour == pattern.colours).astype(dtype), like)))
+
+    products = map_columns(product, pattern.products)
+    products = jnp.where(jnp.isfinite(products), products, 0)
+    entries = jnp.zeros(size + 1, dtype)
+    for rows, colours, targets in pattern.blocks:
+        rows = jnp.asarray(rows)[:, :, None]
+        block = take(products, (colours[:, None, :], jnp.maximum(rows, 0)))
+        block = jnp.where(rows < 0, 0, block)
+        square = jnp.einsum("gri,grj->gij", block, block, precision="highest")
+        entries = add_at(
+            entries, targets, take(square, (slice(None), *np.tril_indices(square.shape[1])))
+        )
+    return entries[:size]

@@ -1,0 +1,44 @@
+"""An operator that also holds the entries of its matrix, for a sparse factorisation."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import tree
+from .._linalg.sparse.indexing import add_at, take
+from .._linalg.sparse.pattern import Entries
+from .._linalg.tree import Vector
+from .base import AbstractOperator
+
+
+class Sparse(AbstractOperator):
+    """Products are those of `whole`, so they are right even if the pattern misses some entries."""
+
+    whole: AbstractOperator
+    entries: Array
+    pattern: Entries = eqx.field(static=True)
+
+    def mv(self, v: Vector) -> Vector:
+        return self.whole.mv(v)
+
+    def sparse_entries(self, pattern: Entries, like: Vector) -> tuple[Array, int]:
+        return (
+            (self.entries, 0) if pattern == self.pattern else super().sparse_entries(pattern, like)
+        )
+
+    def main_diagonal(self, like: Vector) -> tuple[Vector, int]:
+        return tree.unflatten(take(self.entries, self.pattern.diagonal), like), 0
+
+    def scaled(self, factors: Vector) -> "Sparse":
+        left, right = self._on_both_sides(factors)
+        return Sparse(self.whole.scaled(factors), left * self.entries * right, self.pattern)
+
+    def restricted(self, free: Vector, filler: tree.Scalar) -> "Sparse":
+        kept = jnp.where(jnp.logical_and(*self._on_both_sides(free)), self.entries, 0)
+        fill = jnp.where(tree.flatten(free), 0, filler).astype(kept.dtype)
+        entries = add_at(kept, self.pattern.diagonal, fill)
+        return Sparse(self.whole.restricted(free, filler), entries, self.pattern)
+
+    def _on_both_sides(self, v: Vector) -> tuple[Array, Array]:
+        flat = tree.flatten(v)
+        return take(flat, self.pattern.rows), take(flat, self.pattern.columns)

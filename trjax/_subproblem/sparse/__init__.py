@@ -1,0 +1,1 @@
+"""Steps from a sparse Cholesky factor."""

@@ -1,0 +1,47 @@
+"""Matrix-free steps for as long as they are cheaper than a factorisation."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg import tree
+from ..._linalg.control import when
+from ..._linalg.tree import Vector
+from ..._results.status import Status
+from ..base import AbstractSolver, Candidate, Hint, Subproblem, no_step
+from .direct import SparseDirect
+
+
+class Switching(AbstractSolver):
+    """Once `iterative` has run into its `max_steps`, `direct` takes that step and all later ones.
+
+    The pattern can't tell how well conditioned a problem is. With the limit at the cost of a direct
+    step, finding out wastes no more than one such step.
+    """
+
+    iterative: AbstractSolver
+    direct: SparseDirect
+
+    def derivative_preconditioner(self) -> Any:
+        return self.direct.preconditioner
+
+    def init(self, grad: Vector) -> Hint:
+        return Hint(jnp.full((), jnp.nan, tree.dtype(grad)))
+
+    def solve(self, work: Subproblem, radius: Array, warm: Hint) -> tuple[Candidate, Hint]:
+        def iterate(_: Candidate) -> Candidate:
+            step, _ = self.iterative.solve(self.iterative.prepare(work), radius, None)
+            return step._replace(slope=None)
+
+        def factor(carry: tuple[Candidate, Hint]) -> tuple[Candidate, Hint]:
+            spent, own = carry[0], self.direct.prepare(work)
+            step, hint = self.direct.solve(own, radius, carry[1])
+            products = spent.products + own.products + step.products
+            return step._replace(
+                iterations=spent.iterations + step.iterations, products=products
+            ), hint
+
+        is_early = jnp.isnan(warm.value)
+        step = when(is_early, iterate, no_step(work.grad))
+        return when(~is_early | (step.status == int(Status.MAX_STEPS)), factor, (step, warm))
