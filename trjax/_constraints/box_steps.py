@@ -59,7 +59,7 @@ class BoxStepper(Stepper):
         return 0
 
     def region_unit(self) -> tree.Scalar:
-        return 1.0
+        return self.solver.first_reach()
 
     def stopping_short(self, caution: Vector) -> Stepper:
         shy = copy.copy(self)

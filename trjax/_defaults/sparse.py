@@ -39,7 +39,7 @@ def default_for_newton(pattern: Entries, *, has_gtol: bool) -> AbstractSolver | 
         return None
     iteration = _iteration_nanoseconds(pattern.size, len(pattern.keys))
     colours = int(pattern.colouring.colours.max()) + 1
-    budget = colours + int(2 * direct.analysis.nanoseconds / iteration)
+    budget = colours + int(2 * direct.preconditioner.analysis.nanoseconds / iteration)
     iterative = ConjugateResiduals if has_gtol else Steihaug
     return Switching(iterative(max_steps=budget), direct) if budget < pattern.size else None
 
@@ -49,7 +49,7 @@ def default_for_fit(pattern: JacobianPattern) -> AbstractSolver | None:
     if direct is None:
         return None
     iteration = _iteration_nanoseconds(size, 4 * pattern.graph.nnz)
-    budget = int(pattern.products + direct.analysis.nanoseconds / iteration)
+    budget = int(pattern.products + direct.preconditioner.analysis.nanoseconds / iteration)
     if budget <= _ALWAYS_DIRECT:
         return direct
     return Switching(Steihaug(max_steps=budget), direct) if budget < size else None

@@ -25,7 +25,7 @@ class Stepper:
         return self.solver.setup_products(self.work)
 
     def region_unit(self) -> tree.Scalar:
-        return self.solver.region_unit(self.work)
+        return self.solver.region_unit(self.work) * self.solver.first_reach()
 
     def uphill(self) -> Vector:
         return self.model.grad

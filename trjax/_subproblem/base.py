@@ -153,6 +153,10 @@ class AbstractSolver(eqx.Module):
         """The region's norm of a typical step of unit length."""
         return 1.0
 
+    def first_reach(self) -> float:
+        """The multiple of the usual first radius that suits this solver."""
+        return 1.0
+
     def known_curvature(self, work: Any) -> Curvature | None:
         """The model's most negative curvature, if `prepare` has found it anyway."""
         return None

@@ -15,7 +15,8 @@ from .supernodes import Supernodes
 
 STAGES = 3
 _WIDTHS = (2, 3, 4, 6, 8, 9, 12, 16, 24, 32, 48, 64, 96, 128)
-_HEIGHTS = (2, 3, 4, 6, 9, 12, 18, 24, 32, 48, 64, 96, 128)
+_HEIGHTS = (2, 4, 8, 16, 32, 64, 128)
+"""XLA divides by the height for each entry that it scatters."""
 _TURN = 3000
 """The nanoseconds that a turn of a loop takes on a CPU, whatever its work."""
 _BATCH_ENTRIES = 2**14

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .. import tree
-from ..columns import map_columns
 from ..tree import Vector
 from .colouring import colour_columns
 from .graphs import Graph, ceil_divide, graph_of, group_rows, ranges, starts_of
@@ -29,9 +28,9 @@ _DENSE_ROWS, _DENSE_LENGTH = 16, 64
 
 class _Blocks(NamedTuple):
     rows: np.ndarray
-    """(blocks, height), or -1 for padding."""
+    """(height, blocks), or -1 for padding."""
     colours: np.ndarray
-    """(blocks, width)."""
+    """(width, blocks)."""
     targets: np.ndarray
     """Where each entry of BᵀB's lower triangle goes among those of JᵀJ."""
 
@@ -107,7 +106,7 @@ class JacobianPattern:
             high, low = (own[:, side].astype(np.int64) for side in np.tril_indices(width))
             targets = np.searchsorted(self.normal.keys, high * self.shape[1] + low)
             targets = np.where(high < 0, len(self.normal.keys), targets).astype(np.int32)
-            found.append(_Blocks(rows, self.colours[own], targets))
+            found.append(_Blocks(rows.T, self.colours[own].T, targets.T))
         return found
 
 
@@ -149,15 +148,14 @@ def normal_entries(
     def product(colour: Array) -> Array:
         return tree.flatten(push(tree.unflatten((colour == pattern.colours).astype(dtype), like)))
 
-    products = map_columns(product, pattern.products)
-    products = jnp.where(jnp.isfinite(products), products, 0)
+    # Given all colours at once, XLA lays them out badly and takes three times as long.
+    products = lax.map(product, jnp.arange(pattern.products)).ravel()
     entries = jnp.zeros(size + 1, dtype)
     for rows, colours, targets in pattern.blocks:
-        rows = jnp.asarray(rows)[:, :, None]
-        block = take(products, (colours[:, None, :], jnp.maximum(rows, 0)))
-        block = jnp.where(rows < 0, 0, block)
-        square = jnp.einsum("gri,grj->gij", block, block, precision="highest")
-        entries = add_at(
-            entries, targets, take(square, (slice(None), *np.tril_indices(square.shape[1])))
-        )
+        rows = jnp.asarray(rows)[:, None, :]
+        block = take(products, colours[None] * pattern.shape[0] + jnp.maximum(rows, 0))
+        block = jnp.where((rows < 0) | ~jnp.isfinite(block), 0, block)
+        high, low = np.tril_indices(len(colours))
+        terms = [take(row, high) * take(row, low) for row in block]
+        entries = add_at(entries, targets, functools.reduce(jnp.add, terms))
     return entries[:size]

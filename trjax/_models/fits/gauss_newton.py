@@ -20,6 +20,8 @@ from ..objective import AbstractObjective, AbstractWrapper, Point
 from .sum_of_squares import Linearised, SumOfSquares
 
 _PROBES = 8
+_FADING = 0.25
+"""In a large fit a few variables run far off, as distant points do, and must not fill the region."""
 
 
 class GaussNewtonView(AbstractWrapper):
@@ -126,7 +128,8 @@ class GaussNewton(AbstractMethod):
             hessian = linearised.normal().finite_part()
             is_new = tree.max_abs(memory.column_norms) == 0
             norms = when(is_new, lambda _: _estimate_norms(linearised, x), memory.column_norms)
-        norms = jax.tree.map(jnp.maximum, memory.column_norms, norms)
+        fading = 1 if pattern is None else _FADING
+        norms = jax.tree.map(lambda old, new: jnp.maximum(fading * old, new), memory.column_norms, norms)
         grad, counts = objective.rescale(point.grad), not objective.is_dense
         if objective.scale is not None:
             return Model(hessian.scaled(objective.scale), grad, products, counts)

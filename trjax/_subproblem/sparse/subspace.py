@@ -40,6 +40,10 @@ class Subspace(NamedTuple):
     def p(self) -> Array:
         return dense.matmul(self.kept[0], self.basis)
 
+    @property
+    def length(self) -> Array:
+        return jnp.linalg.norm(self.kept[0])
+
     def extended(
         self, direction: Array, product: Callable[[Array], Array]
     ) -> tuple["Subspace", Array]:
@@ -66,21 +70,22 @@ class Subspace(NamedTuple):
             kept=dense.matmul(self.kept, rotation),
         )
 
-    def minimised(self, grad: Array, radius: Array, *, is_convex: bool) -> "Subspace":
+    def minimised(self, grad: Array, radius: Array, least: Array | None) -> "Subspace":
+        """A convex model comes with the least multiplier that it may have."""
         matrix = dense.symmetric_part(dense.matmul(self.basis, self.images.T))
         filler = jnp.where(jnp.arange(_SLOTS) < self.size, 0, tree.nonzero(tree.max_abs(matrix)))
         values, vectors = decompose(dense.add_diagonal(matrix, filler))
-        values = jnp.abs(values) if is_convex else values
+        values, least = (values, 0.0) if least is None else (jnp.abs(values), least)
         slopes = dense.matmul(dense.matmul(self.basis, grad), vectors)
-        found = solve_diagonal(values, slopes, radius, Tolerances())
+        found = solve_diagonal(values + least, slopes, radius, Tolerances())
         step = dense.matmul(vectors, found.p)
         image, p = dense.matmul(step, self.images), dense.matmul(step, self.basis)
         return self._replace(
             kept=jnp.stack([step, self.kept[0], vectors[:, 0]]),
             softest=values[0],
             value=jnp.sum(found.p * (slopes + 0.5 * values * found.p)),
-            multiplier=found.multiplier,
+            multiplier=found.multiplier + least,
             on_boundary=found.on_boundary,
             hard_case=found.hard_case,
-            residual=grad + image + found.multiplier * p,
+            residual=grad + image + (found.multiplier + least) * p,
         )

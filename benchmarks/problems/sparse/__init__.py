@@ -1,0 +1,1 @@
+"""Pose graphs and bundle adjustment, against GTSAM and Ceres."""
