@@ -10,7 +10,7 @@ from ..._linalg import tree
 from ..._linalg.control import count
 from ..._models.objective import Point
 from ..progress import NOISE
-from .chord import Survey
+from .chord import Survey, bulk_of
 from .site import Site
 
 _MAX_TRIES = 12
@@ -41,13 +41,16 @@ def descend(site: Site, survey: Survey, wanted: Array, *, may_shorten: Array) ->
         survey.step,
     )
     noise = NOISE * eps * site.size
+    # Far out along a flat direction, the terms that cancel leave errors that can pass for a fall.
+    blur = eps * jnp.sqrt(bulk_of(survey.step, survey.roots) * site.size)
 
     def attempt(last: Descent) -> Descent:
         is_zero = last.fraction == 0
         sight = site.look(tree.where(is_zero, to_zero, tree.scale(last.fraction, survey.step)))
         promised = survey.gain * jnp.where(is_zero | ~may_shorten, 0.5, _SUFFICIENT * last.fraction)
         fraction = jnp.where(is_zero, 1, _SHORTEN * last.fraction)
-        return Descent(sight.point, sight.fall > noise + promised, fraction, last.tries + 1)
+        found = sight.fall > noise + jnp.maximum(promised, last.fraction * blur)
+        return Descent(sight.point, found, fraction, last.tries + 1)
 
     def goes_on(last: Descent) -> Array:
         could_show = (last.fraction == 0) | (2 * last.fraction * survey.gain > noise)

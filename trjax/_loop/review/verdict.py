@@ -92,9 +92,11 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     # A descent along a tail would only go further out, to where nothing can be told any more.
     has_faded = value < jnp.maximum(eps * first_value, jnp.finfo(value.dtype).tiny / eps**2)
     is_spent = past.has_ended & (~descent.found | (past.descents >= _CREEPING))
-    is_tail, looks = runs_off(ground, drift, travel, wanted & (has_faded | is_spent))
+    # Far from 0 a nudge outruns a slope that saturates, and shows too little of x's rounding.
+    surveyed = ground._replace(bulk=jnp.fmax(ground.bulk, bulk_of(site.x, survey.roots)))
+    is_tail, looks = runs_off(surveyed, drift, travel, wanted & (has_faded | is_spent))
     has_descent = descent.found & ~is_tail & (past.descents < MAX_DESCENTS)
-    is_minimal = (~is_promising | _is_slight(ground, survey)) & _is_resolved(ground, survey, start)
+    is_minimal = (~is_promising | _is_slight(ground, survey)) & _is_resolved(surveyed, survey, start)
     # A fit that interpolates its data has nothing to gain, however its spectrum fades.
     is_minimal |= site.size <= jnp.minimum(100 * ground.grain, eps * ground.signal)
     return Review(
