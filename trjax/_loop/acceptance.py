@@ -9,7 +9,7 @@ from .._linalg import tree
 from .._models.objective import AbstractObjective, Point
 from .._subproblem.base import Candidate
 from .domain import Domain
-from .progress import NOISE, size_after
+from .progress import NOISE
 from .state import Run
 
 _ACCEPTABLE = 1e-4
@@ -66,7 +66,7 @@ class Acceptance:
         """Evaluate the objective at the end of the step, and judge it."""
         point, p = run.point, objective.rescale(step.p)
         trial = objective.evaluate(domain.move(objective, point.x, step.p))
-        size = size_after(run.progress, objective.in_model_units(trial.x), step.length)
+        size = tree.max_abs(objective.in_model_units(trial.x))
         change = Change(
             value=point.value,
             new_value=jnp.where(jnp.isfinite(size), trial.value, jnp.nan),

@@ -1,13 +1,12 @@
 """The records of a solve, which show when its progress has ended and when it runs away."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import tree
-from .._linalg.control import by_platform, count, when
+from .._linalg.control import count
 from .._linalg.tree import Vector
 
 NOISE = 20
@@ -20,10 +19,6 @@ _FAR = 10
 """How many times its first length a solve's rounding error must be for it to be unbounded."""
 _STEEP, _STEADY = 0.1, 0.01
 """The parts of the first slope that must be left, and of the fall that it must explain."""
-_LONG_VECTOR = 10_000
-"""From this size on, a pass over x costs a CPU more than a branch does."""
-_STALE_STEPS, _SHORT_STEP = 16, 0.1
-"""The extent is measured every so many steps, and after one that is this part of it."""
 _FOREVER = 2**30
 """Stored as `idle` where x runs off along a tail, so that a resumed solve still knows."""
 
@@ -50,38 +45,16 @@ def start_progress(value: Array, slope: Array, size: Array) -> Progress:
     return Progress(value, slope, zero, count(), count(), size, value, slope, size)
 
 
-def is_negligible(
-    progress: Progress, p: Vector, length: Array, x: Vector, floor: float, eps: float
-) -> Array:
+def is_negligible(progress: Progress, p: Vector, x: Vector, floor: float, eps: float) -> Array:
     """Whether no entry of x can feel the step. None counts as below `floor` × the extent."""
-
-    def test() -> Array:
-        least = floor * progress.extent
-        return tree.all_of(lambda p, x: jnp.abs(p) <= 2 * eps * (jnp.abs(x) + least), p, x)
-
-    # An entry can't feel 2 rounding units, and no entry is larger than twice the extent.
-    is_short = length <= 4 * eps * tree.size(x) ** 0.5 * progress.extent
-    return _spare_a_pass(x, is_short, test, jnp.zeros((), bool))
+    least = floor * progress.extent
+    return tree.all_of(lambda p, x: jnp.abs(p) <= 2 * eps * (jnp.abs(x) + least), p, x)
 
 
 def is_creeping(progress: Progress, value: Array, length: Array, eps: float) -> Array:
     """Whether short steps slowly chase a value that has all but vanished, yet keeps its digits."""
     is_slow = (value > _FLATTER * progress.value) & (length <= eps**0.25 * progress.extent)
     return is_slow & (jnp.abs(progress.value) < eps**2 * jnp.abs(progress.first_value))
-
-
-def size_after(progress: Progress, x: Vector, length: Array) -> Array:
-    """The max norm of x, which after short steps a CPU brings up to date only now and then."""
-    may_matter = (length > _SHORT_STEP * tree.size(x) ** 0.5 * progress.extent) | (
-        progress.age % _STALE_STEPS == 0
-    )
-    return _spare_a_pass(x, may_matter, lambda: tree.max_abs(x), progress.extent)
-
-
-def _spare_a_pass(x: Vector, needed: Array, measure: Callable[[], Array], default: Array) -> Array:
-    if tree.size(x) < _LONG_VECTOR:
-        return measure()
-    return by_platform(cpu=lambda: when(needed, lambda _: measure(), default), accelerator=measure)
 
 
 def record_step(

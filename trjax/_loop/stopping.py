@@ -133,7 +133,7 @@ class GradientTolerance(AbstractStopping):
         return self.gtol
 
     def is_negligible(self, run: Run, step: Candidate, x: Vector) -> Array:
-        return records.is_negligible(run.progress, step.p, step.length, x, 0.0, self.objective.eps)
+        return records.is_negligible(run.progress, step.p, x, 0.0, self.objective.eps)
 
     def confirm(self, run: Run, domain: Domain, origin: Origin) -> Run:
         passed = (run.status == int(Status.STALLED)) & (run.grad_norm <= self.gtol)
@@ -152,9 +152,7 @@ class WorkingPrecision(AbstractStopping):
     def is_negligible(self, run: Run, step: Candidate, x: Vector) -> Array:
         eps, progress = self.objective.eps, run.progress
         # With no floor, entries that tend to 0 would be chased until they underflow.
-        is_unfelt = records.is_negligible(
-            progress, step.p, step.length, x, eps**0.5, self.overshoot * eps
-        )
+        is_unfelt = records.is_negligible(progress, step.p, x, eps**0.5, self.overshoot * eps)
         is_creeping = records.is_creeping(progress, run.point.value, step.length, eps)
         return is_unfelt | (run.accepted & is_creeping)
 
