@@ -16,7 +16,7 @@ from ..._linalg.tree import Vector
 from ..progress import NOISE
 from .chord import Ground
 
-_FIRST_TRY, _ONWARD, _BACK, _MAX_TURNS = -1, 0, 1, 28
+_ONWARD, _BACK, _MAX_TURNS = 0, 1, 28
 _CLEAR = 10
 """How many times the noise the value must have fallen along the way."""
 
@@ -24,7 +24,6 @@ _CLEAR = 10
 class _Search(NamedTuple):
     """The point at depth d has e⁻ᵈ of the travel behind it."""
 
-    travel: Vector
     turn: Array
     goes_on: Array
     level: Array
@@ -40,6 +39,17 @@ def runs_off(ground: Ground, drift: Vector, whole: Vector, wanted: Array) -> tup
 
     `drift` is the part of the way that barely changes the value now, and is tried first.
     """
+
+    def try_next(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        ways_left, _, looks = carry
+        is_tail, more = _is_tail(ground, tree.where(ways_left == 2, drift, whole), wanted)
+        return ways_left - 1, is_tail, looks + more
+
+    first = (count(wanted) * (1 + count(tree.max_abs(drift) > 0)), jnp.zeros((), bool), count())
+    return lax.while_loop(lambda carry: (carry[0] > 0) & ~carry[1], try_next, first)[1:]
+
+
+def _is_tail(ground: Ground, travel: Vector, wanted: Array) -> tuple[Array, Array]:
     site, eps = ground.site, ground.site.eps
     underflow = jnp.finfo(site.size.dtype).tiny / eps * jnp.maximum(1 / site.unit, 1 / eps)
     # Far from 0, the rounding of x itself shows in the value, and more so at twice the distance.
@@ -47,7 +57,7 @@ def runs_off(ground: Ground, drift: Vector, whole: Vector, wanted: Array) -> tup
     noise = 5 * NOISE * eps * site.size + coarseness + underflow
 
     def look(last: _Search) -> _Search:
-        travel, is_onward, is_back = last.travel, last.turn <= _ONWARD, last.turn == _BACK
+        is_onward, is_back = last.turn == _ONWARD, last.turn == _BACK
         depth = 0.5 * (last.flat_depth + last.risen_depth)
         share = jnp.where(is_onward, 2, jnp.where(is_back, 0, jnp.exp(-depth)))
         sight = site.look(tree.scale(share - 1, travel))
@@ -59,12 +69,9 @@ def runs_off(ground: Ground, drift: Vector, whole: Vector, wanted: Array) -> tup
         is_gradual = steepness <= NOISE + 3 * (jnp.log(last.whole_rise) - jnp.log(rise))
         is_inner = ~is_onward & ~is_back
         is_flat = is_onward & ~has_risen & ~(climb > 2 * last.level) & (site.room(travel) > 1)
-        tries_again = (last.turn == _FIRST_TRY) & ~is_flat
-        goes_on = jnp.where(is_onward, is_flat, ~is_back | ~(rise <= _CLEAR * last.level))
         return _Search(
-            travel=tree.where(tries_again, whole, travel),
-            turn=jnp.where(is_flat, _BACK, last.turn + 1),
-            goes_on=goes_on | tries_again,
+            turn=last.turn + 1,
+            goes_on=jnp.where(is_onward, is_flat, ~is_back | ~(rise <= _CLEAR * last.level)),
             level=last.level + jnp.where(is_flat, 4 * jnp.maximum(sight.fall, 0), 0),
             whole_rise=jnp.where(is_back & ~jnp.isnan(rise), rise, last.whole_rise),
             flat_depth=jnp.where(is_inner & ~has_risen, depth, last.flat_depth),
@@ -72,10 +79,9 @@ def runs_off(ground: Ground, drift: Vector, whole: Vector, wanted: Array) -> tup
             is_gradual=jnp.where(is_inner & has_risen, is_gradual, last.is_gradual),
         )
 
-    zero, has_drift = jnp.zeros_like(noise), tree.max_abs(drift) > 0
+    zero = jnp.zeros_like(noise)
     first = _Search(
-        travel=tree.where(has_drift, drift, whole),
-        turn=count(jnp.where(has_drift, _FIRST_TRY, _ONWARD)),
+        turn=count(_ONWARD),
         goes_on=wanted,
         level=noise,
         whole_rise=zero + jnp.inf,
@@ -83,9 +89,5 @@ def runs_off(ground: Ground, drift: Vector, whole: Vector, wanted: Array) -> tup
         risen_depth=zero - jnp.log(NOISE * eps),
         is_gradual=jnp.ones((), bool),  # Only a tail is flat all the way to the greatest depth.
     )
-    last, looks = lax.while_loop(
-        lambda carry: carry[0].goes_on & (carry[0].turn < _MAX_TURNS),
-        lambda carry: (look(carry[0]), carry[1] + 1),
-        (first, count()),
-    )
-    return last.goes_on & last.is_gradual, looks
+    last = lax.while_loop(lambda last: last.goes_on & (last.turn < _MAX_TURNS), look, first)
+    return last.goes_on & last.is_gradual, last.turn

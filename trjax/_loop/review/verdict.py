@@ -141,12 +141,12 @@ def _is_resolved(ground: Ground, survey: Survey, start: Vector) -> Array:
     """Whether the dtype can settle the question.
 
     Near the rounding level a curvature says little. A direction with none is taken as redundant
-    only across a clear gap, or it may be the next of a series that fades. And x must not have gone
-    so far along a valley that rounding it spoils the value.
+    only across a clear gap, or it may be the next of a series that fades. The way that x has come is
+    held to the same bound, since it may follow a valley that the survey has missed.
     """
     site, eps = ground.site, ground.site.eps
     is_in_valley = ground.bulk > 1e3 * ground.scale
-    is_coarse = ground.grain > eps**0.5 * ground.scale
-    has_strayed = is_coarse & (tree.max_abs(site.x) > 10 * tree.max_abs(start))
     least = jnp.where(survey.has_flat, eps**0.625, eps**0.75)
+    is_deep = ground.scale < least**2 * ground.bulk
+    has_strayed = is_deep & (tree.max_abs(site.x) > 10 * tree.max_abs(start))
     return ~(survey.has_gap & is_in_valley) & ~has_strayed & (survey.softest >= least)
