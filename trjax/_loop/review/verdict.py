@@ -92,9 +92,11 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     # A descent along a tail would only go further out, to where nothing can be told any more.
     has_faded = value < jnp.maximum(eps * first_value, jnp.finfo(value.dtype).tiny / eps**2)
     is_spent = past.has_ended & (~descent.found | (past.descents >= _CREEPING))
-    is_tail, looks = runs_off(ground, drift, travel, wanted & (has_faded | is_spent))
+    # Far from 0 a nudge outruns a slope that saturates, and shows too little of x's rounding.
+    surveyed = ground._replace(bulk=jnp.fmax(ground.bulk, bulk_of(site.x, survey.roots)))
+    is_tail, looks = runs_off(surveyed, drift, travel, wanted & (has_faded | is_spent))
     has_descent = descent.found & ~is_tail & (past.descents < MAX_DESCENTS)
-    is_minimal = (~is_promising | _is_slight(ground, survey)) & _is_resolved(ground, survey, start)
+    is_minimal = (~is_promising | _is_slight(ground, survey)) & _is_resolved(surveyed, survey, start)
     # A fit that interpolates its data has nothing to gain, however its spectrum fades.
     is_minimal |= site.size <= jnp.minimum(100 * ground.grain, eps * ground.signal)
     return Review(
@@ -139,12 +141,12 @@ def _is_resolved(ground: Ground, survey: Survey, start: Vector) -> Array:
     """Whether the dtype can settle the question.
 
     Near the rounding level a curvature says little. A direction with none is taken as redundant
-    only across a clear gap, or it may be the next of a series that fades. And x must not have gone
-    so far along a valley that rounding it spoils the value.
+    only across a clear gap, or it may be the next of a series that fades. The way that x has come is
+    held to the same bound, since it may follow a valley that the survey has missed.
     """
     site, eps = ground.site, ground.site.eps
     is_in_valley = ground.bulk > 1e3 * ground.scale
-    is_coarse = ground.grain > eps**0.5 * ground.scale
-    has_strayed = is_coarse & (tree.max_abs(site.x) > 10 * tree.max_abs(start))
     least = jnp.where(survey.has_flat, eps**0.625, eps**0.75)
+    is_deep = ground.scale < least**2 * ground.bulk
+    has_strayed = is_deep & (tree.max_abs(site.x) > 10 * tree.max_abs(start))
     return ~(survey.has_gap & is_in_valley) & ~has_strayed & (survey.softest >= least)
