@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import trjax
 from tests.problems import rosenbrock
@@ -49,6 +50,10 @@ def low_rank_step(x):
     ).p
 
 
+def sparse_identity(size):
+    return scipy.sparse.eye_array(size, dtype="float32")
+
+
 def preconditioned(x, **pattern):
     solver = trjax.Steihaug(preconditioner=trjax.IncompleteCholesky(**pattern))
     return trjax.minimize(rosenbrock, x, method=trjax.Newton(solver), line_search=True).x
@@ -59,6 +64,9 @@ PROGRAMS = {
     "band": lambda x: preconditioned(x, bandwidth=1),
     "pattern": lambda x: preconditioned(x, sparsity=np.eye(5, k=2)),
     "matrix-free": lambda x: trjax.minimize(rosenbrock, jnp.tile(x, 200), gtol=1e-3).x,
+    "sparse": lambda x: trjax.minimize(rosenbrock, jnp.tile(x, 300), gtol=1e-3).x,
+    "sparse fit": lambda x: trjax.least_squares(lambda x: jnp.diff(x**2), jnp.tile(x, 50)).x,
+    "sparse step": lambda x: trjax.solve_subproblem(sparse_identity(100), jnp.tile(x, 20), 1.0).p,
     "large BFGS": lambda x: trjax.minimize(rosenbrock, jnp.tile(x, 41), method=trjax.BFGS()).x,
     "own products": lambda x: trjax.minimize(lambda x: jnp.cosh(x @ x), x).x,
     "own residual": lambda x: trjax.least_squares(lambda x: x @ x, x).x,

@@ -18,6 +18,7 @@ from .._inputs.functions import UserFunctions, build_objective
 from .._inputs.layout import Layout
 from .._linalg import tree
 from .._linalg.control import count, when
+from .._linalg.sparse.pattern import AUTO
 from .._linalg.tree import Vector
 from .._loop.state import FORMAT_VERSION, State
 from .._models.base import AbstractMethod
@@ -104,7 +105,9 @@ def trust_region(
     if method is None:
         method = LBFGS() if stochastic else Newton()
     elif isinstance(method, GaussNewton):
-        method = Newton(method.solver)
+        if method.pattern not in (None, AUTO):
+            raise ValueError('Here `GaussNewton` takes no pattern. Pass `sparsity="auto"`.')
+        method = Newton(method.solver, sparsity=method.pattern)
     stepwise = Stepwise(method, gtol, max_tries)
     stepwise.check()
     settings = _Settings(stepwise, stochastic, radius, is_gauss_newton, autodiff)

@@ -9,6 +9,7 @@ from .._inputs.checks import as_scalar, require
 from .._inputs.idle_options import check_method
 from .._inputs.layout import Layout
 from .._inputs.preconditioners import ready_solver
+from .._inputs.sparsity import wants_detection, with_sparsity
 from .._linalg import tree
 from .._linalg.control import count
 from .._linalg.tree import Vector
@@ -67,6 +68,9 @@ class Stepwise(NamedTuple):
 
         The valleys of one batch may be no valleys of the rest, so the solve doesn't follow them.
         """
+        if wants_detection(self.method):
+            method, _ = with_sparsity(self.method, objective, point.x, has_gtol=False)
+            self = self._replace(method=method)
         loop = self._loop(objective, layout, point.x)
         valid &= self.gtol is None or self.gtol >= 0
         run = passes.resume(loop, point, state, None, jnp.asarray(valid))

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import equinox as eqx
+import scipy.sparse
 from jax import Array
 from jaxtyping import ArrayLike, PyTree
 
@@ -11,20 +13,25 @@ from .._inputs.compiled import as_data, at_full_precision, compiled
 from .._inputs.constraints import as_rows
 from .._inputs.errors import explain_mistakes
 from .._inputs.hessians import (
+    Positions,
     as_compact,
     as_operator,
+    from_scipy,
     matrix_data,
-    own_pattern,
+    positions_of,
     stored_arrays,
 )
 from .._inputs.layout import Layout
 from .._inputs.norms import as_norm, check_norm, is_matrix
 from .._inputs.preconditioners import bind_preconditioner
-from .._linalg.sparse.pattern import Pattern
+from .._inputs.sparsity import solver_for_matrix
+from .._linalg import tree
+from .._linalg.sparse.pattern import Band, Entries
 from .._operators.low_rank import LowRank
 from .._operators.penalty import Penalty
 from .._solve.subproblem import solve_step
 from .._subproblem.base import AbstractSolver, Step, StepStats, Subproblem, check_solver
+from .._subproblem.dense.more_sorensen import MoreSorensen
 from .._subproblem.krylov.base import preconditioner_of
 from .._subproblem.preconditioners import IncompleteCholesky
 
@@ -47,12 +54,14 @@ def solve_subproblem(
 
     Args:
         hessian: H. An array stands for its symmetric part, and acts on the flattened `grad`, as a
-            `LowRank` or a JAX sparse matrix does. A function v ↦ Hv, or an object with `.mv` such
-            as a Lineax operator, acts on pytrees like `grad`. All but an array must be symmetric.
+            `LowRank` or a SciPy or JAX sparse matrix does. A function v ↦ Hv, or an object with
+            `.mv` such as a Lineax operator, acts on pytrees like `grad`. All but an array must be
+            symmetric.
         grad: g, an array or a pytree of them.
         radius: At least 0. An infinite radius gives the Newton step, or `UNBOUNDED`.
-        solver: The default is `MoreSorensen()` for an array, `LowRankExact()` for a `LowRank`,
-            `PenaltyExact()` for a `Penalty`, and `GLTR()` for the rest.
+        solver: The default is `MoreSorensen()` for an array and for a large sparse matrix whose
+            factor is cheap, `LowRankExact()` for a `LowRank`, `PenaltyExact()` for a `Penalty`, and
+            `GLTR()` for the rest.
         norm: The positive definite M in ‖p‖²_M = pᵀMp: a matrix, a `LowRank`, or a diagonal in the
             structure of `grad`. The default is the identity.
         equality: A matrix A of a few rows, on the flattened `grad`, to require Ap = 0 as well. A
@@ -62,13 +71,16 @@ def solve_subproblem(
     require(radius, lambda v: v >= 0, "radius", "at least 0")
     if isinstance(hessian, Penalty):
         require(hessian.mu, lambda v: v > 0, "mu", "positive")
-    if not callable(hessian) and not hasattr(hessian, "mv"):
+    needs_pattern = isinstance(preconditioner_of(solver), IncompleteCholesky)
+    may_factor = solver is None or isinstance(solver, MoreSorensen)
+    positions = positions_of(hessian) if needs_pattern or may_factor else None
+    if scipy.sparse.issparse(hessian):
+        hessian = from_scipy(hessian)
+    elif not callable(hessian) and not hasattr(hessian, "mv"):
         hessian = matrix_data(hessian)
     check_norm(norm, grad)
-    needs_pattern = isinstance(preconditioner_of(solver), IncompleteCholesky)
-    pattern = own_pattern(hessian) if needs_pattern else None
     return _solve_subproblem(
-        hessian, solver, pattern, *as_data((grad, radius, equality)), matrix_data(norm)
+        hessian, solver, positions, *as_data((grad, radius, equality)), matrix_data(norm)
     )
 
 
@@ -77,7 +89,7 @@ def solve_subproblem(
 def _solve_subproblem(
     hessian: Any,
     solver: AbstractSolver | None,
-    pattern: Pattern | None,
+    positions: Positions | None,
     grad: Any,
     radius: Array,
     equality: Any,
@@ -86,6 +98,14 @@ def _solve_subproblem(
     layout = Layout(grad, "grad", promote_with=stored_arrays(hessian))
     g = layout.pack(grad)
     operator = as_operator(hessian, layout, g)
+    pattern = Band(tree.size(g)) if eqx.is_array(hessian) else positions and positions.pattern
+    keeps_pattern = equality is None and not (is_matrix(norm, grad) or isinstance(norm, LowRank))
+    if positions and isinstance(pattern, Entries) and keeps_pattern and not layout.is_complex:
+        if exact := solver_for_matrix(solver, pattern):
+            data = hessian.data.astype(layout.dtype)
+            solver, operator = exact, positions.with_entries(operator, pattern, data)
+    if not isinstance(preconditioner_of(solver), IncompleteCholesky):
+        pattern = None
     solver = solver or solvers.for_subproblem(operator, has_dense_norm=is_matrix(norm, grad))
     # The derivative of a penalty's step needs the norm's own in the change of variable.
     if solver.takes_parts and isinstance(norm, LowRank):

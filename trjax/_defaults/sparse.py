@@ -4,9 +4,11 @@ from .._linalg.cholesky.analysis import analyse
 from .._linalg.sparse.normal import JacobianPattern
 from .._linalg.sparse.pattern import Entries
 from .._subproblem.base import AbstractSolver
+from .._subproblem.dense.more_sorensen import MoreSorensen
 from .._subproblem.krylov.conjugate_residuals import ConjugateResiduals
 from .._subproblem.krylov.steihaug import Steihaug
 from .._subproblem.sparse.direct import SparseDirect
+from .._subproblem.sparse.exact import SparseMoreSorensen
 from .._subproblem.sparse.preconditioner import SparseCholesky
 from .._subproblem.sparse.switching import Switching
 
@@ -14,6 +16,8 @@ MAX_PAIRS = 2**26
 """The terms that JᵀJ may be summed from. Each takes about 16 bytes."""
 _ALWAYS_DIRECT = 100
 """A fit whose factor costs fewer products than this starts with direct steps."""
+_EXACT_BY_FACTORS = 500
+"""The same for one exact subproblem, whose Krylov solution and certificate take thousands."""
 
 
 def _iteration_nanoseconds(size: int, entries: int) -> float:
@@ -53,3 +57,13 @@ def default_for_fit(pattern: JacobianPattern) -> AbstractSolver | None:
     if budget <= _ALWAYS_DIRECT:
         return direct
     return Switching(Steihaug(max_steps=budget), direct) if budget < size else None
+
+
+def for_subproblem(pattern: Entries, asked: MoreSorensen | None) -> AbstractSolver | None:
+    analysis = analyse(pattern)
+    if analysis is None:
+        return None
+    iterations = analysis.nanoseconds / _iteration_nanoseconds(pattern.size, len(pattern.keys))
+    if asked is None and iterations > _EXACT_BY_FACTORS:
+        return None
+    return SparseMoreSorensen(asked or MoreSorensen(), SparseCholesky(analysis))

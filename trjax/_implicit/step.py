@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import tree
+from .._linalg.krylov.spaces import Space
 from .._linalg.tree import Vector
 from .._operators.base import AbstractOperator, matrix_of
 from .linear import frozen, nan_unless, push_forward, solve_with_matrix, solve_with_products
@@ -71,7 +72,9 @@ def _(primals: tuple[Inputs, Outputs, Array, Array], tangents: Any) -> tuple[Out
         sideways = solve_with_matrix(matrix_of(projected, p), rhs, success)
     else:
         units = frozen(hessian).natural_units(frozen(multiplier), p)
-        sideways = solve_with_products(projected, rhs, success, units)
+        # In the hard case H + λI itself is singular.
+        inverse = frozen(hessian).rough_inverse(1.001 * frozen(multiplier))
+        sideways = solve_with_products(projected, rhs, success, units, space=Space(inverse))
     p_change = tree.add_scaled(sideways, e, u)
     # By symmetry uᵀA dp = (Au)·dp, and Au = −g/Δ.
     multiplier_change = jnp.where(

@@ -1,21 +1,25 @@
 """A user's Hessian, in any of its forms, as an operator on packed vectors."""
 
-import sys
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 from jax import Array
 from jax.core import Tracer
 
 from .._linalg import dense, tree
 from .._linalg.rows import rows_of
-from .._linalg.sparse.pattern import Band, Pattern, pattern_of, positions_in
+from .._linalg.sparse.indexing import add_at
+from .._linalg.sparse.pattern import Entries, pattern_of, positions_in
 from .._linalg.tree import Vector
 from .._operators.base import AbstractOperator, Dense, Product
 from .._operators.low_rank import Compact, LowRank
 from .._operators.penalty import Penalised, Penalty
+from .._operators.sparse import Sparse
 from .checks import as_scalar
 from .closures import convert_closure
 from .compiled import as_data
@@ -57,22 +61,55 @@ def as_operator(hessian: Any, layout: Layout, grad: Vector) -> AbstractOperator:
 
     else:
         raise TypeError(
-            "`hessian` must be an array, a `LowRank`, a `Penalty`, a function v ↦ Hv, a JAX sparse "
-            f"matrix or an object with `.mv`, not a {type(hessian).__name__}. A SciPy sparse "
-            "matrix converts with `jax.experimental.sparse.BCOO.from_scipy_sparse`."
+            "`hessian` must be an array, a `LowRank`, a `Penalty`, a function v ↦ Hv, a sparse "
+            f"matrix or an object with `.mv`, not a {type(hessian).__name__}."
         )
     has_diagonal = _is_coordinate_list(hessian) and not layout.is_complex
     diagonal = tree.unflatten(_sparse_diagonal(hessian, layout), grad) if has_diagonal else None
     return Product(convert_closure(product, grad), diagonal)
 
 
-def own_pattern(hessian: Any) -> Pattern | None:
-    """The pattern of a matrix, unless it is sparse with traced indices."""
-    if _is_sparse(hessian):
+@dataclasses.dataclass(frozen=True)
+class Positions:
+    """Where a sparse matrix stores its values, as part of the key of a compiled call."""
+
+    size: int
+    packed: bytes = dataclasses.field(repr=False)
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        return np.frombuffer(self.packed, np.int32).reshape(2, -1)
+
+    @property
+    def pattern(self) -> Entries:
+        return pattern_of(*self.coordinates, self.size)
+
+    def with_entries(self, operator: AbstractOperator, pattern: Entries, data: Array) -> Sparse:
+        """Both triangles are stored, and JAX may pad them with indices that are out of range."""
+        low, high = np.sort(self.coordinates.astype(np.int64), axis=0)
+        slots = np.searchsorted(pattern.keys, high * self.size + low).astype(np.int32)
+        entries = jnp.zeros(len(pattern.keys) + 1, data.dtype)
+        entries = add_at(entries, slots, jnp.where(high == low, 1, 0.5) * data[: len(slots)])
+        return Sparse(operator, entries[:-1], pattern)
+
+
+def positions_of(hessian: Any) -> Positions | None:
+    """Those of a square sparse matrix, unless its indices are traced or batched."""
+    if not scipy.sparse.issparse(hessian):
+        if not _is_sparse(hessian) or hessian.data.ndim != 1:
+            return None
         if any(isinstance(index, Tracer) for index in jax.tree.leaves(hessian)[1:]):
             return None
-        return pattern_of(*positions_in(hessian), hessian.shape[0])
-    return Band(sys.maxsize) if eqx.is_array(hessian) else None
+    if len(hessian.shape) != 2 or hessian.shape[0] != hessian.shape[1]:
+        return None
+    return Positions(hessian.shape[0], np.array(positions_in(hessian), np.int32).tobytes())
+
+
+def from_scipy(matrix: Any) -> Any:
+    from jax.experimental.sparse import BCOO  # It takes long to import.
+
+    matrix = matrix.tocoo()
+    return BCOO((matrix.data, np.stack(matrix.coords, axis=1)), shape=matrix.shape)
 
 
 def _is_coordinate_list(hessian: Any) -> bool:

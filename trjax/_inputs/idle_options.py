@@ -9,10 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._constraints.multipliers.methods import AbstractMultiplierMethod
+from .._defaults.sizes import DENSE_NEWTON_SIZE
+from .._linalg.sparse.pattern import AUTO, Entries
 from .._models.base import AbstractMethod
+from .._models.fits.gauss_newton import GaussNewton
 from .._models.newton import Newton
 from .._models.secant.bfgs import BFGS
 from .._models.secant.limited_memory import LBFGS, LMBFGS, LSR1
+from .._subproblem.dense.more_sorensen import MoreSorensen
 from .._subproblem.krylov.base import preconditioner_of
 from .._subproblem.preconditioners import DiagonalPreconditioner, IncompleteCholesky
 from .caller import warn
@@ -45,6 +49,12 @@ def check_multiplier_method(
 def check_method(method: AbstractMethod, hvp: Any = None, hessian: Any = None) -> None:
     if isinstance(method, Newton):
         _check_newton(method, has_only_matrix=hessian is not None and hvp is None)
+    elif isinstance(method, GaussNewton):
+        if method.pattern is not None and not isinstance(method.solver, MoreSorensen | None):
+            warn(
+                f"`sparsity` serves direct steps, which `{type(method.solver).__name__}` doesn't "
+                "take. Leave one of them out."
+            )
     elif (hvp is not None or hessian is not None) and isinstance(
         method, BFGS | LBFGS | LMBFGS | LSR1
     ):
@@ -55,9 +65,20 @@ def check_method(method: AbstractMethod, hvp: Any = None, hessian: Any = None) -
         )
 
 
+def check_constrained_method(method: AbstractMethod) -> None:
+    """With general constraints, only a preconditioner can use a pattern, and it must be given."""
+    if not isinstance(method, Newton | GaussNewton) or method.pattern is None:
+        return
+    is_direct = isinstance(method, GaussNewton) or isinstance(method.solver, MoreSorensen)
+    if is_direct or method.pattern == AUTO:
+        warn("`sparsity` has no effect here: direct steps allow no constraint but `bounds`.")
+
+
 def _check_newton(method: Newton, has_only_matrix: bool) -> None:
     solver = method.solver
-    if method.curvature_steps is not None and (has_only_matrix or (solver and solver.needs_matrix)):
+    if method.curvature_steps is not None and (
+        has_only_matrix or (solver and solver.needs_matrix and method.pattern is None)
+    ):
         warn(
             "`curvature_steps` has no effect on a dense Hessian, whose search for negative "
             "curvature takes no products. Leave it out."
@@ -69,9 +90,12 @@ def _check_newton(method: Newton, has_only_matrix: bool) -> None:
             "`sparsity` and `bandwidth` have no effect on the dense steps that `hessian` selects. "
             "Pass `hvp` in its place, or leave them out."
         )
+    elif isinstance(solver, MoreSorensen) and not has_only_matrix:
+        if isinstance(method.pattern, Entries) and method.pattern.size <= DENSE_NEWTON_SIZE:
+            warn("`sparsity` and `bandwidth` have no effect on so few variables. Leave them out.")
     elif solver is not None and not _takes_pattern(preconditioner_of(solver)):
         warn(
-            "`sparsity` and `bandwidth` only give a preconditioner its pattern, and this "
+            "`sparsity` and `bandwidth` serve `MoreSorensen` or a preconditioner, and this "
             f"`{type(solver).__name__}` has none that lacks one. Leave them out, or use a solver "
             "such as `trjax.GLTR(preconditioner=trjax.IncompleteCholesky())`."
         )

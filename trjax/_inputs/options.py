@@ -20,7 +20,7 @@ from .caller import warn
 from .checks import as_scalar, check_switches, require
 from .compiled import as_arguments, as_data
 from .constraints import UserConstraints
-from .idle_options import check_method, check_multiplier_method
+from .idle_options import check_constrained_method, check_method, check_multiplier_method
 from .layout import Layout
 from .sparsity import hide_indices, show_indices, wants_detection
 
@@ -81,11 +81,15 @@ class Options(NamedTuple):
         return self._replace(args=show_indices(self.args)) if self._detects else self
 
     def _warn_of_idle_options(self, method: Method, hvp: Any, hessian: Any) -> None:
+        has_functions = any(function is not None for function in self.constraints)
+        is_constrained = has_functions or self.linear_equality is not None
         if isinstance(method, AbstractMultiplierMethod):
-            has_functions = any(function is not None for function in self.constraints)
+            is_constrained = True
             check_multiplier_method(method, has_functions, self.bounds, self.linear_equality)
             method = method.method or method.default_method(has_functions)
         check_method(method, hvp, hessian)
+        if is_constrained:
+            check_constrained_method(method)
 
 
 def _as_step_limit(max_steps: Any) -> Any:

@@ -159,6 +159,16 @@ def _for_fit(
     return direct, pattern
 
 
+def solver_for_matrix(solver: AbstractSolver | None, pattern: Entries) -> AbstractSolver | None:
+    """The exact sparse solver for `solve_subproblem`, where it is asked for or pays."""
+    if pattern.size <= sizes.DENSE_NEWTON_SIZE or not _takes_direct_steps(solver):
+        return None
+    exact = sparse.for_subproblem(pattern, solver if isinstance(solver, MoreSorensen) else None)
+    if exact is None:
+        _fall_back(solver, pattern.size)
+    return exact
+
+
 def _takes_direct_steps(solver: AbstractSolver | None) -> bool:
     return solver is None or isinstance(solver, MoreSorensen)
 

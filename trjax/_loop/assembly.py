@@ -7,7 +7,9 @@ from jax import Array
 from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective
 from .._subproblem.base import AbstractSolver
+from .._subproblem.sparse.direct import SparseDirect
 from .acceptance import Acceptance
+from .costly import CostlySteps
 from .domain import Domain
 from .escape import NoEscape, SaddleEscape
 from .line_search import LineSearchRule
@@ -63,4 +65,5 @@ class Plan(NamedTuple):
         shared = (self.objective, max_steps, self.method.patience())
         if gtol is not None:
             return GradientTolerance(*shared, gtol)
-        return WorkingPrecision(*shared, _CURVED_OVERSHOOT if self.method.knows_curvature else 1)
+        kind = CostlySteps if isinstance(self.solver, SparseDirect) else WorkingPrecision
+        return kind(*shared, _CURVED_OVERSHOOT if self.method.knows_curvature else 1)

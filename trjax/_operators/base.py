@@ -104,6 +104,10 @@ class AbstractOperator(eqx.Module):
         """Factors that make H + shift·I well conditioned when `scaled`, if any are known."""
         return None
 
+    def rough_inverse(self, shift: Array) -> Callable[[Vector], Vector] | None:
+        """A preconditioner for H + shift·I, if this form can be factored."""
+        return None
+
     def finite_part(self) -> "AbstractOperator":
         """A model with no curvature where H is NaN or infinite, so that a step still exists."""
         return Product(lambda v: jax.tree.map(_zero_unless_finite, self.mv(v)))

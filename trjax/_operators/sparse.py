@@ -1,10 +1,13 @@
 """An operator that also holds the entries of its matrix, for a sparse factorisation."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import tree
+from .._linalg.cholesky.analysis import analyse
 from .._linalg.sparse.indexing import add_at, take
 from .._linalg.sparse.pattern import Entries
 from .._linalg.tree import Vector
@@ -38,6 +41,10 @@ class Sparse(AbstractOperator):
         fill = jnp.where(tree.flatten(free), 0, filler).astype(kept.dtype)
         entries = add_at(kept, self.pattern.diagonal, fill)
         return Sparse(self.whole.restricted(free, filler), entries, self.pattern)
+
+    def rough_inverse(self, shift: Array) -> Callable[[Vector], Vector] | None:
+        analysis = analyse(self.pattern)
+        return analysis and analysis.factor_shifted(self.entries, shift).precondition
 
     def _on_both_sides(self, v: Vector) -> tuple[Array, Array]:
         flat = tree.flatten(v)

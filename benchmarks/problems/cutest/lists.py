@@ -78,6 +78,14 @@ LISTS = {
         others=_TRJAX_VARIANTS,
         test=_gradient_test("projected gradient"),
     ),
+    "residuals": ProblemList(
+        "CUTEst systems of equations, as least squares",
+        names.RESIDUALS,
+        "cutest_residuals.jsonl",
+        default_solvers=("trjax", "trf"),
+        others=("trjax-defaults", "trf-scaled"),
+        test=_gradient_test("projected gradient of ½‖r‖²"),
+    ),
     "equality": _constrained(
         "CUTEst problems with equalities", names.EQUALITY, "cutest_equality.jsonl"
     ),

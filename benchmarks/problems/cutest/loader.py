@@ -20,6 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from benchmarks.problems.cutest import names
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -33,6 +35,8 @@ class Problem:
     equality: Callable[[jax.Array], jax.Array] | None = None
     inequality: Callable[[jax.Array], jax.Array] | None = None
     """At least zero where it is met."""
+    residual: Callable[[jax.Array], jax.Array] | None = None
+    """If the objective is half its squared norm."""
 
     @property
     def has_constraints(self) -> bool:
@@ -50,6 +54,11 @@ def load(name: str, **parameters: Any) -> Problem:
     x0, unravel = ravel_pytree(jax.tree.map(lambda y: jnp.asarray(y, float), source.y0))
     args = source.args
     constraints = _bounds(source), *(_constraint(source, kind, unravel, x0) for kind in (0, 1))
+    if name in names.RESIDUALS:
+        bounds, residual, _ = constraints
+        return Problem(
+            name, lambda x: jnp.sum(residual(x) ** 2) / 2, x0, source, bounds, residual=residual
+        )
     return Problem(name, lambda x: source.objective(unravel(x), args), x0, source, *constraints)
 
 

@@ -7,6 +7,7 @@ from benchmarks.problems.cutest.adapters import (
     galahad_tru,
     optax_lbfgs,
     scipy_constrained,
+    scipy_least_squares,
     scipy_minimize,
     trjax_minimize,
 )
@@ -39,6 +40,8 @@ SOLVERS: dict[str, Callable[[Task], Prepared]] = {
     "trust-krylov": partial(scipy_minimize.prepare_trust_region, method="trust-krylov"),
     "trust-exact": partial(scipy_minimize.prepare_trust_region, method="trust-exact"),
     "L-BFGS-B": scipy_minimize.prepare_lbfgsb,
+    "trf": partial(scipy_least_squares.prepare, x_scale=1.0),
+    "trf-scaled": partial(scipy_least_squares.prepare, x_scale="jac"),
     "optax.lbfgs": optax_lbfgs.prepare,
     "tru": partial(galahad_tru.prepare, direct=False),
     "tru-direct": partial(galahad_tru.prepare, direct=True),

@@ -149,5 +149,8 @@ def bundle_problem(path: Path) -> Problem:
     def residual(x: dict[str, Array], pixels: Array) -> Array:
         return jax.vmap(project)(x["cameras"][camera_of], x["points"][point_of]) - pixels
 
-    start = {"cameras": rest[: 9 * cameras].reshape(-1, 9), "points": rest[9 * cameras :].reshape(-1, 3)}
+    start = {
+        "cameras": rest[: 9 * cameras].reshape(-1, 9),
+        "points": rest[9 * cameras :].reshape(-1, 3),
+    }
     return Problem(residual, start, table[:, 2:])

@@ -7,8 +7,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .. import tree
 from ..sparse.indexing import take
 from ..sparse.pattern import Entries
+from ..tree import Vector
 from . import numeric
 from .ordering import nested_dissection
 from .program import Program, batch_sizes, write_program
@@ -42,6 +44,19 @@ class Analysis:
         """Of the matrix with these entries, once `diagonal` is added."""
         return Factor(self.program, numeric.factorize(self.program, entries, diagonal))
 
+    def factor_shifted(
+        self, entries: Array, shift: tree.Scalar, *, lacks_rows: bool = False
+    ) -> "Factor":
+        """The diagonal is raised a little more, so that a semidefinite matrix passes.
+
+        If the entries leave out a few dense terms, they may be singular where the whole is not.
+        """
+        diagonal, eps = jnp.abs(take(entries, self.pattern.diagonal)), tree.eps(entries)
+        if not lacks_rows:
+            return self.factor(entries, shift + 16 * eps * diagonal)
+        diagonal = jnp.where(diagonal > 0, diagonal, tree.nonzero(jnp.max(diagonal)))
+        return self.factor(entries, shift + eps**0.7 * diagonal)
+
 
 class Factor(NamedTuple):
     program: Program
@@ -52,6 +67,11 @@ class Factor(NamedTuple):
 
     def solve(self, rhs: Array) -> Array:
         return numeric.solve(self.program, self.values, rhs)
+
+    def precondition(self, v: Vector) -> Vector:
+        """The solve, or the identity if the factorisation has failed."""
+        flat = tree.flatten(v)
+        return tree.unflatten(jnp.where(self.is_definite(), self.solve(flat), flat), v)
 
 
 @functools.lru_cache(maxsize=4)

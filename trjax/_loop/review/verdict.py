@@ -96,7 +96,9 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     surveyed = ground._replace(bulk=jnp.fmax(ground.bulk, bulk_of(site.x, survey.roots)))
     is_tail, looks = runs_off(surveyed, drift, travel, wanted & (has_faded | is_spent))
     has_descent = descent.found & ~is_tail & (past.descents < MAX_DESCENTS)
-    is_minimal = (~is_promising | _is_slight(ground, survey)) & _is_resolved(surveyed, survey, start)
+    is_minimal = (~is_promising | _is_slight(ground, survey)) & _is_resolved(
+        surveyed, survey, start
+    )
     # A fit that interpolates its data has nothing to gain, however its spectrum fades.
     is_minimal |= site.size <= jnp.minimum(100 * ground.grain, eps * ground.signal)
     return Review(

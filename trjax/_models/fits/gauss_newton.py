@@ -79,11 +79,16 @@ class GaussNewton(AbstractMethod):
     of the Jacobian's columns, rounded to powers of two. Convergence is linear where the residual
     at the solution is large; `Newton()` is then faster.
 
-    Attributes:
+    Args:
         solver: The subproblem solver. By default, a Jacobian of up to 1,000 columns, with at most
             200 rows or columns and 2·10⁷ entries, is formed and factored by QR, and the step is
-            exact. A larger one is used only through Jv and Jᵀv, by `Steihaug()`. With constraints
+            exact. A larger one gets direct steps on JᵀJ if it is found to be sparse and its factor
+            cheap, and is otherwise used only through Jv and Jᵀv, by `Steihaug()`. With constraints
             other than bounds, the default is that of `Newton`.
+        sparsity: The Jacobian's pattern, on the flattened residual and variables, or "auto" to
+            detect it, which reads concrete integer `args` too. Beyond 64 variables the steps are
+            then direct. If the factor is too large they are matrix-free, or with `MoreSorensen()`
+            the call raises.
     """
 
     solver: AbstractSolver | None = None
@@ -129,7 +134,9 @@ class GaussNewton(AbstractMethod):
             is_new = tree.max_abs(memory.column_norms) == 0
             norms = when(is_new, lambda _: _estimate_norms(linearised, x), memory.column_norms)
         fading = 1 if pattern is None else _FADING
-        norms = jax.tree.map(lambda old, new: jnp.maximum(fading * old, new), memory.column_norms, norms)
+        norms = jax.tree.map(
+            lambda old, new: jnp.maximum(fading * old, new), memory.column_norms, norms
+        )
         grad, counts = objective.rescale(point.grad), not objective.is_dense
         if objective.scale is not None:
             return Model(hessian.scaled(objective.scale), grad, products, counts)

@@ -13,12 +13,12 @@ from ..base import AbstractSolver, Candidate, Hint, Subproblem, outcome
 from .preconditioner import SparseCholesky
 from .shifts import Scaled, search_shifts
 
-_BRAKING, _RELEASE = 1e-4, 4
+_BRAKING, _RELEASE = 1e-4, 3
 """A fit's multiplier after its first poor step, beside the diagonal, and its fastest fall."""
 _BOLD = 1e8
-import os,jax,numpy as np
-K=dict(rel=3.,brake=1e-4,floor=1e-13)
-def knob(n,x): return jax.pure_callback(lambda x:np.asarray(K[n],x.dtype),x,x,vmap_method='broadcast_all')
+"""The first region leaves room for any Gauss-Newton step."""
+_FLAT = 1e-13
+"""Beside the diagonal, a fit's curvature is at least this. Even in float32, JᵀJv resolves it."""
 
 
 class _Work(NamedTuple):
@@ -67,7 +67,7 @@ class SparseDirect(AbstractSolver):
         entries = entries / unit
         diagonal = take(entries, self.preconditioner.analysis.pattern.diagonal)
         # Rounding must not turn a flat direction into one that leads to the boundary.
-        floor = (knob('floor',unit) if self.is_convex else 4 * eps) * jnp.abs(diagonal)
+        floor = (_FLAT if self.is_convex else 4 * eps) * jnp.abs(diagonal)
         problem = Scaled(
             lambda v: tree.flatten(hessian.mv(tree.unflatten(v, like))) / unit + floor * v,
             lambda shift: self.preconditioner.factor(entries, shift),
@@ -78,8 +78,8 @@ class SparseDirect(AbstractSolver):
         )
         wanted = jnp.ones((), bool) if forcing is None else forcing < 1
         if self.is_convex:
-            braking = jnp.where(warm.value == 0, knob('brake',unit) * jnp.mean(diagonal), 0)
-            damping = jnp.fmax(warm.value / unit / knob('rel',unit), 0)
+            braking = jnp.where(warm.value == 0, _BRAKING * jnp.mean(diagonal), 0)
+            damping = jnp.fmax(warm.value / unit / _RELEASE, 0)
             problem, lower = problem._replace(braking=braking), jnp.zeros_like(unit)
             last = search_shifts(problem, damping, lower, damping, wanted)
             hint = unit * jnp.maximum(last.subspace.multiplier, eps**2 * (warm.value != 0))

@@ -62,6 +62,8 @@ class _Turn(NamedTuple):
     search: Search
     bound: Array
     """No point of the region has a lower value."""
+    is_rough: Array
+    """Whether true products have shown that the factor is of another matrix."""
     number: Array
     goes_on: Array
 
@@ -122,21 +124,24 @@ def _improve(search: Search, problem: Scaled, factor: Factor, wanted: Array) -> 
         search, old, is_first = last.search, last.search.subspace, last.number == 0
         rhs, is_residual = jnp.where(is_first, problem.grad, old.residual), ~is_first
         if not is_convex:  # If H + λI is known to be indefinite, the subspace lacks an eigenvector.
-            chases = is_residual & (old.multiplier < search.lower)
+            chases = is_residual & (old.multiplier < search.lower) & ~last.is_rough
             rhs, is_residual = jnp.where(chases, search.eigenvector, rhs), is_residual & ~chases
         solution = factor.solve(rhs)
-        direction = solution * lax.rsqrt(tree.nonzero(tree.dot(solution, solution)))
+        shrink = lax.rsqrt(tree.nonzero(tree.dot(solution, solution)))
+        direction = shrink * solution
         if not is_convex:
             eigenvector = jnp.where(is_first | is_residual, search.eigenvector, direction)
             search = search._replace(eigenvector=eigenvector)
         new, is_new = old.extended(direction, problem.product)
+        miss = new.image_of(direction) + shift * direction - shrink * rhs
+        is_rough = last.is_rough | (tree.dot(miss, miss) > tree.eps(miss) ** 1.2)
         new = new.minimised(problem.grad, problem.radius, search.damping)
         search = search._replace(subspace=new, products=search.products + 1)
 
         energy = tree.dot(rhs, solution)
         bound = jnp.where(is_first, -0.5 * (energy + shift * problem.radius**2), last.bound)
-        is_optimal = new.on_boundary & (new.value <= (1 - _ON_BOUNDARY) * bound)
-        is_level = _is_level(new, jnp.where(is_residual, energy, jnp.inf), shift)
+        is_optimal = new.on_boundary & (new.value <= (1 - _ON_BOUNDARY) * bound) & ~is_rough
+        is_level = _is_level(new, jnp.where(is_residual, energy, jnp.inf), shift, is_rough)
         is_level |= ~is_new & ~is_first
         brakes = jnp.zeros((), bool)
         if search.damping is not None and problem.braking is not None:
@@ -144,21 +149,24 @@ def _improve(search: Search, problem: Scaled, factor: Factor, wanted: Array) -> 
             search = search._replace(damping=jnp.where(brakes, problem.braking, search.damping))
         ratio, is_past_pole = _next_shift(search) / shift, new.multiplier >= search.lower
         # Only a factor shows that H + λI has no negative curvature outside the subspace.
-        is_safe = is_convex | ((ratio * _NEAR >= 1) & is_past_pole)
+        is_safe = is_convex | is_rough | ((ratio * _NEAR >= 1) & is_past_pole)
         is_solved = (is_optimal | (is_level & is_safe)) & ~brakes
-        is_far, number = (ratio > _NEAR) | (ratio * _NEAR < 1) | ~is_safe, last.number + 1
+        is_far = (ratio > _NEAR) | ((ratio * _NEAR < 1) & ~is_rough) | ~is_safe
+        number = last.number + 1
         moves_on = brakes | (is_far & ((number >= _PATIENCE) | (is_level & is_past_pole)))
         search = search._replace(is_solved=is_solved, is_open=~is_solved & moves_on)
-        return _Turn(search, bound, number, ~is_solved & ~moves_on & (number < _MAX_SOLVES))
+        has_turns = number < jnp.where(is_rough, len(rhs), 0) + _MAX_SOLVES
+        return _Turn(search, bound, is_rough, number, ~is_solved & ~moves_on & has_turns)
 
-    start = _Turn(search, jnp.zeros_like(shift), count(), wanted)
+    start = _Turn(search, jnp.zeros_like(shift), jnp.zeros((), bool), count(), wanted)
     return lax.while_loop(lambda last: last.goes_on, turn, start).search
 
 
-def _is_level(found: Subspace, energy: Array, shift: Array) -> Array:
-    """`energy` is rᵀ(H + σI)⁻¹r for the residual of the step before."""
+def _is_level(found: Subspace, energy: Array, shift: Array, is_rough: Array) -> Array:
+    """`energy` is rᵀ(H + σI)⁻¹r for the residual r of the step before."""
     # The factor is stiffer than H + λI by up to this ratio, as far as the subspace knows.
     excess = jnp.fmax((shift + found.softest) / (found.multiplier + found.softest), 1)
     share, fall = jnp.where(found.on_boundary, _ON_BOUNDARY, _INSIDE), jnp.abs(found.value)
     work = jnp.sqrt(tree.dot(found.residual, found.residual)) * found.length
-    return (0.5 * energy * excess <= share * fall) | (work <= _INSIDE**2 * fall)
+    is_small = jnp.where(is_rough, work, 0.5 * energy * excess) <= jnp.where(is_rough, 0.1, share) * fall
+    return is_small | (work <= _INSIDE**2 * fall)

@@ -44,6 +44,9 @@ class Subspace(NamedTuple):
     def length(self) -> Array:
         return jnp.linalg.norm(self.kept[0])
 
+    def image_of(self, member: Array) -> Array:
+        return dense.matmul(dense.matmul(self.basis, member), self.images)
+
     def extended(
         self, direction: Array, product: Callable[[Array], Array]
     ) -> tuple["Subspace", Array]:

@@ -1,4 +1,4 @@
-"""`trjax.minimize`, compiled as a whole."""
+"""`trjax.minimize` or `trjax.least_squares`, compiled as a whole."""
 
 from collections.abc import Callable
 from types import ModuleType
@@ -22,7 +22,10 @@ def prepare(task: Task, options: Callable[[ModuleType], dict[str, Any]] = lambda
     keywords = {"gtol": task.solver_gtol, **given, **options(trjax)}
 
     def minimize(x0: jax.Array) -> tuple[Any, ...]:
-        solution = trjax.minimize(task.problem.fun, x0, **keywords)
+        if task.problem.residual is None:
+            solution = trjax.minimize(task.problem.fun, x0, **keywords)
+        else:
+            solution = trjax.least_squares(task.problem.residual, x0, **keywords)
         counts = (getattr(solution.stats, name) for name in COUNTS)
         return solution.x, jnp.stack([solution.success, solution.status, *counts])
 

@@ -1,0 +1,101 @@
+"""The sparse factor and the coloured products, against dense algebra."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+from trjax._linalg.cholesky.analysis import analyse
+from trjax._linalg.sparse.normal import as_jacobian_pattern, normal_entries
+from trjax._linalg.sparse.pattern import as_pattern
+
+
+def grid(*sides):
+    line = [scipy.sparse.eye_array(side, k=1) for side in sides]
+    return (
+        line[0] if len(line) == 1 else scipy.sparse.kronsum(grid(*sides[1:]), line[0])
+    ).toarray()
+
+
+def scattered(size, density, seed):
+    return np.random.default_rng(seed).random((size, size)) < density
+
+
+def arrow(size):
+    pattern = np.zeros((size, size))
+    pattern[[3, size // 2]] = 1
+    return pattern
+
+
+PATTERNS = {
+    "one entry": np.ones((1, 1)),
+    "empty": np.zeros((40, 40)),
+    "full": np.ones((300, 300)),
+    "chain": grid(500),
+    "cube": grid(8, 8, 8),
+    "blocks": np.kron(grid(9, 9), np.ones((3, 3))),
+    "arrow": arrow(400),
+    "disconnected": scipy.linalg.block_diag(grid(7, 9), np.zeros((5, 5)), np.ones((30, 30))),
+    **{f"random {seed}": scattered(300, 0.002 * 2**seed, seed) for seed in range(4)},
+}
+
+
+def with_least_eigenvalue(mask, least):
+    matrix = np.random.default_rng(0).normal(size=mask.shape) * mask
+    matrix += matrix.T
+    return matrix + (least - np.linalg.eigvalsh(matrix)[0]) * np.eye(len(mask))
+
+
+def solver(mask):
+    pattern = as_pattern(mask, None)
+
+    def solve(matrix, shift, rhs):
+        entries = matrix[pattern.rows, pattern.columns]
+        factor = analyse(pattern).factor(entries, jnp.full_like(rhs, shift))
+        return factor.solve(rhs), factor.is_definite()
+
+    return solve
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_it_solves_a_definite_system_and_reports_any_other(name):
+    matrix, solve = with_least_eigenvalue(PATTERNS[name], 0.01), jax.jit(solver(PATTERNS[name]))
+    rhs = np.random.default_rng(1).normal(size=len(matrix))
+    x, is_definite = solve(matrix, 0.0, rhs)
+    assert is_definite and solve(matrix, -0.0099, rhs)[1] and not solve(matrix, -0.0101, rhs)[1]
+    np.testing.assert_allclose(x, np.linalg.solve(matrix, rhs), atol=1e-9)
+
+
+@pytest.mark.quick
+def test_in_a_float32_batch_a_bad_lane_leaves_the_others_alone():
+    mask = grid(12, 12)
+    matrix, rhs = with_least_eigenvalue(mask, 1).astype("float32"), np.ones(144, "float32")
+    shifts = np.float32([0, -2, np.nan, 3])
+    x, is_definite = jax.jit(jax.vmap(solver(mask), (None, 0, None)))(matrix, shifts, rhs)
+    assert x.dtype == np.float32 and is_definite.tolist() == [True, False, False, True]
+    for lane in (0, 3):
+        expected = np.linalg.solve(matrix + shifts[lane] * np.eye(144), rhs)
+        np.testing.assert_allclose(x[lane], expected, atol=1e-5)
+
+
+def test_the_program_does_not_grow_with_the_pattern():
+    def operations(side):
+        line = scipy.sparse.eye_array(side, k=1)
+        pattern = as_pattern(scipy.sparse.kronsum(line, line), None)
+        solve = jax.jit(lambda entries, b: analyse(pattern).factor(entries, b).solve(b))
+        return solve.lower(np.ones(len(pattern.keys)), np.ones(side**2)).as_text().count("\n")
+
+    assert operations(150) < 1.1 * operations(20)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_coloured_products_give_the_normal_matrix(seed):
+    rng = np.random.default_rng(seed)
+    mask = rng.random((40, 30)) < rng.uniform(0, 0.1 * (seed + 1), (40, 1))
+    mask = np.repeat(np.repeat(mask, rng.integers(1, 12, 40), 0), rng.integers(1, 4, 30), 1)
+    jacobian, pattern = mask * rng.normal(size=mask.shape), as_jacobian_pattern(mask)
+    entries = jax.jit(lambda x: normal_entries(lambda v: jacobian @ v, x, pattern))(jacobian[0])
+    found = np.zeros((mask.shape[1],) * 2)
+    found[pattern.normal.rows, pattern.normal.columns] = entries
+    np.testing.assert_allclose(found, np.tril(jacobian.T @ jacobian), atol=1e-12)

@@ -1,0 +1,87 @@
+"""Sparse subproblems whose answers are known, from a chosen multiplier and step."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental import sparse
+
+import trjax
+from trjax import Status, solve_subproblem
+
+SIZE = 120
+
+
+def random_matrix(least):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(SIZE, SIZE)) * (rng.random((SIZE, SIZE)) < 0.02)
+    matrix += matrix.T
+    return matrix + (least - np.linalg.eigvalsh(matrix)[0]) * np.eye(SIZE)
+
+
+CASES = {
+    "inside": (0.5, 0.0),
+    "boundary": (0.5, 2.0),
+    "indefinite": (-1.0, 1.5),
+    "nearly hard": (-1.0, 1.0 + 1e-4),
+    "hard": (-1.0, 1.0),
+}
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
+def test_the_step_is_the_global_solution(case, dtype, scale):
+    least, multiplier = CASES[case]
+    matrix, p = random_matrix(least), np.random.default_rng(1).normal(size=SIZE)
+    grad, radius = -matrix @ p - multiplier * p, np.linalg.norm(p) * (1 if multiplier else 10)
+    given = scipy.sparse.csr_array(scale * matrix, dtype=dtype)
+    step = solve_subproblem(given, (scale * grad).astype(dtype), float(radius))
+    tolerance = 1e3 * np.finfo(dtype).eps
+    assert step.success and step.p.dtype == dtype and step.stats.hvp_evals < 5
+    assert step.value / scale == pytest.approx(grad @ p + p @ matrix @ p / 2, rel=tolerance)
+    assert step.multiplier / scale == pytest.approx(multiplier, abs=10 * tolerance)
+    assert step.hard_case == (case == "hard") or (case, dtype) == ("nearly hard", "float32")
+
+
+@pytest.mark.parametrize(
+    "convert", [sparse.BCSR.fromdense, lambda m: sparse.BCOO.fromdense(m, nse=2000)]
+)
+def test_a_jax_matrix_and_a_diagonal_norm(convert):
+    matrix, grad, norm = random_matrix(-1), np.ones(SIZE), np.linspace(1, 9, SIZE)
+    step = solve_subproblem(convert(matrix), grad, 2.0, norm=norm, solver=trjax.MoreSorensen())
+    assert step.success and step.stats.hvp_evals < 5
+    np.testing.assert_allclose(step.p, solve_subproblem(matrix, grad, 2.0, norm=norm).p, atol=1e-9)
+
+
+def test_a_long_chain_is_certified_by_its_factor():
+    size = 20_000
+    matrix = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(size, size))
+    step = solve_subproblem(matrix, -np.ones(size), np.inf)
+    places = np.arange(1, size + 1)
+    assert step.success and step.stats.hvp_evals < 5
+    np.testing.assert_allclose(step.p, places * (size + 1 - places) / 2, rtol=1e-5)
+
+
+def test_a_small_negative_eigenvalue_and_bad_entries_never_pass():
+    diagonal = np.append(np.geomspace(1, 1e12, SIZE - 1), -1e-3)
+    grad = np.append(np.ones(SIZE - 1), 0)
+    step = solve_subproblem(scipy.sparse.diags_array(diagonal), grad, 1e3)
+    assert step.success and step.value < -500
+    step = solve_subproblem(scipy.sparse.diags_array(diagonal * np.nan), grad, 1e3)
+    assert step.status == Status.NONFINITE and np.all(np.isfinite(step.p))
+
+
+def test_a_batch_of_values_is_differentiated_as_a_dense_one_is():
+    matrix = sparse.BCOO.fromdense(random_matrix(-1))
+
+    def loss(factor, form):
+        hessian = sparse.BCOO((factor * matrix.data, matrix.indices), shape=matrix.shape)
+        return jnp.sum(jnp.sin(solve_subproblem(form(hessian), np.ones(SIZE), 3.0).p))
+
+    slopes = [
+        jax.vmap(jax.grad(lambda factor, form=form: loss(factor, form)))(np.array([0.5, 2.0]))
+        for form in (lambda m: m, lambda m: m.todense())
+    ]
+    np.testing.assert_allclose(*slopes, rtol=1e-7)
