@@ -44,8 +44,8 @@ def test_logistic_regressions(method, dtype):
 
 @DTYPES
 def test_a_valley_among_many_variables(dtype):
-    counts = tally.run("Uncentred, among 200 variables", "GaussNewton, matrix-free", dtype, 8)
-    assert counts.false_successes == 0 and counts.true_successes >= 2, counts
+    counts = tally.run("Uncentred, among 200 variables", "GaussNewton, matrix-free", dtype, 32)
+    assert counts.false_successes == 0 and counts.true_successes >= 8, counts
 
 
 @pytest.mark.parametrize("family", ["Maximum entropy", "Square roots above floors"])

@@ -17,6 +17,8 @@ _MAX_TRIES = 12
 _SHORTEN = 0.25
 _SUFFICIENT = 0.1
 """The part of the promised fall that must come true."""
+_TYPICAL = 0.2
+"""The rounding error of a sum is seldom more than this part of its bound."""
 
 
 class Descent(NamedTuple):
@@ -42,7 +44,7 @@ def descend(site: Site, survey: Survey, wanted: Array, *, may_shorten: Array) ->
     )
     noise = NOISE * eps * site.size
     # Far out along a flat direction, the terms that cancel leave errors that can pass for a fall.
-    blur = eps * jnp.sqrt(bulk_of(survey.step, survey.roots) * site.size)
+    blur = _TYPICAL * eps * jnp.sqrt(bulk_of(survey.step, survey.roots) * site.size)
 
     def attempt(last: Descent) -> Descent:
         is_zero = last.fraction == 0
