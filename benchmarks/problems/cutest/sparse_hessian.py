@@ -31,7 +31,7 @@ def compile_hessian(problem: Problem, product: Compiled) -> SparseHessian | None
         return None
     # A nearly full row would force a colour on each column, so it is read from its own column.
     is_full = np.diff(pattern.indptr) > problem.n // 10
-    colours = _colours(pattern, is_full)
+    colours = greedy_colours(pattern[~is_full], is_full)
     rows, columns = (part.astype(np.int64) for part in scipy.sparse.tril(pattern).nonzero())
     read_row, read_column = np.where(is_full[rows], (columns, rows), (rows, columns))
     seeds = (colours == np.arange(colours.max() + 1)[:, None]).astype(float)
@@ -63,11 +63,10 @@ def _pattern(problem: Problem, product: Compiled) -> scipy.sparse.csr_array | No
     return (pattern + pattern.T + scipy.sparse.eye_array(n)).tocsr()
 
 
-def _colours(pattern: scipy.sparse.csr_array, is_full: np.ndarray) -> np.ndarray:
+def greedy_colours(sparse_rows: scipy.sparse.csr_array, is_full: np.ndarray) -> np.ndarray:
     """A greedy colouring, in which each full column has a colour to itself."""
     own = int(is_full.sum())
     colours = np.where(is_full, np.cumsum(is_full) - 1, -1)
-    sparse_rows = pattern[~is_full]
     clashes = (sparse_rows.T @ sparse_rows).tocsr()
     for column in np.flatnonzero(~is_full):
         taken = colours[clashes.indices[clashes.indptr[column] : clashes.indptr[column + 1]]]

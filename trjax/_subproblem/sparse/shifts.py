@@ -168,5 +168,7 @@ def _is_level(found: Subspace, energy: Array, shift: Array, is_rough: Array) -> 
     excess = jnp.fmax((shift + found.softest) / (found.multiplier + found.softest), 1)
     share, fall = jnp.where(found.on_boundary, _ON_BOUNDARY, _INSIDE), jnp.abs(found.value)
     work = jnp.sqrt(tree.dot(found.residual, found.residual)) * found.length
-    is_small = jnp.where(is_rough, work, 0.5 * energy * excess) <= jnp.where(is_rough, 0.1, share) * fall
+    is_small = (
+        jnp.where(is_rough, work, 0.5 * energy * excess) <= jnp.where(is_rough, 0.1, share) * fall
+    )
     return is_small | (work <= _INSIDE**2 * fall)
