@@ -15,6 +15,7 @@ nav:
       - stopping.md
       - constraints.md
       - least-squares.md
+      - sparse.md
       - subproblems.md
       - derivatives.md
       - training.md
