@@ -22,8 +22,6 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     text, namespace = read(page), {"__name__": "__main__"}
     for block in BLOCK.finditer(text):
-        if "import asdex" in block[1]:
-            pytest.importorskip("asdex")
         # The blank lines make a traceback point into the page.
         source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
         exec(compile(source, str(page), "exec"), namespace)

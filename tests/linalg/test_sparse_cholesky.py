@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from trjax._linalg.cholesky import stages
 from trjax._linalg.cholesky.analysis import analyse
 from trjax._linalg.sparse.normal import as_jacobian_pattern, normal_entries
 from trjax._linalg.sparse.pattern import as_pattern
@@ -79,14 +80,18 @@ def test_in_a_float32_batch_a_bad_lane_leaves_the_others_alone():
         np.testing.assert_allclose(x[lane], expected, atol=1e-5)
 
 
-def test_the_program_does_not_grow_with_the_pattern():
+def test_the_program_is_bounded_whatever_the_pattern(monkeypatch):
+    """A small pattern may spare a stage, so here each takes all that gain anything."""
+    monkeypatch.setattr(stages, "_WORTH", 1.0)
+    monkeypatch.setattr(stages, "_WORTH_NANOSECONDS", 0)
+
     def operations(side):
         line = scipy.sparse.eye_array(side, k=1)
         pattern = as_pattern(scipy.sparse.kronsum(line, line), None)
         solve = jax.jit(lambda entries, b: analyse(pattern).factor(entries, b).solve(b))
         return solve.lower(np.ones(len(pattern.keys)), np.ones(side**2)).as_text().count("\n")
 
-    assert operations(150) < 1.1 * operations(20)
+    assert operations(200) < 1.1 * operations(40)
 
 
 @pytest.mark.parametrize("seed", range(4))

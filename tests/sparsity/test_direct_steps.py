@@ -227,3 +227,13 @@ def test_a_pattern_that_nothing_uses_is_warned_of(options):
             lambda x: least_squares(jnp.sin, x, method=method, equality=options.get("equality")).x,
             np.ones(3),
         )
+
+
+def test_the_patterns_of_asdex_are_accepted():
+    asdex = pytest.importorskip("asdex")
+    for detect, kind, fun in [
+        (asdex.jacobian_sparsity, GaussNewton, lambda x: jnp.diff(x) ** 2),
+        (asdex.hessian_sparsity, Newton, lambda x: jnp.sum(jnp.diff(x) ** 4)),
+    ]:
+        own = trjax.find_sparsity(fun, np.ones(9))
+        assert kind(sparsity=detect(fun, jnp.ones(9))).pattern == kind(sparsity=own).pattern

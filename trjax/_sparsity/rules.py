@@ -160,7 +160,7 @@ def _slide(
     padded, found = pad(x, EMPTY, padding_config=config), np.full(shape, EMPTY, np.int32)
     for offset in np.argwhere(reach) * np.array(spacings):
         slices = map(slice, offset, offset + np.multiply(shape, strides), strides)
-        found = sets.union(found, padded[tuple(slices)])
+        found = np.broadcast_to(sets.union(found, padded[tuple(slices)]), shape)
         sets.check(found)
     return found
 
@@ -186,7 +186,7 @@ def _convolve(sets: Sets, shape: Shape, x: Known, kernel: Known, **params: Any) 
     batch, features, *space = (shape[axis] for axis in of_result)
     found = _slide(sets, image, (batch, groups, *space), reach, steps)
     if kernel.sets is not None:
-        found = sets.union(found, all_to_all(sets, [kernel]))
+        found = np.broadcast_to(sets.union(found, all_to_all(sets, [kernel])), found.shape)
     return np.repeat(found, features // groups, axis=1).transpose(np.argsort(of_result))
 
 

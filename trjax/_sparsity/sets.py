@@ -18,12 +18,13 @@ class TooDense(Exception):
 class Sets:
     """Set i + 1 holds input i alone.
 
-    The search gives up if a typical entry of a long array has more than `longest` inputs, or once
-    it has handled `budget` inputs in all.
+    The search gives up if a typical entry of a long array has more than `longest` inputs, if one
+    sum pairs more entries than such a pattern has, or once it has handled `budget` inputs in all.
     """
 
-    def __init__(self, size: int, longest: int, budget: int) -> None:
+    def __init__(self, size: int, outputs: int, longest: int, budget: int) -> None:
         self.size, self.longest, self.budget = size, longest, budget
+        self.most_pairs = longest * (size + outputs)
         self.number = size + 1
         self.starts = np.append(0, np.arange(size + 1))
         self.members = np.arange(size, dtype=np.int32)
@@ -59,21 +60,24 @@ class Sets:
         return merged
 
     def union(self, first: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        """Entry by entry, with broadcasting."""
+        """Entry by entry. The result may need broadcasting."""
         for other in others:
-            a, b = np.broadcast_arrays(first, other)
+            a, b = np.broadcast_arrays(_compact(first), _compact(other))
             first, differs = np.array(np.maximum(a, b)), (a != b) & (a != EMPTY) & (b != EMPTY)
             if size := int(np.count_nonzero(differs)):
+                if size > self.most_pairs:
+                    raise TooDense
                 pairs = np.stack([a[differs], b[differs]], axis=1)
                 first[differs] = self.reduce(pairs, [1]).ravel()
-                self.spend(size)
         return first
 
     def reduce(self, sets: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         """The union along these axes, which stay with a length of 1."""
-        shape = [1 if axis in axes else length for axis, length in enumerate(sets.shape)]
+        full, sets = _reduced(sets.shape, axes), _compact(sets)
+        shape = _reduced(sets.shape, axes)
         places = np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), sets.shape)
-        return self.merge(places.ravel(), sets.ravel(), math.prod(shape)).reshape(shape)
+        merged = self.merge(places.ravel(), sets.ravel(), math.prod(shape))
+        return np.broadcast_to(merged.reshape(shape), full)
 
     def spread(self, sets: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         """Each entry may be any other along these axes."""
@@ -100,6 +104,15 @@ class Sets:
         self.starts = _written(self.starts, self.number + 1, end + new.indptr[1:])
         self.number += len(new.indptr) - 1
         return numbers
+
+
+def _reduced(shape: tuple[int, ...], axes: Sequence[int]) -> list[int]:
+    return [1 if axis in axes else length for axis, length in enumerate(shape)]
+
+
+def _compact(sets: np.ndarray) -> np.ndarray:
+    """Without the copies of a broadcast, so that a long batch of data costs nothing."""
+    return sets[(..., *(slice(None if stride else 1) for stride in sets.strides))]
 
 
 def _written(buffer: np.ndarray, start: int, values: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ def find_pattern(linear: Callable[[Any], Any], like: Any, effort: Effort) -> Gra
     """The entries of the function's matrix that may be nonzero. None if they are too many."""
     jaxpr, leaves = jax.make_jaxpr(linear)(like), jax.tree.leaves(like)
     ends = np.cumsum([leaf.size for leaf in leaves])
-    sets = Sets(int(ends[-1]), *effort)
+    sets = Sets(int(ends[-1]), sum(aval.size for aval in jaxpr.out_avals), *effort)
     parts = np.split(np.arange(1, ends[-1] + 1, dtype=np.int32), ends[:-1])
     inputs = [Known(x.shape, part.reshape(x.shape)) for x, part in zip(leaves, parts, strict=True)]
     try:
@@ -123,7 +123,8 @@ def _examples(variables: Sequence[Any], *leading: int) -> list[jax.ShapeDtypeStr
 
 def _either(sets: Sets, *options: Known) -> Known:
     parts = [x.sets for x in options if x.sets is not None]
-    return Known(options[0].shape, sets.union(*parts) if parts else None)
+    shape = options[0].shape
+    return Known(shape, np.broadcast_to(sets.union(*parts), shape) if parts else None)
 
 
 def _branch(sets: Sets, equation: Any, inputs: list[Known]) -> list[Known]:

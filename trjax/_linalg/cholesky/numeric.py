@@ -87,7 +87,7 @@ def _eliminate(
     stage: Stage, targets: np.ndarray, diagonal: Array, number: Array, factor: Array
 ) -> Array:
     batch, (lanes, width, height) = _Batch.at(stage, number), stage.shape
-    identity = jnp.broadcast_to(jnp.eye(width, dtype=factor.dtype), (lanes, width, width))
+    identity = np.tile(np.eye(width, dtype=factor.dtype), (lanes, 1, 1))
     block = batch.diagonal_block(factor) + identity * batch.part(diagonal)[:, :, None]
     root = lax.linalg.cholesky(block, symmetrize_input=False)
     inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)

@@ -6,6 +6,7 @@ of one width, panels into chunks of one height, and independent panels are batch
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ import numpy as np
 from ..sparse.graphs import ceil_divide, ranges, starts_of
 from .supernodes import Supernodes
 
-STAGES = 3
+_STAGES = 3
+_WORTH, _WORTH_NANOSECONDS = 1.08, 1e6
+"""A stage takes some 60 kernels to compile, so it must gain this factor and this time."""
 _WIDTHS = (2, 3, 4, 6, 8, 9, 12, 16, 24, 32, 48, 64, 96, 128)
 _HEIGHTS = (2, 4, 8, 16, 32, 64, 128)
 """XLA divides by the height for each entry that it scatters."""
@@ -22,6 +25,7 @@ _TURN = 3000
 _BATCH_ENTRIES = 2**14
 """A batch's tiles should stay in a CPU's cache."""
 _CUTS = 24
+"""The number of places tried for the border of two stages."""
 
 
 class Shape(NamedTuple):
@@ -77,39 +81,43 @@ def plan_stages(supernodes: Supernodes) -> list[Panels]:
     by_size = np.searchsorted(sizes, np.geomspace(sizes[0], sizes[-1], _CUTS), side="right")
     by_number = len(order) - np.geomspace(1, len(order), _CUTS // 2).astype(int)
     cuts = np.unique([0, *by_size, *by_number, len(order)])
-    return [
-        _batch(supernodes.parent, np.sort(order[start:end]), widths, heights, *shape)
-        for start, end, shape in _cheapest(widths[order], heights[order], depth[order], cuts)
+    plans = [
+        [
+            _batch(supernodes.parent, np.sort(order[start:end]), widths, heights, *shape)
+            for start, end, shape in runs
+        ]
+        for runs in _cheapest(widths[order], heights[order], depth[order], cuts)
     ]
+    times = [sum(stage.nanoseconds for stage in plan) for plan in plans]
+    enough = _WORTH * min(times) + _WORTH_NANOSECONDS
+    return next(plan for plan, time in zip(plans, times, strict=True) if time <= enough)
 
 
 def _cheapest(
     widths: np.ndarray, heights: np.ndarray, depth: np.ndarray, cuts: np.ndarray
-) -> list[tuple[int, int, tuple[int, int]]]:
-    """The runs of supernodes that make up the stages, each with its panels' width and height."""
+) -> Iterator[list[tuple[int, int, tuple[int, int]]]]:
+    """For each number of stages, their runs of supernodes, and their panels' widths and heights."""
     parts = np.searchsorted(cuts, np.arange(len(widths)), side="right")
+    lanes = [(b - a) / len(np.unique(depth[a:b])) for a, b in itertools.pairwise(cuts)]
     kinds, counts = np.unique((parts << 42) + (widths << 21) + heights, return_counts=True)
     parts, widths, heights = kinds >> 42, (kinds >> 21) % 2**21, kinds % 2**21
-    levels = np.bincount(
-        np.unique(np.searchsorted(cuts, np.arange(len(depth)), side="right") << 32 | depth) >> 32
-    )
-    lanes = np.diff(cuts) / levels[1:]
     shapes, totals = list(itertools.product(_WIDTHS, _HEIGHTS)), []
     for width in _WIDTHS:
         kind, _, rows = _cut(widths, heights, width)
         for height in _HEIGHTS:
             chunks = ceil_divide(rows, height)
-            sharing = np.minimum(lanes[parts[kind] - 1], _most_lanes(width, height))
+            sharing = np.minimum(np.take(lanes, parts[kind] - 1), _most_lanes(width, height))
             cost = _cost(chunks, width, height) + _TURN * _turns(chunks) / sharing
             totals.append(np.cumsum(np.bincount(parts[kind], counts[kind] * cost, len(cuts))))
     spans = np.array(totals)[:, None, :] - np.array(totals)[:, :, None]
-    best, choice = spans.min(axis=0), spans.argmin(axis=0)
-    inner = itertools.combinations(range(1, len(cuts) - 1), min(STAGES - 1, len(cuts) - 2))
-    runs = min(
-        (list(itertools.pairwise((0, *chosen, len(cuts) - 1))) for chosen in inner),
-        key=lambda runs: sum(best[run] for run in runs),
-    )
-    return [(cuts[start], cuts[end], shapes[choice[start, end]]) for start, end in runs]
+    best, choice, last = spans.min(axis=0), spans.argmin(axis=0), len(cuts) - 1
+    for inner in range(min(_STAGES, last)):
+        choices = itertools.combinations(range(1, last), inner)
+        runs = min(
+            (list(itertools.pairwise((0, *chosen, last))) for chosen in choices),
+            key=lambda runs: sum(best[run] for run in runs),
+        )
+        yield [(cuts[start], cuts[end], shapes[choice[start, end]]) for start, end in runs]
 
 
 def _most_lanes(width: int, height: int) -> int:
