@@ -96,7 +96,9 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     surveyed = ground._replace(bulk=jnp.fmax(ground.bulk, bulk_of(site.x, survey.roots)))
     is_tail, looks = runs_off(surveyed, drift, travel, wanted & (has_faded | is_spent))
     has_descent = descent.found & ~is_tail & (past.descents < MAX_DESCENTS)
-    is_minimal = (~is_promising | _is_slight(ground, survey)) & _is_resolved(surveyed, survey, start)
+    is_minimal = (~is_promising | _is_slight(ground, survey)) & _is_resolved(
+        surveyed, survey, start
+    )
     # A fit that interpolates its data has nothing to gain, however its spectrum fades.
     is_minimal |= site.size <= jnp.minimum(100 * ground.grain, eps * ground.signal)
     return Review(
@@ -141,8 +143,8 @@ def _is_resolved(ground: Ground, survey: Survey, start: Vector) -> Array:
     """Whether the dtype can settle the question.
 
     Near the rounding level a curvature says little. A direction with none is taken as redundant
-    only across a clear gap, or it may be the next of a series that fades. The way that x has come is
-    held to the same bound, since it may follow a valley that the survey has missed.
+    only across a clear gap, or it may be the next of a series that fades. The way that x has come
+    is held to the same bound, since it may follow a valley that the survey has missed.
     """
     site, eps = ground.site, ground.site.eps
     is_in_valley = ground.bulk > 1e3 * ground.scale
