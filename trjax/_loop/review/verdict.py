@@ -143,8 +143,8 @@ def _is_resolved(ground: Ground, survey: Survey, start: Vector) -> Array:
     """Whether the dtype can settle the question.
 
     Near the rounding level a curvature says little. A direction with none is taken as redundant
-    only across a clear gap, or it may be the next of a series that fades. The way that x has come is
-    held to the same bound, since it may follow a valley that the survey has missed.
+    only across a clear gap, or it may be the next of a series that fades. The way that x has come
+    is held to the same bound, since it may follow a valley that the survey has missed.
     """
     site, eps = ground.site, ground.site.eps
     is_in_valley = ground.bulk > 1e3 * ground.scale
