@@ -22,9 +22,9 @@ def find_sparsity(
 ) -> scipy.sparse.csr_array:
     """The pattern of a scalar function's Hessian, or else of a residual's Jacobian.
 
-    Pass it as `sparsity` to `Newton` or `GaussNewton`, in a call whose indices are traced. It is read
-    from the program, which is never run, so it holds at every point and for all floating `args`.
-    Concrete integer arrays in `args` are read as indices.
+    Pass it as `sparsity` to `Newton` or `GaussNewton`, in a call whose indices are traced. It is
+    read from the program, which is never run, so it holds at every point and for all floating
+    `args`. Concrete integer arrays in `args` are read as indices.
 
     Args:
         fun: `fun(x, *args)`, as for `minimize` or `least_squares`.

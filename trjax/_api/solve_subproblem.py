@@ -26,7 +26,7 @@ from .._inputs.norms import as_norm, check_norm, is_matrix
 from .._inputs.preconditioners import bind_preconditioner
 from .._inputs.sparsity import solver_for_matrix
 from .._linalg import tree
-from .._linalg.sparse.pattern import Band, Entries
+from .._linalg.sparse.pattern import Band
 from .._operators.low_rank import LowRank
 from .._operators.penalty import Penalty
 from .._solve.subproblem import solve_step
@@ -100,10 +100,11 @@ def _solve_subproblem(
     operator = as_operator(hessian, layout, g)
     pattern = Band(tree.size(g)) if eqx.is_array(hessian) else positions and positions.pattern
     keeps_pattern = equality is None and not (is_matrix(norm, grad) or isinstance(norm, LowRank))
-    if positions and isinstance(pattern, Entries) and keeps_pattern and not layout.is_complex:
-        if exact := solver_for_matrix(solver, pattern):
-            data = hessian.data.astype(layout.dtype)
-            solver, operator = exact, positions.with_entries(operator, pattern, data)
+    if positions and keeps_pattern and not layout.is_complex:
+        exact = solver_for_matrix(solver, positions.pattern)
+        if exact is not None:
+            solver = exact
+            operator = positions.with_entries(operator, hessian.data.astype(layout.dtype))
     if not isinstance(preconditioner_of(solver), IncompleteCholesky):
         pattern = None
     solver = solver or solvers.for_subproblem(operator, has_dense_norm=is_matrix(norm, grad))

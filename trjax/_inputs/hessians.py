@@ -1,6 +1,7 @@
 """A user's Hessian, in any of its forms, as an operator on packed vectors."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -80,12 +81,14 @@ class Positions:
     def coordinates(self) -> np.ndarray:
         return np.frombuffer(self.packed, np.int32).reshape(2, -1)
 
-    @property
+    @functools.cached_property
     def pattern(self) -> Entries:
-        return pattern_of(*self.coordinates, self.size)
+        rows, columns = self.coordinates
+        return pattern_of(rows, columns, self.size)
 
-    def with_entries(self, operator: AbstractOperator, pattern: Entries, data: Array) -> Sparse:
+    def with_entries(self, operator: AbstractOperator, data: Array) -> Sparse:
         """Both triangles are stored, and JAX may pad them with indices that are out of range."""
+        pattern = self.pattern
         low, high = np.sort(self.coordinates.astype(np.int64), axis=0)
         slots = np.searchsorted(pattern.keys, high * self.size + low).astype(np.int32)
         entries = jnp.zeros(len(pattern.keys) + 1, data.dtype)
@@ -109,7 +112,8 @@ def from_scipy(matrix: Any) -> Any:
     from jax.experimental.sparse import BCOO  # It takes long to import.
 
     matrix = matrix.tocoo()
-    return BCOO((matrix.data, np.stack(matrix.coords, axis=1)), shape=matrix.shape)
+    parts = jnp.asarray(matrix.data), jnp.asarray(np.stack(matrix.coords, axis=1))
+    return BCOO(parts, shape=matrix.shape)
 
 
 def _is_coordinate_list(hessian: Any) -> bool:

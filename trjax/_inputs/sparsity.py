@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
@@ -13,7 +14,15 @@ from .._linalg import tree
 from .._linalg.cholesky.analysis import MAX_FACTOR_ENTRIES
 from .._linalg.sparse.graphs import Graph
 from .._linalg.sparse.normal import JacobianPattern
-from .._linalg.sparse.pattern import AUTO, Band, Entries, band_entries, check_size, pattern_of
+from .._linalg.sparse.pattern import (
+    AUTO,
+    Band,
+    Entries,
+    band_entries,
+    check_size,
+    pattern_of,
+    positions_in,
+)
 from .._linalg.tree import Vector
 from .._models.fits.gauss_newton import GaussNewton
 from .._models.fits.sum_of_squares import SumOfSquares
@@ -60,14 +69,14 @@ def hide_indices(args: Any) -> Any:
 
 
 def _is_integer(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, np.integer)
+    return jnp.issubdtype(leaf.dtype, np.integer)
 
 
 def show_indices(args: Any) -> Any:
     def show(leaf: Any) -> Any:
         if not isinstance(leaf, _Indices):
             return leaf
-        return jax.numpy.asarray(np.frombuffer(leaf.content, leaf.dtype).reshape(leaf.shape))
+        return jnp.asarray(np.frombuffer(leaf.content, leaf.dtype).reshape(leaf.shape))
 
     with jax.ensure_compile_time_eval():
         return jax.tree.map(show, args)
@@ -111,7 +120,7 @@ def _for_newton(method: Newton, objective: AbstractObjective, x: Vector, has_gto
 
     def detect(effort: Effort) -> Entries | None:
         graph = hessian_graph(objective, x, effort)
-        return None if graph is None else pattern_of(*graph.nonzero(), size)
+        return None if graph is None else pattern_of(*positions_in(graph), size)
 
     if pattern is None:
         is_in_range = sizes.SPARSE_NEWTON_SIZES[0] < size <= sizes.SPARSE_NEWTON_SIZES[1]
@@ -120,7 +129,7 @@ def _for_newton(method: Newton, objective: AbstractObjective, x: Vector, has_gto
     is_direct = _takes_direct_steps(solver)
     if is_direct and size <= sizes.DENSE_NEWTON_SIZE:
         return rebuilt(solver) if pattern == AUTO else method
-    if pattern == AUTO:
+    if isinstance(pattern, str):
         pattern = detect(THOROUGH)
     if pattern is None or not is_direct or (isinstance(pattern, Band) and solver is None):
         return rebuilt(_fall_back(solver, size, is_dense=pattern is None), pattern)
@@ -138,7 +147,7 @@ def _for_fit(
 
     def detect(effort: Effort) -> JacobianPattern | None:
         graph = jacobian_graph(objective, x, effort)
-        return None if graph is None else JacobianPattern.of(*graph.nonzero(), shape)
+        return None if graph is None else JacobianPattern.of(*positions_in(graph), shape)
 
     if pattern is None:
         is_large = not solvers.for_gauss_newton(*shape[::-1]).needs_matrix

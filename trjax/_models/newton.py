@@ -24,16 +24,16 @@ class Newton(AbstractMethod):
 
     Args:
         solver: The subproblem solver. The default is the exact step on a dense Hessian for up to 64
-            variables or if you supply `hessian`. Beyond that it is `Steihaug()` on products, or with
-            `gtol` truncated conjugate residuals, which aim at the gradient that `gtol` tests. From
-            1,001 to 200,000 variables it looks for a sparse Hessian, and turns to direct steps once
-            the products cost more than a factorisation.
+            variables or if you supply `hessian`. Beyond that it is `Steihaug()` on products, or
+            with `gtol` truncated conjugate residuals, which aim at the gradient that `gtol` tests.
+            From 1,001 to 200,000 variables it looks for a sparse Hessian, and turns to direct steps
+            once the products cost more than a factorisation.
         sparsity: The Hessian's pattern, as for `IncompleteCholesky`, or "auto" to detect it, which
             reads concrete integer `args` too. Beyond 64 variables the steps are then direct. If the
             factor is too large they fall back on `IncompleteCholesky()`, or with `MoreSorensen()`
             the call raises. Any other solver hands the pattern to its preconditioner.
-        bandwidth: Or the largest |i − j| of a nonzero entry, on the flattened variables. The default
-            solver is then `Steihaug` with `IncompleteCholesky()`, which is exact on a band.
+        bandwidth: Or the largest |i − j| of a nonzero entry, on the flattened variables. The
+            default solver is then `Steihaug` with `IncompleteCholesky()`, exact on a band.
         curvature_steps: The limit on products in a matrix-free search for negative curvature. With
             k of them it finds eigenvalues below about −(4/k)² times the largest. By default k is a
             third of the products spent so far, from 40 to 1000, and 300 at a stationary start.

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
@@ -46,7 +47,7 @@ class Constant:
 
 
 def _is_opaque(value: Any) -> bool:
-    return jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended)
+    return jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended)
 
 
 def as_constant(value: Any) -> Constant | None:

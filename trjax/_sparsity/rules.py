@@ -174,7 +174,7 @@ def _pool(sets: Sets, shape: Shape, x: Known, *_: Known, **params: Any) -> np.nd
 def _convolve(sets: Sets, shape: Shape, x: Known, kernel: Known, **params: Any) -> np.ndarray:
     own, of_kernel, of_result = params["dimension_numbers"]
     reach = np.broadcast_to(True, kernel.shape) if kernel.at_hand is None else kernel.at_hand != 0
-    reach = reach.transpose(of_kernel).any(axis=(0, 1), keepdims=True)
+    reach = np.asarray(reach.transpose(of_kernel).any(axis=(0, 1), keepdims=True))
     if x.sets is None or params["batch_group_count"] > 1 or reach.size > _LARGEST_WINDOW:
         return all_to_all(sets, [x, kernel])
     groups, image = params["feature_group_count"], x.sets.transpose(own)

@@ -1,4 +1,4 @@
-"""GTSAM's Levenberg–Marquardt and Ceres's dense Schur complement, each with its own stopping rule."""
+"""GTSAM's Levenberg–Marquardt and Ceres's dense Schur complement, with default settings."""
 
 import subprocess
 import time

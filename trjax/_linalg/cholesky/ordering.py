@@ -13,7 +13,7 @@ _CROWDED = 10
 
 
 class Ordering(NamedTuple):
-    """Variables with the same neighbours share a node. Nodes are numbered as they are eliminated."""
+    """Variables with the same neighbours share a node. Nodes come in the order of elimination."""
 
     node_of: np.ndarray
     later: scipy.sparse.csr_array
@@ -30,7 +30,7 @@ def nested_dissection(symmetric: scipy.sparse.csr_array) -> Ordering:
     half = scipy.sparse.triu(graph[order][:, order], 1)
     if half.nnz:
         rest = scipy.sparse.csr_array(half + half.T)
-        adjacency = pymetis.CSRAdjacency(rest.indptr, rest.indices)
+        adjacency = pymetis.CSRAdjacency(np.asarray(rest.indptr), np.asarray(rest.indices))
         weights = np.bincount(node_of)[order].tolist()
         order = order[np.asarray(pymetis.nested_dissection(adjacency, vweights=weights)[0])]
     order = np.concatenate([order, np.flatnonzero(is_crowded)])

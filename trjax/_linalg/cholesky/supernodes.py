@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..sparse.graphs import Graph, graph_of, membership
+from ..sparse.graphs import Graph, as_lists, graph_of, membership
 from .ordering import Ordering
 
 
@@ -41,7 +41,7 @@ def find_supernodes(ordering: Ordering, max_entries: int) -> Supernodes | None:
     """Blocks are merged wherever the zeros cost less than that saves. None if L is too large."""
     node_of, later = ordering
     weights = np.bincount(node_of).tolist()
-    starts, neighbours = later.indptr.tolist(), later.indices.tolist()
+    starts, neighbours = as_lists(later)
     waiting: dict[int, list[_Block]] = {}
     finished: list[_Block] = []
     entries = 0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .graphs import Graph, group_rows, ranges
+from .graphs import Graph, as_lists, group_rows, ranges
 
 
 def colour_columns(graph: Graph) -> np.ndarray:
@@ -10,7 +10,7 @@ def colour_columns(graph: Graph) -> np.ndarray:
     columns = Graph(graph[group_rows(graph)[1]].T)
     blocks, firsts = group_rows(columns)
     columns, widths = columns[firsts], np.bincount(blocks)
-    # Columns with no entry are no block.
+    # Columns with no entry can all share a colour.
     counts = np.where(np.diff(columns.indptr) > 0, widths, 1)
     orders = [np.arange(len(widths)), np.argsort(-np.diff(columns.indptr), kind="stable")]
     colours = min((_greedy(columns, counts, order) for order in orders), key=np.max)
@@ -20,8 +20,8 @@ def colour_columns(graph: Graph) -> np.ndarray:
 
 
 def _greedy(columns: Graph, widths: np.ndarray, order: np.ndarray) -> np.ndarray:
-    starts, rows = columns.indptr.tolist(), columns.indices.tolist()
-    used_in_row = [0] * columns.shape[1]
+    starts, rows = as_lists(columns)
+    used_in_row = [0] * (max(rows, default=0) + 1)
     ends = np.append(0, np.cumsum(widths)).tolist()
     colours = [0] * ends[-1]
     for block in order.tolist():

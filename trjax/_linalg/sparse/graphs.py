@@ -16,6 +16,11 @@ def row_numbers(graph: Graph) -> np.ndarray:
     return np.repeat(np.arange(len(graph.indptr) - 1), np.diff(graph.indptr))
 
 
+def as_lists(graph: Graph) -> tuple[list[int], list[int]]:
+    """Where each row starts, and the columns. A Python loop reads lists much faster than arrays."""
+    return np.ravel(graph.indptr).tolist(), np.ravel(graph.indices).tolist()
+
+
 def membership(groups: np.ndarray) -> Graph:
     """Entry (i, g) says that i belongs to group g."""
     return graph_of(np.arange(len(groups)), groups, (len(groups), groups.max(initial=-1) + 1))

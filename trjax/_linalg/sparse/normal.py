@@ -75,7 +75,7 @@ class JacobianPattern:
     @functools.cached_property
     def normal(self) -> Entries:
         _, blocks = self._groups
-        return pattern_of(*(blocks.T @ blocks).nonzero(), self.shape[1])
+        return pattern_of(*positions_in(blocks.T @ blocks), self.shape[1])
 
     @functools.cached_property
     def colours(self) -> np.ndarray:

@@ -136,8 +136,8 @@ def is_auto(sparsity: Any) -> bool:
 def shape_of(sparsity: Any) -> tuple[int, ...]:
     if isinstance(sparsity, str):
         raise ValueError(
-            f"`sparsity={sparsity!r}` is no pattern. Give a matrix, or give `{AUTO!r}` to `Newton` or "
-            "`GaussNewton`."
+            f"`sparsity={sparsity!r}` is no pattern. Give a matrix, or give `{AUTO!r}` to "
+            "`Newton` or `GaussNewton`."
         )
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(sparsity)):
         raise TypeError("`sparsity` can't be traced. Build it with NumPy, or outside `jit`.")

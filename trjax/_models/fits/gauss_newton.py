@@ -21,7 +21,7 @@ from .sum_of_squares import Linearised, SumOfSquares
 
 _PROBES = 8
 _FADING = 0.25
-"""In a large fit a few variables run far off, as distant points do, and must not fill the region."""
+"""In a large fit a few variables run off, as distant points do, and must not fill the region."""
 
 
 class GaussNewtonView(AbstractWrapper):

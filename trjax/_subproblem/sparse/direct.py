@@ -31,9 +31,9 @@ class SparseDirect(AbstractSolver):
     """The last step's multiplier suggests the first shift.
 
     A fit, which `is_convex`, takes full Gauss-Newton steps for as long as they do well. After the
-    first that doesn't, its multiplier jumps, and from then on falls only slowly, as Marquardt's does.
-    Among thousands of variables a few are barely determined, and a region alone would let those few
-    take up all of its radius, and land in the basins of worse minimisers.
+    first that doesn't, its multiplier jumps, and then falls only slowly, as Marquardt's does. Among
+    thousands of variables a few are barely determined, and a region alone would let those few take
+    up all of its radius, and land in the basins of worse minimisers.
     """
 
     preconditioner: SparseCholesky

@@ -78,17 +78,17 @@ class Subspace(NamedTuple):
         matrix = dense.symmetric_part(dense.matmul(self.basis, self.images.T))
         filler = jnp.where(jnp.arange(_SLOTS) < self.size, 0, tree.nonzero(tree.max_abs(matrix)))
         values, vectors = decompose(dense.add_diagonal(matrix, filler))
-        values, least = (values, 0.0) if least is None else (jnp.abs(values), least)
+        values, damping = (values, 0.0) if least is None else (jnp.abs(values), least)
         slopes = dense.matmul(dense.matmul(self.basis, grad), vectors)
-        found = solve_diagonal(values + least, slopes, radius, Tolerances())
+        found = solve_diagonal(values + damping, slopes, radius, Tolerances())
         step = dense.matmul(vectors, found.p)
         image, p = dense.matmul(step, self.images), dense.matmul(step, self.basis)
         return self._replace(
             kept=jnp.stack([step, self.kept[0], vectors[:, 0]]),
             softest=values[0],
             value=jnp.sum(found.p * (slopes + 0.5 * values * found.p)),
-            multiplier=found.multiplier + least,
+            multiplier=found.multiplier + damping,
             on_boundary=found.on_boundary,
             hard_case=found.hard_case,
-            residual=grad + image + (found.multiplier + least) * p,
+            residual=grad + image + (found.multiplier + damping) * p,
         )
