@@ -50,12 +50,10 @@ def is_direct(solution):
 
 
 @functools.cache
-def by_scipy(loss="linear", upper=np.inf):
+def by_scipy():
     flat = jax.jit(lambda x: fixed_misfit(x.reshape(-1, 3), MEASURED).ravel())
-    options = {"loss": loss, "f_scale": 0.01, "ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-12}
-    start = np.minimum(TRUTH.ravel(), upper - 1e-3)
-    jacobian = jax.jit(jax.jacfwd(flat))
-    return scipy.optimize.least_squares(flat, start, jacobian, (-np.inf, upper), **options).cost
+    options = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-12, "max_nfev": 30}
+    return scipy.optimize.least_squares(flat, TRUTH.ravel(), jax.jacfwd(flat), **options).cost
 
 
 @pytest.mark.quick
@@ -70,7 +68,10 @@ def test_bounds_and_a_robust_loss():
     options = {"loss": "soft_l1", "loss_scale": 0.01, "bounds": (None, 15.5), "gtol": 1e-9}
     solution = least_squares(fixed_misfit, START, MEASURED, **options)
     assert solution.success and solution.x.max() == 15.5
-    assert solution.value == pytest.approx(by_scipy("soft_l1", 15.5), rel=1e-6)
+    grad = jax.grad(lambda x: 0.01 * jnp.sum(jnp.hypot(0.01, fixed_misfit(x, MEASURED))))(
+        solution.x
+    )
+    assert np.abs(np.where(solution.x == 15.5, np.maximum(grad, 0), grad)).max() < 2e-9
 
 
 def test_auto_reads_indices_and_follows_new_ones():

@@ -38,7 +38,7 @@ def test_the_step_is_the_global_solution(case, dtype, scale):
     grad, radius = -matrix @ p - multiplier * p, np.linalg.norm(p) * (1 if multiplier else 10)
     given = scipy.sparse.csr_array(scale * matrix, dtype=dtype)
     step = solve_subproblem(given, (scale * grad).astype(dtype), float(radius))
-    tolerance = 1e3 * np.finfo(dtype).eps
+    tolerance = 1e3 * float(np.finfo(dtype).eps)
     assert step.success and step.p.dtype == dtype and step.stats.hvp_evals < 5
     assert step.value / scale == pytest.approx(grad @ p + p @ matrix @ p / 2, rel=tolerance)
     assert step.multiplier / scale == pytest.approx(multiplier, abs=10 * tolerance)
