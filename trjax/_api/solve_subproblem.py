@@ -104,7 +104,7 @@ def _solve_subproblem(
         exact = solver_for_matrix(solver, positions.pattern)
         if exact is not None:
             solver = exact
-            operator = positions.with_entries(operator, hessian.data.astype(layout.dtype))
+            operator = positions.as_operator(hessian.data.astype(layout.dtype), g)
     if not isinstance(preconditioner_of(solver), IncompleteCholesky):
         pattern = None
     solver = solver or solvers.for_subproblem(operator, has_dense_norm=is_matrix(norm, grad))

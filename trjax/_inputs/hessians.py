@@ -14,7 +14,7 @@ from jax.core import Tracer
 
 from .._linalg import dense, tree
 from .._linalg.rows import rows_of
-from .._linalg.sparse.indexing import add_at
+from .._linalg.sparse.indexing import add_at, take
 from .._linalg.sparse.pattern import Entries, pattern_of, positions_in
 from .._linalg.tree import Vector
 from .._operators.base import AbstractOperator, Dense, Product
@@ -86,14 +86,23 @@ class Positions:
         rows, columns = self.coordinates
         return pattern_of(rows, columns, self.size)
 
-    def with_entries(self, operator: AbstractOperator, data: Array) -> Sparse:
+    def as_operator(self, data: Array, like: Vector) -> Sparse:
         """Both triangles are stored, and JAX may pad them with indices that are out of range."""
-        pattern = self.pattern
-        low, high = np.sort(self.coordinates.astype(np.int64), axis=0)
-        slots = np.searchsorted(pattern.keys, high * self.size + low).astype(np.int32)
-        entries = jnp.zeros(len(pattern.keys) + 1, data.dtype)
-        entries = add_at(entries, slots, jnp.where(high == low, 1, 0.5) * data[: len(slots)])
-        return Sparse(operator, entries[:-1], pattern)
+        stored = np.flatnonzero(np.all(self.coordinates < self.size, axis=0))
+        (rows, columns), data, keys = (
+            self.coordinates[:, stored],
+            take(data, stored),
+            self.pattern.keys,
+        )
+
+        def product(v: Vector) -> Vector:
+            flat = tree.flatten(v)
+            return tree.unflatten(add_at(jnp.zeros_like(flat), rows, data * take(flat, columns)), v)
+
+        high, low = np.maximum(rows, columns).astype(np.int64), np.minimum(rows, columns)
+        slots, shares = np.searchsorted(keys, high * self.size + low), np.where(high == low, 1, 0.5)
+        entries = add_at(jnp.zeros(len(keys), data.dtype), slots, shares.astype(data.dtype) * data)
+        return Sparse(Product(convert_closure(product, like)), entries, self.pattern)
 
 
 def positions_of(hessian: Any) -> Positions | None:

@@ -22,6 +22,7 @@ from .._linalg.sparse.pattern import (
     check_size,
     pattern_of,
     positions_in,
+    shape_of,
 )
 from .._linalg.tree import Vector
 from .._models.fits.gauss_newton import GaussNewton
@@ -37,6 +38,7 @@ from .caller import warn
 THOROUGH = Effort(longest=5000, budget=10**9)
 _QUICK = Effort(longest=128, budget=3 * 10**8)
 """A default must recognise a dense problem at once."""
+_DENSEST = 0.25
 
 TOO_MUCH_FILL = (
     f"The sparse factor would hold more than {MAX_FACTOR_ENTRIES:,} numbers, which is the limit. "
@@ -103,6 +105,10 @@ def with_sparsity(
     return method, objective
 
 
+def _if_sparse(graph: Graph | None) -> Graph | None:
+    return graph if graph is not None and graph.nnz <= _DENSEST * np.prod(shape_of(graph)) else None
+
+
 def _may_detect(method: Newton | GaussNewton, objective: AbstractObjective, x: Vector) -> bool:
     """Whether to look for a pattern unasked. A factorisation would gather sharded variables."""
     is_spread = any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in jax.tree.leaves(x))
@@ -119,7 +125,7 @@ def _for_newton(method: Newton, objective: AbstractObjective, x: Vector, has_gto
         )
 
     def detect(effort: Effort) -> Entries | None:
-        graph = hessian_graph(objective, x, effort)
+        graph = _if_sparse(hessian_graph(objective, x, effort))
         return None if graph is None else pattern_of(*positions_in(graph), size)
 
     if pattern is None:
@@ -146,7 +152,7 @@ def _for_fit(
     pattern, shape = method.pattern, (objective.rows, tree.size(x))
 
     def detect(effort: Effort) -> JacobianPattern | None:
-        graph = jacobian_graph(objective, x, effort)
+        graph = _if_sparse(jacobian_graph(objective, x, effort))
         return None if graph is None else JacobianPattern.of(*positions_in(graph), shape)
 
     if pattern is None:

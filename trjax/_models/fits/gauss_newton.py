@@ -101,6 +101,10 @@ class GaussNewton(AbstractMethod):
         self.solver = solver
         self.pattern = AUTO if is_auto(sparsity) else as_jacobian_pattern(sparsity)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of release 0.1.0 has no pattern."""
+        vars(self).update({"pattern": None, **state})
+
     def view(self, objective: AbstractObjective, x: Vector) -> GaussNewtonView:
         if not isinstance(objective, SumOfSquares):
             raise TypeError("`method=GaussNewton()` needs a residual. Call `trjax.least_squares`.")
