@@ -238,3 +238,17 @@ def test_the_patterns_of_asdex_are_accepted():
     ]:
         own = trjax.find_sparsity(fun, np.ones(9))
         assert kind(sparsity=detect(fun, jnp.ones(9))).pattern == kind(sparsity=own).pattern
+
+
+def test_an_ill_conditioned_fit_has_its_derivative():
+    """The fit integrates the bends twice, so its JᵀJ has a condition number near 1e12."""
+    size = 800
+
+    def last_height(bends):
+        def residual(u):
+            return jnp.diff(jnp.pad(u, (2, 0)), 2) - bends
+
+        return least_squares(residual, np.zeros(size), gtol=1e-9).x[-1]
+
+    slopes = jax.grad(last_height)(np.full(size, 1e-6))
+    np.testing.assert_allclose(slopes, np.arange(size, 0, -1), rtol=1e-5)

@@ -135,7 +135,7 @@ def solve_with_products(
         cg = conjugate_gradients(product, b, space=space, **limits)
         return cg.solution, jnp.sqrt(cg.residual_squared)
 
-    return _solve_iteratively(iterate, product, rhs, trusted, kept, kept)
+    return _solve_iteratively(iterate, product, rhs, trusted, kept, kept, space.inverse)
 
 
 def solve_indefinite(
@@ -157,29 +157,35 @@ def _solve_iteratively(
     trusted: Array,
     kept: Vector | None,
     unique: Vector | None,
+    inverse: Callable[[Vector], Vector] | None = None,
 ) -> Vector:
     """`kept` marks the unknowns that count, and `unique` those that the system must determine."""
     eps, size = tree.eps(rhs), tree.size(rhs)
 
     def attempt(
         product: Callable[[Vector], Vector], b: Vector, rtol: float, wanted: Array
-    ) -> tuple[Vector, Array]:
+    ) -> tuple[Vector, Array, Vector, Array]:
         direction, length = tree.normalize(b)
         start = tree.scale(wanted.astype(length.dtype), direction)
         solution, estimate = method(product, start, atol=rtol, max_steps=10 * size + 100)
         # The recurrence's residual can drift from the true one when A is nearly singular.
-        residual = tree.norm(tree.subtract(product(solution), direction))
-        solved = wanted & (estimate <= rtol) & (residual <= max(eps**0.5, 2 * rtol) * 4)
-        return tree.scale(length, solution), solved
+        residual = tree.subtract(product(solution), direction)
+        has_ended = wanted & (estimate <= rtol)
+        is_small = tree.norm(residual) <= max(eps**0.5, 2 * rtol) * 4
+        return tree.scale(length, solution), has_ended, tree.scale(length, residual), is_small
 
     def solve(product: Callable[[Vector], Vector], b: Vector) -> Vector:
         # A singular system can still be consistent, but not for a pseudo-random right-hand side.
         probe = tree.scrambled_like(b)
         probe = probe if unique is None else tree.mask(unique, probe)
-        _, is_regular = attempt(product, probe, 0.01 / size**0.5, trusted)
-        solution, solved = attempt(
-            product, b if kept is None else tree.mask(kept, b), eps ** (2 / 3), is_regular
+        _, has_ended, _, is_small = attempt(product, probe, 0.01 / size**0.5, trusted)
+        solution, has_ended, residual, is_small = attempt(
+            product, b if kept is None else tree.mask(kept, b), eps ** (2 / 3), has_ended & is_small
         )
-        return _or_nan(solution, b, solved)
+        if inverse is not None:
+            # In an ill-conditioned system, rounding the solution alone leaves a large residual.
+            is_close = tree.norm(inverse(residual)) <= eps ** (1 / 3) * tree.norm(solution)
+            is_small |= is_close & (tree.norm(residual) <= eps**0.25 * tree.norm(b))
+        return _or_nan(solution, b, has_ended & is_small)
 
     return lax.custom_linear_solve(product, rhs, solve, symmetric=True)

@@ -38,7 +38,7 @@ def prepare(task: Task, x_scale: float | str) -> Prepared:
         )
         x = np.where(result.active_mask < 0, lower, result.x)
         x = np.where(result.active_mask > 0, upper, x)
-        counts = {"value_evals": result.nfev, "grad_evals": result.njev}
+        counts = {"value_evals": result.nfev, "grad_evals": result.njev, "hvp_evals": 0}
         return Outcome(x, result.success, result.message, counts)
 
     return Prepared(solve, residual.seconds + jacobian.seconds)
