@@ -101,7 +101,7 @@ class Positions:
 
         high, low = np.maximum(rows, columns).astype(np.int64), np.minimum(rows, columns)
         slots, shares = np.searchsorted(keys, high * self.size + low), np.where(high == low, 1, 0.5)
-        entries = add_at(jnp.zeros(len(keys), data.dtype), slots, shares.astype(data.dtype) * data)
+        entries = add_at(jnp.zeros(len(keys), data.dtype), slots, data * shares.astype(data.dtype))
         return Sparse(Product(convert_closure(product, like)), entries, self.pattern)
 
 
