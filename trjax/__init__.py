@@ -10,6 +10,7 @@ from ._api.least_squares import least_squares
 from ._api.minimize import minimize
 from ._api.solution import LeastSquaresSolution, Multipliers, Solution
 from ._api.solve_subproblem import solve_subproblem
+from ._constraints.interior.method import InteriorPoint
 from ._constraints.multipliers.methods import AugmentedLagrangian, ModifiedBarrier, QuadraticPenalty
 from ._loop.state import State, Stats
 from ._loop.watch import History
@@ -47,6 +48,7 @@ __all__ = [
     "GaussNewton",
     "History",
     "IncompleteCholesky",
+    "InteriorPoint",
     "LeastSquaresSolution",
     "LowRank",
     "LowRankExact",

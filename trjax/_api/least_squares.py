@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, PyTree
 
+from .._constraints.interior.method import InteriorPoint
 from .._inputs.checks import require
 from .._inputs.compiled import as_data, at_full_precision, compiled
 from .._inputs.constraints import UserConstraints
@@ -35,7 +36,7 @@ def least_squares(
     loss: Literal["huber", "soft_l1", "cauchy"] | Callable[[Array], Array] | None = None,
     loss_scale: ArrayLike = 1.0,
     covariance: bool | Literal["absolute"] = False,
-    method: Method | None = None,
+    method: Method | InteriorPoint | None = None,
     bounds: Any = None,
     equality: Callable[..., Any] | None = None,
     inequality: Callable[..., Any] | None = None,

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxtyping import ArrayLike, PyTree
 
+from .._constraints.interior.method import InteriorPoint
 from .._inputs.compiled import at_full_precision, compiled
 from .._inputs.constraints import UserConstraints
 from .._inputs.errors import explain_mistakes
@@ -25,7 +26,7 @@ def minimize(
     x0: PyTree,
     args: Any = (),
     *,
-    method: Method | None = None,
+    method: Method | InteriorPoint | None = None,
     bounds: Any = None,
     equality: Callable[..., Any] | None = None,
     inequality: Callable[..., Any] | None = None,

@@ -2,30 +2,32 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._constraints.box import Box
+from .._constraints.interior.method import InteriorPoint
 from .._implicit.linear import frozen
 from .._implicit.minimizer import lagrangian_gradient
 from .._inputs.constraints import Shapes, build_problem
+from .._inputs.interior import asked_interior, default_interior
 from .._inputs.layout import Layout
 from .._inputs.options import Options, Setup
 from .._inputs.preconditioners import ready_solver
-from .._inputs.sparsity import with_sparsity
+from .._inputs.sparsity import wants_detection, with_sparsity
 from .._linalg import tree
 from .._linalg.tree import Vector
 from .._loop.state import Stats
 from .._models.objective import AbstractObjective
 from .._solve.minimum import solve_minimum
-from .._solve.request import Method
 from .solution import Multipliers, Solution
 
 
 def solve(
-    objective: AbstractObjective, method: Method, options: Options, setup: Setup
+    objective: AbstractObjective, method: Any, options: Options, setup: Setup
 ) -> tuple[Solution, Vector, Array | None]:
     """The solution without `aux`, its point as the objective takes it, and a residual's unit."""
     layout, request, _, box = setup
@@ -38,12 +40,19 @@ def solve(
         layout,
         request.x,
     )
-    if problem.constraints is None and problem.linear is None:
+    chosen = None
+    if isinstance(method, InteriorPoint):
+        chosen = asked_interior(problem, request.x, is_thorough=wants_detection(method))
+    elif options.method is None:
+        chosen = default_interior(problem, request.x, line_search=request.line_search)
+    if chosen is None and problem.constraints is None and problem.linear is None:
         has_gtol = request.limits.gtol is not None
         method, objective = with_sparsity(method, objective, request.x, has_gtol=has_gtol)
         problem = dataclasses.replace(problem, objective=objective)
     ready = functools.partial(ready_solver, layout=layout, x=request.x, gtol=request.limits.gtol)
-    found, _, status, counts, state, history, unit = solve_minimum(problem, method, request, ready)
+    found, _, status, counts, state, history, unit = solve_minimum(
+        problem, chosen or method, request, ready
+    )
     options.watch.end(status)
     if history is not None and history.x is not None:
         iterates = jax.vmap(lambda x: layout.unpack(x, keep_rest=False))(history.x)

@@ -56,6 +56,10 @@ class Constraints(eqx.Module):
                 lambda v: dense.matvec(jacobian, tree.flatten(v)),
                 lambda y: tree.unflatten(dense.matvec(jacobian.T, y), x),
             )
+        return self.products(x)
+
+    def products(self, x: Vector) -> Linearisation:
+        """The same with no matrix formed, which needs reverse mode."""
         values, pull = jax.vjp(self.function, x)
         _, push = jax.vjp(pull, values)
         return Linearisation(values, lambda v: push((v,))[0], lambda y: pull(y)[0])

@@ -15,6 +15,13 @@ DENSE_CONSTRAINTS = 1024
 FORMED_JACOBIAN_SIZE = 64
 """Up to this many variables and constraints, forming their Jacobian beats products with it."""
 
+SMALL_INTERIOR_SIZE, DENSE_INTERIOR_SIZE = 40, 1000
+"""The interior method looks for patterns above the first size, and without them ends at the second.
+
+Below the first, dense matrices are as fast and compile sooner. Above the second, a step takes a
+second or more, which is the time of thousands of matrix-free products.
+"""
+
 DENSE_DERIVATIVE_SIZE = 128
 """A derivative takes one factorisation, so a matrix pays up to a larger size than in a solve."""
 

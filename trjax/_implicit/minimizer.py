@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._constraints.interior.forms import Form
 from .._constraints.problem import Problem
 from .._defaults.sizes import DENSE_DERIVATIVE_SIZE
 from .._linalg import tree
@@ -45,6 +46,8 @@ class ActiveSet(NamedTuple):
     """Whether each active inequality or bound has a multiplier that is clearly not zero."""
     preconditioner: AbstractPreconditioner | None = None
     """The solver's, which the tangent solve needs as much as the steps did."""
+    form: Form | None = None
+    """Or the interior method's matrices."""
 
 
 @eqx.filter_custom_jvp

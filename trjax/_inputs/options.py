@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._constraints.box import Box
+from .._constraints.interior.method import InteriorPoint
 from .._constraints.multipliers.methods import AbstractMultiplierMethod
 from .._implicit.linear import frozen
 from .._linalg import tree
@@ -13,7 +14,6 @@ from .._linalg.tree import Vector
 from .._loop.state import State
 from .._loop.stopping import Limits
 from .._loop.watch import Watch, progress_bar_type
-from .._models.base import AbstractMethod
 from .._solve.request import Method, Request
 from .bounds import as_box, as_sides
 from .caller import warn
@@ -30,7 +30,7 @@ _MOST_STEPS = 2**30
 class Options(NamedTuple):
     x0: Any
     args: Any
-    method: Method | None
+    method: Method | InteriorPoint | None
     bounds: Any
     constraints: UserConstraints
     linear_equality: Any
@@ -44,7 +44,7 @@ class Options(NamedTuple):
 
     def checked(self, hvp: Any = None, hessian: Any = None) -> "Options":
         """The options as data for a compiled call, once those that are concrete have passed."""
-        if not isinstance(self.method, AbstractMethod | AbstractMultiplierMethod | None):
+        if not isinstance(self.method, Method | InteriorPoint | None):
             raise TypeError(
                 f"`method` must be a method object, not {self.method!r}. Use `trjax.Newton()` for "
                 "second derivatives, `trjax.LBFGS()` or `trjax.BFGS()` for gradients alone, or "
@@ -62,7 +62,12 @@ class Options(NamedTuple):
         if linear is not None and not (isinstance(linear, tuple) and len(linear) == 2):
             raise TypeError("`linear_equality` must be a tuple `(A, b)`, which means Ax = b.")
         check_switches(line_search=self.line_search)
-        if self.method is not None:
+        if isinstance(self.method, InteriorPoint):
+            if self.line_search:
+                raise ValueError(
+                    "`InteriorPoint` has a search of its own. Leave out `line_search`."
+                )
+        elif self.method is not None:
             self._warn_of_idle_options(self.method, hvp, hessian)
         max_steps = _as_step_limit(self.max_steps)
         args = as_arguments(self.args)

@@ -36,7 +36,7 @@ from .._subproblem.dense.more_sorensen import MoreSorensen
 from .caller import warn
 
 THOROUGH = Effort(longest=5000, budget=10**9)
-_QUICK = Effort(longest=128, budget=3 * 10**8)
+QUICK = Effort(longest=128, budget=3 * 10**8)
 """A default must recognise a dense problem at once."""
 _DENSEST = 0.25
 
@@ -110,9 +110,13 @@ def _if_sparse(graph: Graph | None) -> Graph | None:
 
 
 def _may_detect(method: Newton | GaussNewton, objective: AbstractObjective, x: Vector) -> bool:
-    """Whether to look for a pattern unasked. A factorisation would gather sharded variables."""
-    is_spread = any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in jax.tree.leaves(x))
-    return method.solver is None and objective.autodiff != "forward" and not is_spread
+    """Whether to look for a pattern unasked."""
+    return method.solver is None and objective.autodiff != "forward" and not is_spread(x)
+
+
+def is_spread(x: Vector) -> bool:
+    """A factorisation would gather sharded variables."""
+    return any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in jax.tree.leaves(x))
 
 
 def _for_newton(method: Newton, objective: AbstractObjective, x: Vector, has_gtol: bool) -> Newton:
@@ -130,7 +134,7 @@ def _for_newton(method: Newton, objective: AbstractObjective, x: Vector, has_gto
 
     if pattern is None:
         is_in_range = sizes.SPARSE_NEWTON_SIZES[0] < size <= sizes.SPARSE_NEWTON_SIZES[1]
-        found = detect(_QUICK) if is_in_range and _may_detect(method, objective, x) else None
+        found = detect(QUICK) if is_in_range and _may_detect(method, objective, x) else None
         return rebuilt(sparse.default_for_newton(found, has_gtol=has_gtol)) if found else method
     is_direct = _takes_direct_steps(solver)
     if is_direct and size <= sizes.DENSE_NEWTON_SIZE:
@@ -158,7 +162,7 @@ def _for_fit(
     if pattern is None:
         is_large = not solvers.for_gauss_newton(*shape[::-1]).needs_matrix
         is_in_range = is_large and shape[1] <= sizes.SPARSE_FIT_SIZE
-        found = detect(_QUICK) if is_in_range and _may_detect(method, objective, x) else None
+        found = detect(QUICK) if is_in_range and _may_detect(method, objective, x) else None
         return found and sparse.default_for_fit(found), found
     if isinstance(pattern, JacobianPattern) and pattern.shape != shape:
         raise ValueError(

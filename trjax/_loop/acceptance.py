@@ -45,6 +45,8 @@ class Outcome(NamedTuple):
     ratio: Array
     """What the radius follows. It is 1 for an exact model, and NaN or negative for no gain."""
     accepted: Array
+    notes: Any = None
+    """Whatever else the rule has found out."""
 
 
 class Acceptance:
@@ -59,6 +61,10 @@ class Acceptance:
 
     def remember(self, run: Run, outcome: Outcome) -> Any:
         return run.standard
+
+    def retries(self, run: Run) -> Array:
+        """Whether to try another step on the same model."""
+        return ~run.accepted
 
     def test(
         self, objective: AbstractObjective, domain: Domain, run: Run, step: Candidate

@@ -15,6 +15,7 @@ from .escape import NoEscape, SaddleEscape
 from .line_search import LineSearchRule
 from .loop import Loop
 from .radius import AbstractRadiusRule, RatioRule, StretchingRule
+from .steps import SubproblemSteps
 from .stopping import AbstractStopping, GradientTolerance, Limits, WorkingPrecision
 from .watch import Watch
 
@@ -33,10 +34,12 @@ class Plan(NamedTuple):
     line_search: bool = False
     watch: Watch = Watch()
 
-    def loop(self) -> Loop:
+    def loop(self) -> Loop[SubproblemSteps]:
         is_true_hessian = self.method.is_second_order
         return Loop(
-            *self[:4],
+            self.objective,
+            self.domain,
+            SubproblemSteps(*self[:4]),
             acceptance=Acceptance(),
             radius_rule=self._radius_rule(),
             stopping=self._stopping(),

@@ -1,33 +1,32 @@
 """The one trust-region loop. All that differs between methods is in the parts that it is given."""
 
 import functools
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg import tree
 from .._linalg.control import count
-from .._linalg.krylov.curvature import Curvature
-from .._models.base import AbstractMethod, Trial
 from .._models.objective import AbstractObjective
 from .._results.status import RUNNING
-from .._subproblem.base import AbstractSolver, Candidate
+from .._subproblem.base import Candidate
 from .acceptance import Acceptance
 from .domain import Domain
 from .escape import NoEscape
-from .radius import AbstractRadiusRule, Attempt, in_range
+from .radius import AbstractRadiusRule, in_range
 from .state import Run
-from .stepper import Stepper
+from .steps import AbstractSteps
 from .stopping import AbstractStopping, Origin
 from .watch import Watch
 
+Steps = TypeVar("Steps", bound=AbstractSteps)
 
-class Loop(NamedTuple):
+
+class Loop(NamedTuple, Generic[Steps]):
     objective: AbstractObjective
     domain: Domain
-    method: AbstractMethod
-    solver: AbstractSolver
+    steps: Steps
     acceptance: Acceptance
     radius_rule: AbstractRadiusRule
     stopping: AbstractStopping
@@ -53,15 +52,15 @@ class Loop(NamedTuple):
     def advance(self, run: Run) -> Run:
         """Build the model at the current point, and try steps on it."""
         stopping, escape = self.stopping, self.escape
-        run, stepper = self._build_model(run)
+        run, stepper = self.steps.build(run, stopping)
         run = self.radius_rule.ensure(run, stepper, self.objective.in_model_units(run.point.x))
         run, found = escape.look(run, stepper, stopping)
 
         def try_step(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-            run, step = self._propose(carry[0], stepper, found.way_out)
+            run, step = self.steps.propose(carry[0], stepper, found.way_out)
             run = escape.after_try(self._try(run, step), step, found, stopping)
             has_settled = ~found.was_settled & stopping.is_settled(run)
-            return run, (run.status == RUNNING) & ~run.accepted & ~has_settled
+            return run, (run.status == RUNNING) & self.acceptance.retries(run) & ~has_settled
 
         def may_try(carry: tuple[Run, Array]) -> Array:
             return carry[1] & stopping.has_steps(carry[0]) & ~stopping.is_slow(carry[0])
@@ -69,23 +68,6 @@ class Loop(NamedTuple):
         first = (run, run.status == RUNNING)
         run, _ = lax.while_loop(may_try, try_step, first) if self.keeps_model else try_step(first)
         return escape.after_model(run, found)
-
-    def _build_model(self, run: Run) -> tuple[Run, Stepper]:
-        objective, x = self.objective, run.point.x
-        model = self.method.model(objective, run.point, run.memory)
-        run = run if model.memory is None else run._replace(memory=model.memory)
-        domain = self.domain.near(objective, x, run.caution, run.progress.extent)
-        stepper = domain.stepper(objective, x, self.solver, model, self.stopping.forcing(run))
-        products = model.setup_products + model.counts_products * stepper.setup_products()
-        return run.spend(hvp_evals=products), stepper
-
-    def _propose(
-        self, run: Run, stepper: Stepper, way_out: Curvature | None
-    ) -> tuple[Run, Candidate]:
-        step, warm = stepper.stopping_short(run.caution).propose(run.radius, run.warm, way_out)
-        products = step.products * stepper.model.counts_products
-        run = run._replace(warm=warm).spend(subproblem_iters=step.iterations, hvp_evals=products)
-        return run, step
 
     def _try(self, run: Run, step: Candidate) -> Run:
         """Evaluate the step, move if it is accepted, and let every part learn from it."""
@@ -101,7 +83,7 @@ class Loop(NamedTuple):
         grad_norm, slope = domain.grad_norms(objective, outcome.point)
         moved = run._replace(point=outcome.point, grad_norm=grad_norm, slope=slope)
         after = tree.where(accepted, moved, run)._replace(
-            memory=self.method.learn(run.memory, self._lesson(run, tried, slope)),
+            memory=self.steps.learn(run, tried, slope),
             standard=self.acceptance.remember(run, outcome),
             caution=caution,
             # The radius isn't to blame for a point on a bound where the slope is infinite.
@@ -114,20 +96,3 @@ class Loop(NamedTuple):
         history = self.watch.note(run.history, after.row(objective, run.radius, step.iterations))
         work = {"value_evals": tried.evaluations, "grad_evals": tried.evaluations}
         return after._replace(history=history).spend(steps=1, **work)
-
-    def _lesson(self, run: Run, tried: Attempt, new_slope: Array) -> Trial:
-        outcome, is_whole = tried.outcome, self.domain.is_whole
-        grad, new_grad = map(self.objective.rescale, (run.point.grad, outcome.point.grad))
-        return Trial(
-            step=tried.step,
-            x=run.point.x,
-            new_x=outcome.point.x,
-            grad=grad,
-            new_grad=new_grad,
-            grad_size=run.slope if is_whole else tree.nonzero(tree.max_abs(grad)),
-            new_grad_size=new_slope if is_whole else tree.max_abs(new_grad),
-            slope_change=outcome.change.new_slope - outcome.change.slope,
-            cubic_term=outcome.reduction - outcome.change.integrated(),
-            ratio=jnp.where(outcome.accepted, 1, outcome.ratio),
-            accepted=outcome.accepted,
-        )

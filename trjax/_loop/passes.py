@@ -47,8 +47,8 @@ def start(loop: Loop, point: Point, radius: Array | None, valid: Array) -> Run:
         radius=jnp.zeros_like(size) if radius is None else radius,
         forcing=jnp.full_like(size, FIRST_FORCING),
         progress=start_progress(point.value, slope, size),
-        memory=loop.method.init(objective, point),
-        warm=loop.solver.init(point.grad),
+        memory=loop.steps.method.init(objective, point),
+        warm=loop.steps.solver.init(point.grad),
         second_order=loop.escape.init(size),
         ratio=jnp.zeros_like(size),
         accepted=jnp.zeros((), bool),
@@ -79,7 +79,7 @@ def resume(loop: Loop, point: Point, state: State, radius: Array | None, valid: 
         radius=jnp.where(spent, 0, state.radius) if radius is None else radius,
         forcing=jnp.where(same & ~has_hint, state.forcing, fresh.forcing),
         progress=tree.where(same, state.progress, fresh.progress),
-        memory=loop.method.resume(loop.objective, point, state.memory),
+        memory=loop.steps.method.resume(loop.objective, point, state.memory),
         warm=warm,
         second_order=tree.where(same, state.second_order, fresh.second_order),
     )
@@ -127,7 +127,9 @@ def _go_on(loop: Loop, run: Run, has_moved: Array) -> Run:
     """The memory that led to a stall would only lead there again."""
     memory = run.memory
     if memory is not None:
-        memory = when(has_moved, lambda _: loop.method.init(loop.objective, run.point), memory)
+        memory = when(
+            has_moved, lambda _: loop.steps.method.init(loop.objective, run.point), memory
+        )
     return run._replace(memory=memory, status=jnp.where(has_moved, RUNNING, run.status))
 
 
@@ -136,7 +138,7 @@ def _restart(loop: Loop, is_same_unit: Array, run: Run) -> Run:
     radius = jnp.where(is_same_unit, run.radius, 0)
     fresh = start(loop, loop.objective.evaluate(run.point.x), radius, jnp.ones((), bool))
     # A radius that has been kept is in the units that the memory holds.
-    memory = loop.method.resume(loop.objective, fresh.point, run.memory)
+    memory = loop.steps.method.resume(loop.objective, fresh.point, run.memory)
     fresh = fresh._replace(memory=tree.where(radius > 0, memory, fresh.memory))
     first_value = jnp.where(is_same_unit, run.progress.first_value, fresh.point.value)
     fresh = fresh._replace(progress=fresh.progress._replace(first_value=first_value))

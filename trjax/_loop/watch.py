@@ -13,8 +13,9 @@ from .._linalg.control import count
 class History(eqx.Module):
     """Row 0 is the start, and row k the state after step k. Rows from `length` on hold NaN or 0.
 
-    With `equality`, `inequality` or a barrier, the value and gradient are those of the current
-    round's objective, which includes the penalty.
+    For `InteriorPoint` the value is the current iterate's, which may rise as the violation falls,
+    `grad_norm` is the KKT residual, and `subproblem_iters` counts factorisations. For a multiplier
+    method the first two are those of the current round's objective, which includes the penalty.
 
     Attributes:
         value: The objective at the best point so far.
@@ -53,6 +54,10 @@ class Watch(NamedTuple):
     shows_progress: bool = False
 
     def begin(self, first: Row) -> History | None:
+        history = self.blank(first)
+        return history and self.append(history, first)
+
+    def blank(self, like: Row) -> History | None:
         if not self.rows:
             return None
 
@@ -60,19 +65,19 @@ class Watch(NamedTuple):
             blank = jnp.full_like(entry, jnp.nan if eqx.is_inexact_array(entry) else 0)
             return jnp.broadcast_to(blank, (self.rows, *entry.shape))
 
-        first = first if self.keeps_iterates else first._replace(x=None)
-        return self._append(History(*jax.tree.map(column, first), length=count()), first)
+        like = like if self.keeps_iterates else like._replace(x=None)
+        return History(*jax.tree.map(column, like), length=count())
 
     def note(self, history: History | None, row: Row) -> History | None:
         if self.shows_progress:
             jax.debug.callback(_BAR.advance, row.value, row.grad_norm, row.radius)
-        return None if history is None else self._append(history, row)
+        return None if history is None else self.append(history, row)
 
     def end(self, status: Array) -> None:
         if self.shows_progress:
             jax.debug.callback(_BAR.close, status)
 
-    def _append(self, history: History, row: Row) -> History:
+    def append(self, history: History, row: Row) -> History:
         columns = Row(*(getattr(history, name) for name in Row._fields))
         row = row if self.keeps_iterates else row._replace(x=None)
         columns = jax.tree.map(

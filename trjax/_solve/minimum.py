@@ -1,12 +1,10 @@
-"""One minimisation: through the loop, or a multiplier method around it, and back as a function."""
+"""One minimisation: through the loop or a method for constraints, and back as a function."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._constraints.affine import AffineSet, OnAffineSet
 from .._constraints.multipliers.methods import AbstractMultiplierMethod, AugmentedLagrangian
@@ -27,35 +25,30 @@ from .._linalg import tree
 from .._loop import passes
 from .._loop.assembly import Plan
 from .._loop.domain import Domain
-from .._loop.state import State, tally
-from .._loop.watch import History
+from .._loop.state import tally
 from .._models.base import AbstractMethod
 from .._models.fits.gauss_newton import GaussNewton
 from .._models.newton import Newton
 from .._models.objective import AbstractObjective
 from .._results.status import Status, first_status
 from .._subproblem.base import AbstractSolver
-from .request import Method, Request, check_state, first_unit, start_point
-
-
-class Result(NamedTuple):
-    found: Optimum
-    active: ActiveSet
-    status: Array
-    counts: Array
-    state: State
-    history: History | None
-    unit: Array | None
-    """Of the residual, for a sum of squares. The values, slopes and multipliers follow it."""
-
+from .interior import Interior, run_interior
+from .request import Method, Request, Result, check_state, first_unit, start_point
 
 Ready = Callable[[AbstractMethod, AbstractObjective], AbstractSolver]
 """The solver for a method, with its preconditioner fitted to the variables."""
 
 
-def solve_minimum(problem: Problem, method: Method, request: Request, ready: Ready) -> Result:
+def solve_minimum(
+    problem: Problem, method: Method | Interior, request: Request, ready: Ready
+) -> Result:
     """`found` in the result is differentiable, as a function of the problem."""
-    result = _run(frozen(problem), frozen(method), frozen(request), ready)
+    fixed = frozen(problem)
+    if isinstance(method, Interior):
+        result = run_interior(fixed, method.form, frozen(request))
+        result = result._replace(active=_with_strict_bounds(result, fixed.in_unit(result.unit)))
+    else:
+        result = _run(fixed, frozen(method), frozen(request), ready)
     success, found = result.status == int(Status.CONVERGED), result.found
     forgotten = with_start(request.x, tree.zeros_like(found), success)
     found = differentiable_optimum(problem.in_unit(result.unit), found, result.active, success)

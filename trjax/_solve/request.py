@@ -1,4 +1,4 @@
-"""What a minimisation is asked to do, and where it begins."""
+"""What a minimisation is asked to do, where it begins, and what it gives back."""
 
 from typing import Any, NamedTuple
 
@@ -9,11 +9,12 @@ from jax import Array
 from .._constraints.affine import AffineSet
 from .._constraints.multipliers.methods import AbstractMultiplierMethod
 from .._constraints.problem import Problem
+from .._implicit.minimizer import ActiveSet, Optimum
 from .._linalg import tree
 from .._linalg.tree import Vector
 from .._loop.state import State
 from .._loop.stopping import Limits
-from .._loop.watch import Watch
+from .._loop.watch import History, Watch
 from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective
 
@@ -30,6 +31,17 @@ class Request(NamedTuple):
     line_search: bool
     watch: Watch
     valid: Array
+
+
+class Result(NamedTuple):
+    found: Optimum
+    active: ActiveSet
+    status: Array
+    counts: Array
+    state: State
+    history: History | None
+    unit: Array | None
+    """Of the residual, for a sum of squares. The values, slopes and multipliers follow it."""
 
 
 def start_point(problem: Problem, affine: AffineSet | None, request: Request) -> Vector:

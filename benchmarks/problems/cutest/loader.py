@@ -88,6 +88,10 @@ def _problem_class(name: str) -> type:
     module, name = _exports(category)[name]
     for package in ("sif2jax", "sif2jax.cutest", category):
         _register_empty(package)
+    # A few problems take their base class from the top of the package.
+    for base, (home, original) in _exports("sif2jax").items():
+        if home == "sif2jax._problem":
+            setattr(sys.modules["sif2jax"], base, getattr(importlib.import_module(home), original))
     return getattr(importlib.import_module(module), name)
 
 

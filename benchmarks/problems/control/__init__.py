@@ -1,0 +1,1 @@
+"""Optimal control by collocation, against IPOPT through CasADi."""

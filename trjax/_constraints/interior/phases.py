@@ -1,0 +1,219 @@
+"""When an interior solve changes its phase, and when it ends.
+
+It follows the barrier until the active set shows, and then lands: it takes Newton's steps on that
+set. If they don't converge it returns to the barrier. Where that can't lower the violation, a
+restoration minimises the violation alone, with the same steps.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg import tree
+from ..._linalg.control import count, when
+from ..._loop.domain import Domain
+from ..._loop.state import Run
+from ..._loop.stopping import AbstractStopping, Origin
+from ..._models.objective import Point
+from ..._results.status import MOVED, RUNNING, Status, first_status
+from ..._subproblem.base import Candidate
+from .funnel import Review
+from .iterate import (
+    BARRIER,
+    LANDING,
+    RESTORING,
+    Restoration,
+    recentred,
+    residual,
+    step_units,
+    violation,
+)
+from .program import Program
+from .steps import Proposal
+
+MOST_CRAWL = 8
+_RESTORED = 0.5
+"""The part of the violation at which a restoration hands back."""
+_RETRY = 0.01
+"""After a failed landing, μ or the error must fall by this factor."""
+_SOLVED_DIGITS, NEAR_DIGITS = 0.8, 0.5
+"""Powers of eps: for the relative error to end a landing at once, and once it stops falling."""
+_STEP_DIGITS = 0.3
+"""The same for the last Newton step, which leaves about its square."""
+_FAR = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Phases(AbstractStopping):
+    program: Program
+    gtol: Array | None
+    """In the user's units."""
+
+    def tolerance(self) -> tree.Scalar:
+        return -1 if self.gtol is None else self.gtol
+
+    def is_settled(self, run: Run) -> Array:
+        return jnp.zeros((), bool)  # `record` sets the status.
+
+    def is_unbounded(self, run: Run) -> Array:
+        return jnp.zeros((), bool)
+
+    def is_negligible(self, run: Run, step: Candidate, x: Array) -> Array:
+        return ~run.standard.has_gained
+
+    def confirm(self, run: Run, domain: Domain, origin: Origin) -> Run:
+        return run
+
+    def record(self, before: Run, run: Run, step: Candidate, size: Array) -> Run:
+        review: Review = run.standard
+        proposal: Proposal = step.p
+        course, search, accepted = review.course, review.search, run.accepted
+        lands, is_over = search.aim.lands, ~search.goes_on
+        errors, best = review.trial.local.errors, course.best
+        is_best = (accepted | lands) & (errors.score <= best.local.score)
+        shift, is_whole = (
+            proposal.region.factored.shift,
+            (search.tries == 1) | proposal.search.corrects,
+        )
+        counts = is_over & ~lands
+        idle = jnp.where(self.is_negligible(run, step, size), course.idle + 2 - accepted, 0)
+        after = course._replace(
+            shift=jnp.where(shift > 0, shift, course.shift),
+            length=step.length / jnp.maximum(size, course.units.length),
+            is_trusted=accepted & is_whole,
+            is_confined=(shift > 0) | ~is_whole | (step.length > 0.05 * search.radius),
+            crawl=jnp.where(review.is_crawl, course.crawl + 1, 0),
+            idle=idle,
+        )
+        course = tree.where(counts, after, course)._replace(
+            box=self._eased_box(run, review),
+            best=tree.where(is_best, review.trial._replace(local=errors), best),
+            is_regular=search.aim.is_regular,
+        )
+        progress = run.progress._replace(
+            extent=jnp.maximum(run.progress.extent, jnp.where(accepted, size, 0))
+        )
+        status, is_solved = self._status(run._replace(standard=course), review, proposal)
+        course = course._replace(
+            best=tree.where(is_solved, review.trial._replace(local=errors), course.best)
+        )
+        run = run._replace(standard=course, warm=search, progress=progress, status=status)
+
+        is_restoring = course.phase == RESTORING
+        is_stuck = counts & ~is_restoring & (~accepted | (course.crawl >= MOST_CRAWL))
+        restores = is_stuck & ~review.is_feasible
+        is_restored = is_restoring & accepted & (review.violation <= course.restoration.goal)
+        run = _after_landing(before, run, review, proposal)
+        return when((restores | is_restored) & (status == RUNNING), self._switched, run)
+
+    def _status(self, run: Run, review: Review, proposal: Proposal) -> tuple[Array, Array]:
+        """The status, and whether the trial point is the answer."""
+        course, eps, aim = run.standard, self.objective.eps, review.search.aim
+        errors, old = review.trial.local.errors, proposal.model.point.local
+        is_restoring, is_over = course.phase == RESTORING, ~review.search.goes_on
+        is_usable = proposal.region.is_convex & jnp.isfinite(errors.score) & ~is_restoring
+        is_same_set = aim.lands & jnp.all(review.trial.local.is_held == aim.is_held)
+        # A first step of a landing leaves out the sides' own share of the error.
+        is_newton = (course.phase == LANDING) | (aim.lands & ~jnp.any(self.program.is_side()))
+        has_ended = is_usable & is_newton & is_same_set & ~run.accepted
+        if self.gtol is None:
+            is_short = is_newton & (review.length <= eps**_STEP_DIGITS)
+            is_solved = is_short & (errors.relative <= eps**_SOLVED_DIGITS)
+            is_solved |= (
+                has_ended & (review.length <= eps**0.4) & (errors.relative <= eps**NEAR_DIGITS)
+            )
+            is_spent = has_ended & (old.errors.relative <= eps**NEAR_DIGITS)
+        else:
+            is_solved = (errors.residual <= self.gtol) & (run.accepted | aim.lands)
+            is_spent = has_ended & (old.errors.relative <= eps**_SOLVED_DIGITS)
+        is_solved &= is_usable
+
+        progress, value = run.progress, run.point.value
+        size = tree.max_abs(self.objective.in_model_units(run.point.x))
+        length = jnp.maximum(progress.first_length, course.units.length)
+        reference = jnp.maximum(jnp.abs(progress.first_value), course.units.value)
+        is_far = size * eps > _FAR * length
+        is_low = (value * eps**2 < -reference) | (is_far & (value * eps**0.5 < -reference))
+        is_unbounded = is_low & (errors.violation <= eps**0.25) & run.accepted
+
+        is_idle = is_over & (course.idle >= self.patience)
+        is_infeasible = is_restoring & is_over & review.is_stationary
+        has_sides = jnp.any(self.program.is_side())
+        status = first_status(
+            (is_solved, Status.CONVERGED),
+            (is_unbounded, Status.UNBOUNDED),
+            (is_infeasible & (old.errors.violation > eps**NEAR_DIGITS), Status.INFEASIBLE),
+            (is_spent | is_idle | is_infeasible, Status.STALLED),
+            ((size * eps**2 > length) | (has_sides & (course.mu < eps**2.2)), Status.STALLED),
+            (aim.lands & ~run.accepted & ~course.landing.has_origin, MOVED),
+            otherwise=run.status,
+        )
+        return status, is_solved | is_unbounded
+
+    def _eased_box(self, run: Run, review: Review) -> Array | None:
+        """A bound on which the value or the slope has proved infinite is moved just inside."""
+        course, (x, _, grad, trial) = review.course, review.trial
+        if course.box is None or self.program.box is None:
+            return None
+        is_spoilt = ~jnp.isfinite(trial.errors.score)
+        is_blamed = ~jnp.isfinite(grad) | jnp.all(jnp.isfinite(grad))
+        is_trap = is_spoilt & jnp.tile(is_blamed, 2) & (self.program.distances(x) <= 0)
+        eps, box = self.objective.eps, self.program.box
+        margin = eps**1.25 * jnp.tile(step_units(self.program, course.units), 2)
+        inward = self.program.inward(jnp.ones_like(x)) * jnp.maximum(margin, 2 * eps * jnp.abs(box))
+        return jnp.where(is_trap & ~jnp.tile(self.program.is_fixed(), 2), box + inward, course.box)
+
+    def _switched(self, run: Run) -> Run:
+        """Into a restoration, or out of it."""
+        course, iterate, program = run.standard, run.point.local, self.program
+        r = residual(program, course.units, iterate, course.mu)
+        theta, softness, leaves = violation(r), tree.max_abs(r), course.phase == RESTORING
+        sides = jnp.sum(program.is_side(), dtype=r.dtype)
+        gentle = 0.1 * tree.dot(r, r / softness) / jnp.maximum(sides, 1) * (sides > 0)
+        mu = jnp.where(leaves, jnp.maximum(course.mu, course.restoration.mu), gentle)
+        goal = _RESTORED * jnp.minimum(theta, course.funnel)
+        course = course._replace(
+            phase=jnp.where(leaves, count(BARRIER), count(RESTORING)),
+            mu=mu,
+            funnel=jnp.where(leaves, 0.5 * (course.funnel + theta), course.funnel),
+            shift=jnp.zeros_like(mu),
+            is_confined=jnp.ones((), bool),
+            crawl=count(),
+            idle=count(),
+            restoration=Restoration(tree.nonzero(softness), goal, course.mu),
+        )
+        return run._replace(
+            point=run.point._replace(local=recentred(program, iterate, mu)),
+            radius=jnp.maximum(run.radius, course.units.length),
+            standard=course,
+        )
+
+
+def _after_landing(before: Run, run: Run, review: Review, proposal: Proposal) -> Run:
+    course, lands = run.standard, review.search.aim.lands
+    old, is_first = course.landing, lands & (course.phase != LANDING)
+    origin: Point = tree.where(is_first, before.point, old.origin)
+    iterate = before.point.local
+    mean = tree.dot(iterate.gaps, iterate.duals) / jnp.maximum(
+        jnp.sum(proposal.model.program.is_side(), dtype=course.mu.dtype), 1
+    )
+    landing = old._replace(
+        turn=jnp.where(lands & run.accepted, old.turn + 1, 0),
+        length=review.length,
+        mu_level=jnp.where(is_first, _RETRY * mean, old.mu_level),
+        error_level=jnp.where(
+            is_first,
+            jnp.minimum(_RETRY * iterate.errors.relative, old.error_level),
+            old.error_level,
+        ),
+        origin=origin,
+    )
+    phase = jnp.where(lands, jnp.where(run.accepted, count(LANDING), count(BARRIER)), course.phase)
+    returns = lands & ~run.accepted & old.has_origin & (run.status == RUNNING)
+    # Without this, an idle barrier would try the same landing again and again.
+    idle = course.idle + (returns & (course.idle == 1))
+    return run._replace(
+        point=tree.where(returns, origin, run.point),
+        standard=course._replace(phase=phase, landing=landing, idle=idle),
+    )

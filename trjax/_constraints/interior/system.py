@@ -1,0 +1,110 @@
+"""The Newton system of one model, through Cholesky's factor of a penalised matrix.
+
+    [ W + Σ + λI   −Jᵀ ] [dx]   [a]
+    [ J             D  ] [dy] = [b]
+
+D is zero for an equality. With a small δ added to it, eliminating dy leaves Coleman and Hempel's
+W + Σ + λI + Jᵀ(D + δ)⁻¹J, which is definite just where the system has a minimiser's inertia.
+Refinement then removes δ.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg import tree
+from ..._linalg.krylov.refinement import Refined, refine
+from .forms import Form, Matrix, entrywise
+
+_PENALTY_DIGITS = 0.7
+"""δ as a power of eps, beside the row's Σ Jᵢⱼ²/wⱼ. A smaller one would round W away."""
+_KEPT = 4
+"""The rounding units of δ that stay, so that dependent rows have a solution."""
+_FLATTEST = 1e-4
+"""The least wⱼ, beside the curvature that the slopes suggest."""
+_REFINEMENTS = 12
+
+
+class Factored(NamedTuple):
+    values: Array
+    shift: Array
+    """λ."""
+    weights: Array
+    """wⱼ, the size of each row of W + Σ + λI."""
+    compliance: Array
+    """Σ Jᵢⱼ²/wⱼ."""
+
+
+class System(NamedTuple):
+    """The matrices are zero for a variable that is held, and for a row that is left out."""
+
+    form: Form
+    hessian: Matrix
+    jacobian: Matrix
+    diagonal: Array
+    """Σ."""
+    softness: Array
+    """D."""
+    is_free: Array
+    peaks: Array
+    """Of W's rows."""
+    curvature: Array
+    """A typical one, which is positive."""
+
+    def factor(self, shift: Array) -> Factored:
+        eps, diagonal = tree.eps(shift), self.diagonal + shift
+        weights = jnp.maximum(self.peaks + diagonal, _FLATTEST * self.curvature)
+        compliance = entrywise(jnp.square, self.jacobian).mv(1 / weights)
+        compliance = jnp.where(compliance > 0, compliance, 1 / self.curvature)
+        factored = Factored(shift, shift, weights, compliance)
+        diagonal = jnp.where(self.is_free, diagonal + 10 * eps * weights, 1)
+        stiffness = self._stiffness(factored)
+        values = self.form.factor(self.hessian, diagonal, self.jacobian, stiffness)
+        return factored._replace(values=values)
+
+    def solve_penalised(self, factored: Factored, a: Array, b: Array) -> tuple[Array, Array]:
+        """dx, and the right-hand side that is left once dy is eliminated."""
+        rhs = jnp.where(self.is_free, a, 0)
+        rhs += self.jacobian.transposed_mv(self._stiffness(factored) * b)
+        return self.form.solve(factored.values, rhs), rhs
+
+    def solve(
+        self,
+        factored: Factored,
+        a: Array,
+        b: Array,
+        *,
+        rtol: tree.Scalar,
+        noise: tuple[Array, Array] | None,
+        wanted: Array,
+    ) -> Refined:
+        """[dx, dy]. `noise` is the rounding error of each side, which isn't worth solving for."""
+        n, jacobian = len(a), self.jacobian
+        softness = self.softness + _KEPT * tree.eps(a) * factored.compliance
+        units = jnp.sqrt(jnp.concatenate([factored.weights, self.softness + factored.compliance]))
+
+        def product(v: Array) -> Array:
+            dx, dy = v[:n], v[n:]
+            top = self.hessian.mv(dx) + (self.diagonal + factored.shift) * dx
+            top -= jacobian.transposed_mv(dy)
+            return jnp.concatenate([top, jacobian.mv(dx) + softness * dy]) / units
+
+        def inverse(v: Array) -> Array:
+            v = v * units
+            dx, _ = self.solve_penalised(factored, v[:n], v[n:])
+            return jnp.concatenate([dx, self._stiffness(factored) * (v[n:] - jacobian.mv(dx))])
+
+        return refine(
+            product,
+            inverse,
+            jnp.concatenate([jnp.where(self.is_free, a, 0), b]) / units,
+            rtol=rtol,
+            atol=0.0 if noise is None else tree.max_abs(jnp.concatenate(noise) / units),
+            max_steps=_REFINEMENTS,
+            wanted=wanted,
+        )
+
+    def _stiffness(self, factored: Factored) -> Array:
+        penalty = tree.eps(self.softness) ** _PENALTY_DIGITS * factored.compliance
+        return 1 / (self.softness + penalty)

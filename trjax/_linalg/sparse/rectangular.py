@@ -1,0 +1,129 @@
+"""A Jacobian that may have a few long rows: its entries, and the pattern of W + JᵀDJ.
+
+A long row would fill that matrix, so it is stretched (Grcar, 1990): its sum is taken along a tree,
+with a new variable and a short row for each node. Eliminating those gives back the same matrix.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .colouring import colour_columns
+from .graphs import Graph, ranges, row_numbers, starts_of
+from .indexing import add_at, take
+from .pattern import Entries, pattern_of
+
+_LONG = 32
+"""A row is stretched if it has more entries than this, and than 2√n."""
+_BRANCHES = 4
+
+
+class Stretched(NamedTuple):
+    """Each entry has a source among the Jacobian's values, which are followed by 1 and −1."""
+
+    lengths: np.ndarray
+    columns: np.ndarray
+    sources: np.ndarray
+    origins: np.ndarray
+    """For each row, the one that it is a part of."""
+    size: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rectangular:
+    graph: Graph
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray:
+        return row_numbers(self.graph).astype(np.int32)
+
+    @property
+    def columns(self) -> np.ndarray:
+        return np.asarray(self.graph.indices, np.int32)
+
+    @functools.cached_property
+    def _passes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns' colours, and the rows that are cheaper by a reverse pass each."""
+        lengths = np.diff(self.graph.indptr)
+        order = np.argsort(-lengths, kind="stable")
+        number = np.argmin(2 * np.arange(len(order) + 1) + np.append(lengths[order], 1))
+        short = self.graph[order[number:]]
+        colours = colour_columns(short) if short.nnz else np.zeros(short.shape[1], np.int32)
+        return colours, np.sort(order[:number]).astype(np.int32)
+
+    @property
+    def products(self) -> int:
+        colours, pulled = self._passes
+        return int(colours.max()) + 1 + len(pulled)
+
+    def values(
+        self, push: Callable[[Array], Array], pull: Callable[[Array], Array], dtype: np.dtype
+    ) -> Array:
+        (colours, pulled), (m, n) = self._passes, self.graph.shape
+        number = int(colours.max()) + 1
+        parts = [lax.map(lambda k: push((k == colours).astype(dtype)), jnp.arange(number))]
+        if len(pulled):
+            parts.append(lax.map(lambda k: pull((k == jnp.arange(m)).astype(dtype)), pulled))
+        places = np.where(
+            np.isin(self.rows, pulled),
+            number * m + np.searchsorted(pulled, self.rows) * n + self.columns,
+            colours[self.columns] * m + self.rows,
+        )
+        return take(jnp.concatenate([part.ravel() for part in parts]), places.astype(np.int32))
+
+    @functools.cached_property
+    def stretched(self) -> Stretched:
+        (_, size), starts, one = self.graph.shape, self.graph.indptr, self.graph.nnz
+        lengths = np.diff(starts)
+        is_long = lengths > max(_LONG, 2 * size**0.5)
+        kept = np.flatnonzero(~is_long[self.rows])
+        parts = [(lengths[~is_long], self.columns[kept], kept, np.flatnonzero(~is_long))]
+        for row in np.flatnonzero(is_long):
+            sources = np.arange(starts[row], starts[row + 1])
+            columns = self.columns[sources]
+            while len(columns) > _BRANCHES:
+                ends = np.append(np.arange(_BRANCHES, len(columns), _BRANCHES), len(columns))
+                sums = size + np.arange(len(ends))
+                level = (np.insert(columns, ends, sums), np.insert(sources, ends, one + 1))
+                parts.append((np.diff(ends, prepend=0) + 1, *level, np.full(len(ends), row)))
+                columns, sources, size = sums, np.full(len(ends), one), size + len(ends)
+            parts.append(([len(columns)], columns, sources, [row]))
+        return Stretched(*map(np.concatenate, zip(*parts, strict=True)), size)
+
+    @property
+    def pairs(self) -> int:
+        lengths = self.stretched.lengths.astype(np.int64)
+        return int(np.sum(lengths * (lengths + 1) // 2))
+
+
+class Condensed:
+    """The lower triangle of W + JᵀDJ, with J stretched."""
+
+    def __init__(self, hessian: Entries, jacobian: Rectangular) -> None:
+        lengths, columns, self._sources, origins, size = jacobian.stretched
+        # Each entry is paired with those before it in its row, and with itself.
+        partners = ranges(0, lengths) + 1
+        first = np.repeat(np.arange(len(columns)), partners)
+        second = ranges(np.repeat(starts_of(lengths), lengths), partners)
+        rows = np.append(hessian.rows, columns[first]).astype(np.int64)
+        columns = np.append(hessian.columns, columns[second])
+        self.pattern = pattern_of(rows, columns, size)
+        keys = np.maximum(rows, columns) * size + np.minimum(rows, columns)
+        self._targets = np.searchsorted(self.pattern.keys, keys).astype(np.int32)
+        self._first, self._second = first.astype(np.int32), second.astype(np.int32)
+        self._origins = np.repeat(origins, lengths).astype(np.int32)
+        # Like springs in series, k parts must each be k times as stiff as the whole.
+        self._parts = np.bincount(origins, minlength=jacobian.graph.shape[0])
+
+    def entries(self, hessian: Array, jacobian: Array, weights: Array) -> Array:
+        roots = jnp.sqrt(weights * self._parts.astype(weights.dtype))
+        values = jnp.append(jacobian, jnp.array([1, -1], jacobian.dtype))
+        values = take(values, self._sources.astype(np.int32)) * take(roots, self._origins)
+        values = lax.optimization_barrier(values)  # Or XLA gathers anew for each pair.
+        terms = jnp.concatenate([hessian, take(values, self._first) * take(values, self._second)])
+        return add_at(jnp.zeros(len(self.pattern.keys), terms.dtype), self._targets, terms)
