@@ -150,6 +150,26 @@ def solve_indefinite(
     )
 
 
+def solve_with_inverse(
+    product: Callable[[Vector], Vector],
+    inverse: Callable[[Array, Array], tuple[Array, Array]],
+    rhs: tuple[Vector, Array],
+    trusted: Array,
+    is_free: Vector,
+) -> Vector:
+    """The same again, by a flat solve that also returns its relative residual."""
+    eps, unique = tree.eps(rhs), (is_free, jnp.zeros(rhs[1].shape, bool))
+
+    def solve(_: Any, b: Vector) -> Vector:
+        # A singular system can still be consistent, but not for a pseudo-random right-hand side.
+        sides = jnp.stack([tree.flatten(v) for v in (tree.mask(unique, tree.scrambled_like(b)), b)])
+        solutions, errors = lax.map(lambda side: inverse(side, trusted), sides)
+        is_regular = (errors[0] <= 0.01 / tree.size(b) ** 0.5) & (errors[1] <= eps**0.5)
+        return _or_nan(tree.unflatten(solutions[1], b), b, trusted & is_regular)
+
+    return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+
+
 def _solve_iteratively(
     method: Callable[..., tuple[Vector, Array]],
     product: Callable[[Vector], Vector],

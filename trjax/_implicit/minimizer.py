@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._constraints.interior.forms import Form
+from .._constraints.interior.program import Program
+from .._constraints.interior.tangent import kkt_inverse
 from .._constraints.problem import Problem
 from .._defaults.sizes import DENSE_DERIVATIVE_SIZE
 from .._linalg import tree
@@ -26,6 +28,7 @@ from .linear import (
     push_forward,
     solve_indefinite,
     solve_saddle_matrix,
+    solve_with_inverse,
     solve_with_matrix,
     solve_with_products,
     zero_or_nan,
@@ -210,6 +213,18 @@ def _solve_kkt(
         )
 
     _, push, pull = constraints.linearise(x)
+    if active.form is not None:
+        fixed, (_, _, grad, multipliers) = frozen((problem, found))
+        point = (tree.flatten(frozen(x)), tree.flatten(grad), multipliers)
+        program = Program.of(fixed, frozen(x))
+        inverse = kkt_inverse(program, active.form, point, tree.flatten(free), active.constraints)
+
+        def exact(v: tuple[Vector, Array]) -> tuple[Vector, Array]:
+            return tree.subtract(tree.add(own.mv(v[0]), bending.mv(v[0])), pull(v[1])), -push(v[0])
+
+        system = Product(exact).restricted(kept, 0.0)
+        return tree.mask(kept, solve_with_inverse(system.mv, inverse, rhs, trusted, free))
+
     probe = tree.scrambled_like(x)
     # MINRES needs the two blocks to be of one size.
     curvature = tree.nonzero(tree.max_abs(frozen(tree.add(own.mv(probe), bending.mv(probe)))))

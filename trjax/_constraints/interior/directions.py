@@ -21,6 +21,11 @@ DAMPING = 1e-4
 """Times μ, a pull towards a side that has no opposite, lest the barrier push x off for ever."""
 _FASTEST_FALL, _UNTRUSTED_FALL, _IDLE_FALL, _FASTEST_RISE = 0.01, 0.5, 0.1, 10
 """Factors on μ."""
+_BLOCKED_RISE, _LARGEST_MU = 3, 1000
+_WORK_SHARE = 0.3
+"""μ stays above this part of what the other errors do along the predictor, for each side."""
+_CORRECTED_REACH = 0.2
+"""A shorter predictor gives a correction that does more harm than good."""
 _CLEAR = 0.1
 """The predictor shows the active set once it leaves each gap within this of all or of nothing."""
 _NEAR = 0.1
@@ -198,11 +203,13 @@ def _predicted(
     force = model.force - jnp.subtract(*program.on_variables(duals))
     work = jnp.sum(jnp.abs(force * affine.x))
     work += jnp.where(course.phase == RESTORING, 0, jnp.sum(jnp.abs(iterate.y * r)))
-    mu = jnp.maximum(mu, jnp.minimum(course.mu, work / number))
+    # Steps that keep running into sides show that μ is too small for the problem.
+    held = jnp.where(course.is_blocked, _BLOCKED_RISE * course.mu, course.mu)
+    mu = jnp.maximum(mu, jnp.minimum(held, _WORK_SHARE * work / number))
     mu = jnp.where(course.is_trusted, mu, jnp.maximum(mu, _UNTRUSTED_FALL * course.mu))
     most = jnp.where(course.idle > 0, _IDLE_FALL * course.mu, _FASTEST_RISE * course.mu)
-    mu = jnp.fmin(mu, jnp.minimum(most, jnp.maximum(course.mu, 1)))
-    corrects = course.is_trusted & (jnp.minimum(primal, affine.dual_reach) > 0.01)
+    mu = jnp.fmin(mu, jnp.minimum(most, jnp.maximum(course.mu, _LARGEST_MU)))
+    corrects = course.is_trusted & (jnp.minimum(primal, affine.dual_reach) > _CORRECTED_REACH)
 
     fall = -affine.gaps / gaps
     is_clear = tree.max_abs(is_side * jnp.minimum(jnp.abs(fall), jnp.abs(1 - fall))) < _CLEAR

@@ -90,6 +90,8 @@ class Course(NamedTuple):
     """Whether that step was taken at the first try."""
     is_confined: Array
     """Whether the region or λ had a say in it."""
+    is_blocked: Array
+    """Whether a side cut it very short."""
     crawl: Array
     """Steps in a row that have barely lowered the violation."""
     idle: Array

@@ -18,6 +18,10 @@ PUSH = 0.01
 """A cold start is moved this far from its sides."""
 _FUNNEL = 10
 """The first funnel, beside the first violation."""
+_FIRST_PRODUCT = 0.1
+"""A cold start has duals of 1, or less where sz would exceed this."""
+_PLAY = 30
+"""A rounding unit in c may move y by one part in so many."""
 _LANDING_DAMPING = 0.6
 """As a power of eps. It keeps rounding from moving x along a set of equally good solutions."""
 
@@ -74,15 +78,15 @@ def build_model(program: Program, form: Form, point: Point, course: Course) -> t
     units = units._replace(value=growth * units.value)
     y = jnp.where(course.is_warm, y / growth, y)
     grad = share / growth * unit * point.grad
-    pulled = jacobian.transposed_mv(y)
 
     def begin(start: tuple[Point, Course]) -> tuple[Point, Course]:
-        return _begun(program, *start, grad - pulled)
+        return _begun(program, *start, grad - jacobian.transposed_mv(y))
 
     point, course = point._replace(local=iterate._replace(y=y)), course._replace(units=units)
     point, course = when(course.is_new, begin, (point, course))
 
-    extent = jnp.abs(x / unit)
+    y, extent = point.local.y, jnp.abs(x / unit)
+    pulled = jacobian.transposed_mv(y)
     sizes = _sizes(
         program, extent, grad, y, entrywise(jnp.abs, hessian), entrywise(jnp.abs, jacobian)
     )
@@ -118,11 +122,16 @@ def _begun(program: Program, point: Point, course: Course, force: Array) -> tupl
     gaps = program.sides(distances, jnp.maximum(c, least)) + side_shift(course.mu)
     gaps = jnp.where(is_side, gaps, 1)
     central, known = course.mu / gaps, program.sides(program.inward(force), iterate.y)
-    duals = jnp.where(course.is_warm, jnp.clip(known, 0.01 * central, 100 * central), 1) * is_side
+    warm, cold = (
+        jnp.clip(known, 0.01 * central, 100 * central),
+        jnp.minimum(_FIRST_PRODUCT / gaps, 1),
+    )
+    duals = jnp.where(course.is_warm, warm, cold) * is_side
+    y = jnp.where(course.is_warm, iterate.y, program.on_rows(duals))
     mean = tree.dot(gaps, duals) / jnp.maximum(jnp.sum(is_side, dtype=c.dtype), 1)
     mu = jnp.where(course.is_warm, course.mu, mean) * jnp.any(is_side)
     is_held = is_side & program.sides(distances <= 0, iterate.y > 0)
-    iterate = iterate._replace(gaps=gaps, duals=duals, is_held=is_held)
+    iterate = iterate._replace(y=y, gaps=gaps, duals=duals, is_held=is_held)
     widest = _FUNNEL * jnp.maximum(violation(residual(program, units, iterate, mu)), 1)
     course = course._replace(mu=mu, funnel=widest, is_new=jnp.zeros((), bool))
     return point._replace(local=iterate), course
@@ -161,4 +170,5 @@ def _system(
     softness += jnp.where(course.phase == RESTORING, course.restoration.softness, 0)
     diagonal = jnp.where(is_landing, damping, barrier)
     softness = jnp.where(is_landing, ~is_kept, softness)
-    return System(form, hessian, jacobian, diagonal, softness, is_free, peaks, peaks[0])
+    play = _PLAY * program.eps * sizes.rows / jnp.maximum(tree.max_abs(iterate.y), 1e-3)
+    return System(form, hessian, jacobian, diagonal, softness, play, is_free, peaks, peaks[0])

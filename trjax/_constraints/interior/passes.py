@@ -176,6 +176,7 @@ class Passes(NamedTuple):
             length=zero + jnp.inf,
             is_trusted=~no,
             is_confined=~no,
+            is_blocked=no,
             crawl=start.crawl,
             idle=count(),
             is_new=~no,

@@ -83,6 +83,7 @@ class Phases(AbstractStopping):
             length=step.length / jnp.maximum(size, course.units.length),
             is_trusted=accepted & is_whole,
             is_confined=(shift > 0) | ~is_whole | (step.length > 0.05 * search.radius),
+            is_blocked=(proposal.direction.reach < 0.1) & (course.phase == BARRIER),
             crawl=jnp.where(review.is_crawl, course.crawl + 1, 0),
             idle=idle,
         )

@@ -46,6 +46,8 @@ class System(NamedTuple):
     """Σ."""
     softness: Array
     """D."""
+    play: Array
+    """A δ that stays, so that rounding in dependent rows can't move y far."""
     is_free: Array
     peaks: Array
     """Of W's rows."""
@@ -81,7 +83,7 @@ class System(NamedTuple):
     ) -> Refined:
         """[dx, dy]. `noise` is the rounding error of each side, which isn't worth solving for."""
         n, jacobian = len(a), self.jacobian
-        softness = self.softness + _KEPT * tree.eps(a) * factored.compliance
+        softness = self.softness + self.play + _KEPT * tree.eps(a) * factored.compliance
         units = jnp.sqrt(jnp.concatenate([factored.weights, self.softness + factored.compliance]))
 
         def product(v: Array) -> Array:
@@ -95,7 +97,7 @@ class System(NamedTuple):
             dx, _ = self.solve_penalised(factored, v[:n], v[n:])
             return jnp.concatenate([dx, self._stiffness(factored) * (v[n:] - jacobian.mv(dx))])
 
-        return refine(
+        refined = refine(
             product,
             inverse,
             jnp.concatenate([jnp.where(self.is_free, a, 0), b]) / units,
@@ -104,7 +106,8 @@ class System(NamedTuple):
             max_steps=_REFINEMENTS,
             wanted=wanted,
         )
+        return refined._replace(residual=refined.residual * units)
 
     def _stiffness(self, factored: Factored) -> Array:
         penalty = tree.eps(self.softness) ** _PENALTY_DIGITS * factored.compliance
-        return 1 / (self.softness + penalty)
+        return 1 / (self.softness + self.play + penalty)
