@@ -17,7 +17,7 @@ from ..._linalg.sparse.rectangular import Condensed, Rectangular
 from ..._operators.base import matrix_of
 from ..problem import Constraints
 
-_ROUNDING = 4
+_ROUNDING = 2
 """The diagonal is raised by so many rounding units, so that a semidefinite matrix passes."""
 
 

@@ -12,7 +12,7 @@ from ..multipliers.optimality import Units
 from .forms import Form, Matrix, entrywise
 from .iterate import LANDING, RESTORING, Course, residual, side_shift, step_units, violation
 from .program import Program
-from .system import System
+from .system import System, typical_curvature
 
 PUSH = 0.01
 """A cold start is moved this far from its sides."""
@@ -91,11 +91,8 @@ def build_model(program: Program, form: Form, point: Point, course: Course) -> t
         program, extent, grad, y, entrywise(jnp.abs, hessian), entrywise(jnp.abs, jacobian)
     )
     slope = jnp.maximum(tree.max_abs(grad), tree.max_abs(pulled))
-    curvature = jnp.maximum(
-        slope / jnp.maximum(tree.max_abs(extent), 1), 1e-4 * tree.max_abs(peaks)
-    )
-    system = _system(program, form, point, course, (hessian, jacobian), sizes, peaks)
-    system = system._replace(curvature=tree.nonzero(curvature))
+    curvature = typical_curvature(peaks, slope, jnp.maximum(tree.max_abs(extent), 1))
+    system = _system(program, form, point, course, (hessian, jacobian), sizes, (peaks, curvature))
     return Model(point, program, grad, grad - pulled, jacobian, system, sizes), course
 
 
@@ -154,14 +151,14 @@ def _system(
     course: Course,
     matrices: tuple[Matrix, Matrix],
     sizes: Sizes,
-    peaks: Array,
+    bending: tuple[Array, Array],
 ) -> System:
     (hessian, jacobian), iterate, is_landing = matrices, point.local, course.phase == LANDING
     is_held = is_landing & iterate.is_held
     is_free = ~(program.is_fixed() | jnp.logical_or(*program.on_variables(is_held)))
     is_kept = ~is_landing | program.on_rows(is_held, True)
     if program.has_sides:
-        free, kept = is_free.astype(peaks.dtype), is_kept.astype(peaks.dtype)
+        free, kept = is_free.astype(sizes.x.dtype), is_kept.astype(sizes.x.dtype)
         hessian, jacobian = hessian.scaled(free, free), jacobian.scaled(kept, free)
 
     barrier = jnp.add(*program.on_variables(iterate.duals / iterate.gaps))
@@ -171,4 +168,5 @@ def _system(
     diagonal = jnp.where(is_landing, damping, barrier)
     softness = jnp.where(is_landing, ~is_kept, softness)
     play = _PLAY * program.eps * sizes.rows / jnp.maximum(tree.max_abs(iterate.y), 1e-3)
-    return System(form, hessian, jacobian, diagonal, softness, play, is_free, peaks, peaks[0])
+    play *= iterate.errors.violation <= program.eps**0.75
+    return System(form, hessian, jacobian, diagonal, softness, play, is_free, *bending)

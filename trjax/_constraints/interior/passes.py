@@ -196,7 +196,7 @@ class Passes(NamedTuple):
             slope=zero,
             radius=jnp.where(start.radius > 0, start.radius, _FIRST_RADIUS * size),
             forcing=zero,
-            progress=tree.where(is_first, fresh, last.progress),
+            progress=tree.where(is_first, fresh, last.progress)._replace(slope=zero + jnp.inf),
             memory=None,
             warm=no_search(program, c),
             second_order=None,

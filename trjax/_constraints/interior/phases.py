@@ -13,6 +13,7 @@ from jax import Array
 from ..._linalg import tree
 from ..._linalg.control import count, when
 from ..._loop.domain import Domain
+from ..._loop.progress import Progress
 from ..._loop.state import Run
 from ..._loop.stopping import AbstractStopping, Origin
 from ..._models.objective import Point
@@ -42,6 +43,8 @@ _SOLVED_DIGITS, NEAR_DIGITS = 0.8, 0.5
 _STEP_DIGITS = 0.3
 """The same for the last Newton step, which leaves about its square."""
 _FAR = 10
+_RECORD, _AIMLESS = 0.9, 300
+"""The factor on the score that is a record, and the tries without one that end a solve."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,10 +95,10 @@ class Phases(AbstractStopping):
             best=tree.where(is_best, review.trial._replace(local=errors), best),
             is_regular=search.aim.is_regular,
         )
-        progress = run.progress._replace(
-            extent=jnp.maximum(run.progress.extent, jnp.where(accepted, size, 0))
+        progress = self._progress(run, review, size)
+        status, is_solved = self._status(
+            run._replace(standard=course, progress=progress), review, proposal
         )
-        status, is_solved = self._status(run._replace(standard=course), review, proposal)
         course = course._replace(
             best=tree.where(is_solved, review.trial._replace(local=errors), course.best)
         )
@@ -107,6 +110,20 @@ class Phases(AbstractStopping):
         is_restored = is_restoring & accepted & (review.violation <= course.restoration.goal)
         run = _after_landing(before, run, review, proposal)
         return when((restores | is_restored) & (status == RUNNING), self._switched, run)
+
+    def _progress(self, run: Run, review: Review, size: Array) -> Progress:
+        """A record is a lower score, kept as the slope, or a lower value that is nearly feasible."""
+        old, eps, (_, value, _, trial) = run.progress, self.objective.eps, review.trial
+        is_closer = run.accepted & ~(trial.errors.score >= _RECORD * old.slope)
+        is_lower = run.accepted & (value < old.value - eps**0.5 * jnp.abs(value))
+        is_lower &= trial.errors.violation <= eps**0.25
+        is_restoring = (review.course.phase == RESTORING) & review.has_gained
+        return old._replace(
+            value=jnp.where(is_closer | is_lower, value, old.value),
+            slope=jnp.where(is_closer, trial.errors.score, old.slope),
+            idle=jnp.where(is_closer | is_lower | is_restoring, 0, old.idle + 1),
+            extent=jnp.maximum(old.extent, jnp.where(run.accepted, size, 0)),
+        )
 
     def _status(self, run: Run, review: Review, proposal: Proposal) -> tuple[Array, Array]:
         """The status, and whether the trial point is the answer."""
@@ -138,7 +155,7 @@ class Phases(AbstractStopping):
         is_low = (value * eps**2 < -reference) | (is_far & (value * eps**0.5 < -reference))
         is_unbounded = is_low & (errors.violation <= eps**0.25) & run.accepted
 
-        is_idle = is_over & (course.idle >= self.patience)
+        is_idle = is_over & ((course.idle >= self.patience) | (progress.idle >= _AIMLESS))
         is_infeasible = is_restoring & is_over & review.is_stationary
         has_sides = jnp.any(self.program.is_side())
         status = first_status(

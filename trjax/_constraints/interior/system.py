@@ -21,9 +21,15 @@ _PENALTY_DIGITS = 0.7
 """δ as a power of eps, beside the row's Σ Jᵢⱼ²/wⱼ. A smaller one would round W away."""
 _KEPT = 4
 """The rounding units of δ that stay, so that dependent rows have a solution."""
-_FLATTEST = 1e-4
-"""The least wⱼ, beside the curvature that the slopes suggest."""
+_FLATTEST, _FLATTEST_IN_FLOAT32 = 1e-3, 0.3
+"""The least wⱼ, beside a typical one. A flat variable, such as a state, would make δ too large."""
 _REFINEMENTS = 12
+
+
+def typical_curvature(peaks: Array, slope: Array, size: Array) -> Array:
+    """The mean over W's rows that aren't zero, or what changes this slope over this size."""
+    mean = jnp.sum(peaks) / jnp.maximum(jnp.sum(peaks > 0, dtype=peaks.dtype), 1)
+    return tree.nonzero(jnp.maximum(slope / size, mean))
 
 
 class Factored(NamedTuple):
@@ -56,7 +62,8 @@ class System(NamedTuple):
 
     def factor(self, shift: Array) -> Factored:
         eps, diagonal = tree.eps(shift), self.diagonal + shift
-        weights = jnp.maximum(self.peaks + diagonal, _FLATTEST * self.curvature)
+        flattest = _FLATTEST if eps < 1e-10 else _FLATTEST_IN_FLOAT32
+        weights = jnp.maximum(self.peaks + diagonal, flattest * self.curvature)
         compliance = entrywise(jnp.square, self.jacobian).mv(1 / weights)
         compliance = jnp.where(compliance > 0, compliance, 1 / self.curvature)
         factored = Factored(shift, shift, weights, compliance)

@@ -9,7 +9,7 @@ from ..._linalg import tree
 from ..._linalg.control import count
 from .forms import Form
 from .program import Program
-from .system import System
+from .system import System, typical_curvature
 
 _RESTARTS = 10
 
@@ -33,7 +33,7 @@ def kkt_inverse(
     peaks, rows = hessian.row_peaks(), kept / tree.nonzero(jacobian.row_peaks())
     size = tree.nonzero(tree.max_abs(program.objective.in_model_units(x)))
     slope = tree.max_abs(program.objective.rescale(grad))
-    curvature = tree.nonzero(jnp.maximum(slope / size, 1e-4 * tree.max_abs(peaks)))
+    curvature = typical_curvature(peaks, slope, size)
     jacobian = jacobian.scaled(rows, jnp.ones_like(x))
     system = System(form, hessian, jacobian, 0 * x, 1 - kept, 0 * y, is_free, peaks, curvature)
     factored = system.factor(jnp.zeros_like(size))

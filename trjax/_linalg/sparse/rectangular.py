@@ -31,6 +31,8 @@ class Stretched(NamedTuple):
     sources: np.ndarray
     origins: np.ndarray
     """For each row, the one that it is a part of."""
+    stiffness: np.ndarray
+    """Its factor on that row's weight. As with springs in series, the inverses add up to 1."""
     size: int
 
 
@@ -83,17 +85,22 @@ class Rectangular:
         is_long = lengths > max(_LONG, 2 * size**0.5)
         kept = np.flatnonzero(~is_long[self.rows])
         parts = [(lengths[~is_long], self.columns[kept], kept, np.flatnonzero(~is_long))]
+        stiffness = [np.ones(np.sum(~is_long))]
         for row in np.flatnonzero(is_long):
             sources = np.arange(starts[row], starts[row + 1])
-            columns = self.columns[sources]
+            columns, levels = self.columns[sources], [1]
             while len(columns) > _BRANCHES:
                 ends = np.append(np.arange(_BRANCHES, len(columns), _BRANCHES), len(columns))
                 sums = size + np.arange(len(ends))
                 level = (np.insert(columns, ends, sums), np.insert(sources, ends, one + 1))
                 parts.append((np.diff(ends, prepend=0) + 1, *level, np.full(len(ends), row)))
+                levels.insert(-1, len(ends))
                 columns, sources, size = sums, np.full(len(ends), one), size + len(ends)
             parts.append(([len(columns)], columns, sources, [row]))
-        return Stretched(*map(np.concatenate, zip(*parts, strict=True)), size)
+            # A node near the root holds a large sum, which a stiff row would round too much.
+            stiffness.append(np.repeat(levels, levels) * len(levels))
+        tables = map(np.concatenate, (*zip(*parts, strict=True), stiffness))
+        return Stretched(*tables, size=size)
 
     @property
     def pairs(self) -> int:
@@ -105,7 +112,7 @@ class Condensed:
     """The lower triangle of W + JᵀDJ, with J stretched."""
 
     def __init__(self, hessian: Entries, jacobian: Rectangular) -> None:
-        lengths, columns, self._sources, origins, size = jacobian.stretched
+        lengths, columns, self._sources, origins, stiffness, size = jacobian.stretched
         # Each entry is paired with those before it in its row, and with itself.
         partners = ranges(0, lengths) + 1
         first = np.repeat(np.arange(len(columns)), partners)
@@ -117,13 +124,12 @@ class Condensed:
         self._targets = np.searchsorted(self.pattern.keys, keys).astype(np.int32)
         self._first, self._second = first.astype(np.int32), second.astype(np.int32)
         self._origins = np.repeat(origins, lengths).astype(np.int32)
-        # Like springs in series, k parts must each be k times as stiff as the whole.
-        self._parts = np.bincount(origins, minlength=jacobian.graph.shape[0])
+        self._roots = np.repeat(np.sqrt(stiffness), lengths)
 
     def entries(self, hessian: Array, jacobian: Array, weights: Array) -> Array:
-        roots = jnp.sqrt(weights * self._parts.astype(weights.dtype))
+        roots = take(jnp.sqrt(weights), self._origins) * self._roots.astype(weights.dtype)
         values = jnp.append(jacobian, jnp.array([1, -1], jacobian.dtype))
-        values = take(values, self._sources.astype(np.int32)) * take(roots, self._origins)
+        values = take(values, self._sources.astype(np.int32)) * roots
         values = lax.optimization_barrier(values)  # Or XLA gathers anew for each pair.
         terms = jnp.concatenate([hessian, take(values, self._first) * take(values, self._second)])
         return add_at(jnp.zeros(len(self.pattern.keys), terms.dtype), self._targets, terms)
