@@ -28,18 +28,19 @@ def _gradient_test(gradient: str, dtype: str = "float64") -> str:
     )
 
 
-def _constrained(title: str, problems: tuple[str, ...], results_file: str) -> ProblemList:
+def _constrained(title: str, problems: tuple[str, ...], results_file: str, peers: tuple[str, ...] = ("trust-constr", "SLSQP")) -> ProblemList:
     return ProblemList(
         title,
         problems,
         results_file,
-        default_solvers=("trjax", "trust-constr", "SLSQP"),
-        others=("trjax-defaults",),
+        default_solvers=("trjax", *peers),
+        others=("trjax-defaults", "trjax-multipliers", "IPOPT"),
         test=f"the KKT residual at the returned point is at most {KKT_TOLERANCE:g}",
         notes=(
             "That residual is the largest of the violation, the Lagrangian's gradient, and each "
             "multiplier times its constraint's slack beyond the tolerance. The multipliers are "
-            "fitted by bounded least squares, in the same way for every solver. Solvers are asked "
+            "fitted by bounded least squares, in the same way for every solver. Beyond 500 "
+            "variables and constraints they are the solver's own. Solvers are asked "
             "for a tenth of the tolerance: trust-constr in its barrier parameter too, and SLSQP "
             "for the square of that in the value. Only solved runs can be at the lowest value.",
         ),
@@ -85,6 +86,9 @@ LISTS = {
         default_solvers=("trjax", "trf"),
         others=("trjax-defaults", "trf-scaled"),
         test=_gradient_test("projected gradient of ½‖r‖²"),
+    ),
+    "constrained": _constrained(
+        "CUTEst problems with constraints", names.CONSTRAINED, "cutest_constrained.jsonl", ("IPOPT",)
     ),
     "equality": _constrained(
         "CUTEst problems with equalities", names.EQUALITY, "cutest_equality.jsonl"

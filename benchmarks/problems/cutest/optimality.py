@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from scipy.optimize import lsq_linear
+import scipy.sparse
+from scipy.optimize import linprog, lsq_linear
 
 from benchmarks.problems.cutest.records import KKT_TOLERANCE
 
@@ -47,3 +48,48 @@ def kkt_residual(
     least = np.append(np.full_like(misses, -np.inf), np.zeros_like(slacks))
     fit = lsq_linear(matrix, target, (least, np.inf), method="bvls", tol=1e-15, max_iter=1000)
     return float(np.abs(np.concatenate([fit.fun, misses, np.minimum(slacks, 0)])).max())
+
+
+def kkt_residual_with(
+    x: np.ndarray,
+    force: np.ndarray,
+    bounds: Box | None,
+    c: np.ndarray,
+    multipliers: np.ndarray,
+    is_equality: np.ndarray,
+) -> float:
+    """The same for given multipliers, whose Lagrangian has the gradient `force`."""
+    lower, upper = bounds or (-np.inf, np.inf)
+    room = np.where(force > 0, x - lower, upper - x)
+    errors = (
+        force * np.clip(room - KKT_TOLERANCE, 0, 1),
+        np.where(is_equality, c, np.minimum(c, 0)),
+        np.where(is_equality, 0, multipliers * np.maximum(c - KKT_TOLERANCE, 0)),
+        x - np.clip(x, lower, upper),
+    )
+    return float(np.abs(np.concatenate(errors)).max())
+
+
+def is_least_violation(
+    x: np.ndarray,
+    bounds: Box | None,
+    linearised: tuple[np.ndarray, scipy.sparse.csr_array],
+    is_equality: np.ndarray,
+) -> bool:
+    """Whether x is infeasible, and no step of 1% lowers every violation by a thousandth at once.
+
+    To first order, that is so at a minimiser of the violation in any norm and any units.
+    """
+    (c, jacobian), (lower, upper) = linearised, bounds or (-np.inf, np.inf)
+    missed = np.where(is_equality, np.abs(c), np.maximum(-c, 0))
+    rows = scipy.sparse.vstack([-jacobian, jacobian[is_equality]])
+    gains = np.append(missed, missed[is_equality])
+    room = 0.01 * np.maximum(np.abs(x), 1)
+    limits = np.c_[np.maximum(lower - x, -room), np.minimum(upper - x, room)]
+    best = linprog(
+        np.append(np.zeros_like(x), -1),
+        scipy.sparse.hstack([rows, gains[:, None]]),
+        gains + np.append(c, -c[is_equality]),
+        bounds=np.vstack([limits, [0, 1]]),
+    )
+    return bool(missed.max() > KKT_TOLERANCE and best.success and -best.fun < 1e-3)

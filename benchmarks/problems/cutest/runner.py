@@ -9,10 +9,10 @@ from benchmarks.harness.worker import RemoteError, Worker, WorkerDiedError
 from benchmarks.problems.cutest import stages
 from benchmarks.problems.cutest.records import COMPILE_LIMIT, CRASHED, ERROR, TIME_LIMIT, Record
 
-_PACKAGES = ("trjax", "jax", "optax", "scipy", "numpy", "sif2jax", "galahad-optrove")
+_PACKAGES = ("trjax", "jax", "optax", "scipy", "numpy", "sif2jax", "galahad-optrove", "cyipopt-wheels")
 _PRELOAD = ("equinox", stages.__name__)
 _COMPILE_SECONDS = 120.0
-# Time past the limit in which a solve that just made it can be judged and reported.
+# Time past the limit in which a solve that just made it can be reported.
 _GRACE_SECONDS = 0.15
 
 
@@ -36,6 +36,7 @@ def _measure(worker: Worker, record: Record) -> Record:
             stages.prepare, *job, timeout=_COMPILE_SECONDS
         )
         fields = worker.call(stages.solve, *job, timeout=record.time_limit + _GRACE_SECONDS)
+        fields |= worker.call(stages.judge, record.problem, record.time_limit)
         record = dataclasses.replace(record, **fields)
         if fields["time"] > record.time_limit:
             record.status = TIME_LIMIT

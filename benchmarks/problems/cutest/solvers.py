@@ -5,6 +5,7 @@ from functools import partial
 
 from benchmarks.problems.cutest.adapters import (
     galahad_tru,
+    ipopt,
     optax_lbfgs,
     scipy_constrained,
     scipy_least_squares,
@@ -35,6 +36,9 @@ SOLVERS: dict[str, Callable[[Task], Prepared]] = {
     "trjax-defaults": partial(trjax_minimize.prepare, options=lambda _: {"gtol": None}),
     "trjax-LBFGS": partial(_prepare_quasi_newton, method="LBFGS"),
     "trjax-LMBFGS": partial(_prepare_quasi_newton, method="LMBFGS"),
+    "trjax-multipliers": partial(
+        trjax_minimize.prepare, options=lambda trjax: {"method": trjax.AugmentedLagrangian()}
+    ),
     "trjax-banded": _prepare_banded,
     "trust-ncg": partial(scipy_minimize.prepare_trust_region, method="trust-ncg"),
     "trust-krylov": partial(scipy_minimize.prepare_trust_region, method="trust-krylov"),
@@ -45,6 +49,7 @@ SOLVERS: dict[str, Callable[[Task], Prepared]] = {
     "optax.lbfgs": optax_lbfgs.prepare,
     "tru": partial(galahad_tru.prepare, direct=False),
     "tru-direct": partial(galahad_tru.prepare, direct=True),
+    "IPOPT": ipopt.prepare,
     "trust-constr": scipy_constrained.prepare_trust_constr,
     "SLSQP": scipy_constrained.prepare_slsqp,
 }

@@ -7,13 +7,14 @@ from typing import Any
 from benchmarks.harness.timing import dispatch_synchronously
 from benchmarks.problems.cutest import loader
 from benchmarks.problems.cutest.solvers import SOLVERS
-from benchmarks.problems.cutest.task import Prepared, Task
+from benchmarks.problems.cutest.task import Outcome, Prepared, Task
 
 # Short solves are noisy, so they are repeated until either of these is reached.
 REPEAT_SECONDS = 0.3
 MAX_RUNS = 10
 
 dispatch_synchronously()
+_last: list[Outcome] = []
 
 
 def size(problem: str) -> int:
@@ -28,14 +29,24 @@ def prepare(problem: str, solver: str, time_limit: float) -> tuple[float, float]
 
 
 def solve(problem: str, solver: str, time_limit: float) -> dict[str, Any]:
-    """Solve once, and judge the point returned. Returns fields of a `Record`."""
+    """Solve once. Returns fields of a `Record`."""
     outcome, seconds = _prepared(problem, solver, time_limit).run()
-    value, grad_norm = _task(problem, time_limit).judge(outcome.x)
+    _last[:] = [outcome]
     return {
         "status": outcome.status,
         "claimed_success": outcome.success,
         "counts": outcome.counts,
         "time": seconds,
+    }
+
+
+def judge(problem: str, time_limit: float) -> dict[str, Any]:
+    """More fields, for the point that the last solve returned."""
+    task, (outcome,) = _task(problem, time_limit), _last
+    value, grad_norm = task.judge(outcome.x, outcome.multipliers)
+    is_doubtful = outcome.status == "INFEASIBLE" and not task.is_least_violation(outcome.x)
+    return {
+        "status": outcome.status + ", unconfirmed" * is_doubtful,
         "value": value if math.isfinite(value) else None,
         "grad_norm": grad_norm if math.isfinite(grad_norm) else None,
     }

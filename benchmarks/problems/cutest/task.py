@@ -8,23 +8,25 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from benchmarks.harness.timing import Compiled, compile_ahead, timed
-from benchmarks.problems.cutest import optimality
+from benchmarks.problems.cutest import optimality, sparse_derivatives
 from benchmarks.problems.cutest.loader import Problem
 from benchmarks.problems.cutest.records import GTOLS, KKT_TOLERANCE
 from benchmarks.problems.cutest.sparse_hessian import SparseHessian, compile_hessian
 
 # Out of reach, so that the time limit is the only cap on a peer.
 PEER_MAX_STEPS = 10**9
+# Beyond so many variables and constraints, the dense fit of the multipliers takes too long.
+_MOST_FITTED = 500
 
 
 class Constraint(NamedTuple):
-    """Compiled c(x), its Jacobian, and the Hessian of v·c(x) as a function of x and v."""
+    """Compiled c(x) and its Jacobian."""
 
     value: Compiled
     jacobian: Compiled
-    hessian: Compiled
 
 
 @dataclass
@@ -36,9 +38,9 @@ class Task:
 
     @functools.cached_property
     def gtol(self) -> float:
-        _, first_norm = self.judge(self.start)
         if self.problem.has_constraints:
             return KKT_TOLERANCE
+        _, first_norm = self.judge(self.start)
         absolute, relative = GTOLS[self.problem.x0.dtype.name]
         return max(absolute, relative * first_norm)
 
@@ -53,17 +55,50 @@ class Task:
         x0 = np.array(self.problem.x0)
         return x0 if self.problem.bounds is None else np.clip(x0, *self.problem.bounds)
 
-    def judge(self, x: np.ndarray) -> tuple[float, float]:
+    def judge(self, x: np.ndarray, multipliers: np.ndarray | None = None) -> tuple[float, float]:
         """The value and the distance from optimality at `x`, whatever a solver says of them."""
         value, grad = self.value_and_grad.call(x)
         grad, bounds = np.asarray(grad), self.problem.bounds
         if not self.problem.has_constraints:
             return float(value), optimality.projected_gradient_norm(x, grad, bounds)
+        if multipliers is not None and len(x) + len(multipliers) > _MOST_FITTED:
+            y = np.where(self.is_equality, multipliers, np.maximum(multipliers, 0))
+            c, pulled = map(np.asarray, self._pulled.call(x, y))
+            residual = optimality.kkt_residual_with(x, grad - pulled, bounds, c, y, self.is_equality)
+            return float(value), residual
         linearised = {
             kind: (np.asarray(c.value.call(x)), np.asarray(c.jacobian.call(x)))
             for kind, c in self.constraints.items()
         }
         return float(value), optimality.kkt_residual(x, grad, bounds, **linearised)
+
+    def is_least_violation(self, x: np.ndarray) -> bool:
+        rows, columns, values = self.sparse_jacobian
+        shape = (len(self.is_equality), len(x))
+        jacobian = scipy.sparse.csr_array((np.asarray(values.call(x)), (rows, columns)), shape)
+        linearised = np.asarray(self.stacked.call(x)), jacobian
+        return optimality.is_least_violation(x, self.problem.bounds, linearised, self.is_equality)
+
+    @functools.cached_property
+    def is_equality(self) -> np.ndarray:
+        functions = (self.problem.equality, self.problem.inequality)
+        return np.repeat([True, False], [sparse_derivatives.count_rows(c, self.problem) for c in functions])
+
+    @functools.cached_property
+    def stacked(self) -> Compiled:
+        return compile_ahead(sparse_derivatives.stacked(self.problem), self.problem.x0)
+
+    @functools.cached_property
+    def sparse_jacobian(self) -> sparse_derivatives.Entries:
+        return sparse_derivatives.compile_jacobian(self.problem)
+
+    @functools.cached_property
+    def _pulled(self) -> Compiled:
+        def pulled(x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+            c, pull = jax.vjp(sparse_derivatives.stacked(self.problem), x)
+            return c, pull(y)[0]
+
+        return compile_ahead(pulled, self.problem.x0, np.zeros(len(self.is_equality)))
 
     @functools.cached_property
     def constraints(self) -> dict[str, Constraint]:
@@ -73,12 +108,13 @@ class Task:
 
     def _compile(self, function: Callable[[jax.Array], jax.Array]) -> Constraint:
         x0 = self.problem.x0
+        return Constraint(compile_ahead(function, x0), compile_ahead(jax.jacfwd(function), x0))
+
+    def constraint_hessian(self, kind: str) -> Compiled:
+        """That of v·c(x), as a function of x and v."""
+        function, x0 = getattr(self.problem, kind), self.problem.x0
         weighted = jax.hessian(lambda x, v: jnp.dot(v, function(x)))
-        return Constraint(
-            compile_ahead(function, x0),
-            compile_ahead(jax.jacfwd(function), x0),
-            compile_ahead(weighted, x0, np.zeros(jax.eval_shape(function, x0).shape)),
-        )
+        return compile_ahead(weighted, x0, np.zeros(jax.eval_shape(function, x0).shape))
 
     @functools.cached_property
     def value(self) -> Compiled:
@@ -113,6 +149,7 @@ class Outcome(NamedTuple):
     success: bool
     status: str
     counts: dict[str, int]
+    multipliers: np.ndarray | None = None
 
 
 class Prepared(NamedTuple):

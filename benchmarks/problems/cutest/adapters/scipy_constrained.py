@@ -18,20 +18,21 @@ _SLSQP_MAX_STEPS = 500
 
 
 def prepare_trust_constr(task: Task) -> Prepared:
+    hessians = {kind: task.constraint_hessian(kind) for kind in task.constraints}
     constraints = [
         NonlinearConstraint(
             _on_numpy(c.value),
             0,
             0 if kind == "equality" else np.inf,
             jac=_on_numpy(c.jacobian),
-            hess=_on_numpy(c.hessian),
+            hess=_on_numpy(hessians[kind]),
         )
         for kind, c in task.constraints.items()
     ]
     # Its `gtol` ignores the barrier parameter and ends far inside, so the callback does the test.
     options = {"gtol": 0.0, "xtol": 1e-14}
     keywords = {"hess": _on_numpy(task.hessian), "constraints": constraints}
-    parts = [task.hessian, *(part for c in task.constraints.values() for part in c)]
+    parts = [task.hessian, *hessians.values(), *(part for c in task.constraints.values() for part in c)]
     return _prepare(task, "trust-constr", options, keywords, parts)
 
 

@@ -27,12 +27,16 @@ def prepare(task: Task, options: Callable[[ModuleType], dict[str, Any]] = lambda
         else:
             solution = trjax.least_squares(task.problem.residual, x0, **keywords)
         counts = (getattr(solution.stats, name) for name in COUNTS)
-        return solution.x, jnp.stack([solution.success, solution.status, *counts])
+        numbers = jnp.stack([solution.success, solution.status, *counts])
+        if not task.problem.has_constraints:
+            return solution.x, numbers
+        multipliers = (solution.multipliers.equality, solution.multipliers.inequality)
+        return solution.x, numbers, jnp.concatenate(jax.tree.leaves(multipliers))
 
     def read(result: tuple[Any, ...]) -> Outcome:
         success, status, *counts = result[1].tolist()
         named = dict(zip(COUNTS, counts, strict=True))
-        return Outcome(np.asarray(result[0]), bool(success), trjax.Status(status).name, named)
+        return Outcome(np.asarray(result[0]), bool(success), trjax.Status(status).name, named, *map(np.asarray, result[2:]))
 
     compiled = compile_ahead(minimize, task.problem.x0)
     return Prepared.from_compiled(compiled, task.problem.x0, read)
