@@ -50,7 +50,7 @@ def _or_nan(solution: Vector, rhs: Vector, trusted: Array) -> Vector:
 def nan_unless(trusted: Array, tangent: Vector) -> Vector:
     """The tangent or NaN, in forward and reverse mode alike."""
     return lax.custom_linear_solve(
-        lambda v: v, tangent, lambda _, b: _or_nan(b, b, trusted), symmetric=True
+        lambda v: v, _linked(tangent), lambda _, b: _or_nan(b, b, trusted), symmetric=True
     )
 
 
@@ -167,7 +167,15 @@ def solve_with_inverse(
         is_regular = (errors[0] <= 0.01 / tree.size(b) ** 0.5) & (errors[1] <= eps**0.5)
         return _or_nan(tree.unflatten(solutions[1], b), b, trusted & is_regular)
 
-    return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+    return lax.custom_linear_solve(product, _linked(rhs), solve, symmetric=True)
+
+
+def _linked(rhs: Vector) -> Vector:
+    """JAX can't transpose a solve if some leaves of its right-hand side are constant zeros."""
+    if len(jax.tree.leaves(rhs)) == 1:
+        return rhs
+    link = 0 * tree.total(rhs)
+    return jax.tree.map(lambda leaf: leaf + link, rhs)
 
 
 def _solve_iteratively(
@@ -208,4 +216,4 @@ def _solve_iteratively(
             is_small |= is_close & (tree.norm(residual) <= eps**0.25 * tree.norm(b))
         return _or_nan(solution, b, has_ended & is_small)
 
-    return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+    return lax.custom_linear_solve(product, _linked(rhs), solve, symmetric=True)

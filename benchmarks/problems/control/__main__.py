@@ -54,7 +54,10 @@ def collocation() -> Iterator[list[Any]]:
                 min(runs, key=lambda run: run[1]) for runs in zip(*turns, strict=True)
             )
             task = judge(control, intervals)
-            errors = [task.judge(np.asarray(solution.x), np.hstack(solution.multipliers.equality))[1], task.judge(answer.x, answer.multipliers)[1]]
+            errors = [
+                task.judge(np.asarray(solution.x), np.hstack(solution.multipliers.equality))[1],
+                task.judge(answer.x, answer.multipliers)[1],
+            ]
             yield [
                 control.name,
                 intervals,
@@ -107,7 +110,16 @@ def main() -> None:
     chosen = options.parts
     if "collocation" in chosen:
         print("Pairs are trjax's figure and then IPOPT's. Rejected steps count for trjax alone.\n")
-        header = ["Problem", "Intervals", "Status", "Steps", "ms", "KKT residual", "MB", "Compile, s"]
+        header = [
+            "Problem",
+            "Intervals",
+            "Status",
+            "Steps",
+            "ms",
+            "KKT residual",
+            "MB",
+            "Compile, s",
+        ]
         print(markdown.table(header, list(collocation())))
     if "receding" in chosen:
         print(markdown.table(["Solver", "Solved", "Mean steps", "Most", "s"], list(receding())))

@@ -29,6 +29,8 @@ def prepare(control: Control, intervals: int, tolerance: float) -> Callable[[Any
     def solve(first: Any) -> Answer:
         found = solver(p=first, lbg=0, ubg=0, **given)
         stats = solver.stats()
-        return Answer(np.ravel(found["x"]), -np.ravel(found["lam_g"]), stats["iter_count"], stats["success"])
+        return Answer(
+            np.ravel(found["x"]), -np.ravel(found["lam_g"]), stats["iter_count"], stats["success"]
+        )
 
     return solve

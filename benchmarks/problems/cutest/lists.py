@@ -28,7 +28,12 @@ def _gradient_test(gradient: str, dtype: str = "float64") -> str:
     )
 
 
-def _constrained(title: str, problems: tuple[str, ...], results_file: str, peers: tuple[str, ...] = ("trust-constr", "SLSQP")) -> ProblemList:
+def _constrained(
+    title: str,
+    problems: tuple[str, ...],
+    results_file: str,
+    peers: tuple[str, ...] = ("trust-constr", "SLSQP"),
+) -> ProblemList:
     return ProblemList(
         title,
         problems,
@@ -88,7 +93,10 @@ LISTS = {
         test=_gradient_test("projected gradient of ½‖r‖²"),
     ),
     "constrained": _constrained(
-        "CUTEst problems with constraints", names.CONSTRAINED, "cutest_constrained.jsonl", ("IPOPT",)
+        "CUTEst problems with constraints",
+        names.CONSTRAINED,
+        "cutest_constrained.jsonl",
+        ("IPOPT",),
     ),
     "equality": _constrained(
         "CUTEst problems with equalities", names.EQUALITY, "cutest_equality.jsonl"

@@ -9,7 +9,16 @@ from benchmarks.harness.worker import RemoteError, Worker, WorkerDiedError
 from benchmarks.problems.cutest import stages
 from benchmarks.problems.cutest.records import COMPILE_LIMIT, CRASHED, ERROR, TIME_LIMIT, Record
 
-_PACKAGES = ("trjax", "jax", "optax", "scipy", "numpy", "sif2jax", "galahad-optrove", "cyipopt-wheels")
+_PACKAGES = (
+    "trjax",
+    "jax",
+    "optax",
+    "scipy",
+    "numpy",
+    "sif2jax",
+    "galahad-optrove",
+    "cyipopt-wheels",
+)
 _PRELOAD = ("equinox", stages.__name__)
 _COMPILE_SECONDS = 120.0
 # Time past the limit in which a solve that just made it can be reported.

@@ -64,7 +64,9 @@ class Task:
         if multipliers is not None and len(x) + len(multipliers) > _MOST_FITTED:
             y = np.where(self.is_equality, multipliers, np.maximum(multipliers, 0))
             c, pulled = map(np.asarray, self._pulled.call(x, y))
-            residual = optimality.kkt_residual_with(x, grad - pulled, bounds, c, y, self.is_equality)
+            residual = optimality.kkt_residual_with(
+                x, grad - pulled, bounds, c, y, self.is_equality
+            )
             return float(value), residual
         linearised = {
             kind: (np.asarray(c.value.call(x)), np.asarray(c.jacobian.call(x)))
@@ -82,7 +84,9 @@ class Task:
     @functools.cached_property
     def is_equality(self) -> np.ndarray:
         functions = (self.problem.equality, self.problem.inequality)
-        return np.repeat([True, False], [sparse_derivatives.count_rows(c, self.problem) for c in functions])
+        return np.repeat(
+            [True, False], [sparse_derivatives.count_rows(c, self.problem) for c in functions]
+        )
 
     @functools.cached_property
     def stacked(self) -> Compiled:

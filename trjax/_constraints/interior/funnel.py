@@ -30,6 +30,8 @@ _SHORTEST, _SHORTEST_IF_INFEASIBLE = 1e-10, 1e-3
 """The parts of the first try at which a search gives up."""
 _NARROWING, _NARROWING_IF_RISEN = 0.5, 0.1
 """How far the funnel closes in on the new θ."""
+_STRAINED = 1e7
+"""Multipliers this large, far from the constraints, show that no step can reach them."""
 _LANDING_ERROR = 0.1
 """The most that the first step of a landing may leave."""
 _CONTRACTION, _SHORTENING, _SWAPS = 0.7, 0.9, 3
@@ -110,6 +112,10 @@ class Funnel(Acceptance):
         )
         squares = tree.dot(r, r) / course.restoration.softness
         barrier = course.mu * len(old.local.gaps)
+        is_short = (new_theta > 0.99 * theta) & ((part < 0.01) | (length < eps**0.4))
+        is_strained = (tree.max_abs(point.local.y) > _STRAINED) & (
+            point.local.errors.violation > eps**0.25
+        )
         review = Review(
             course._replace(funnel=funnel),
             following,
@@ -118,7 +124,7 @@ class Funnel(Acceptance):
             has_gained=accepted
             & ~is_unfelt
             & ((jnp.abs(fall) > noise) | (~is_restoring & ~is_feasible & (new_theta < theta))),
-            is_crawl=accepted & (part < 0.01) & (new_theta > 0.99 * theta) & ~is_feasible,
+            is_crawl=accepted & ~is_feasible & (is_short | is_strained),
             is_stationary=region.is_convex
             & (jnp.abs(slope) + barrier <= eps**0.6 * squares)
             & (region.factored.shift * tree.max_abs(direction.x / model.sizes.force) <= eps**0.4),

@@ -67,7 +67,12 @@ def build_model(program: Program, form: Form, point: Point, course: Course) -> t
     )
     share = jnp.where(is_restoring, 0, 1 / units.value)
     product = program.lagrangian_hessian(x, share, y / units.constraints)
-    hessian = entrywise(_finite, form.hessian(product, x)).scaled(unit, unit)
+    # Past a bound the functions are extrapolated, and on it their curvature may be infinite.
+    room = program.room(x) / unit
+    is_held = jnp.logical_or(*program.on_variables(iterate.is_held))
+    is_curved = (room > 0) | ((course.phase == LANDING) & ~is_held & ~program.is_fixed())
+    curved = unit * is_curved
+    hessian = entrywise(_finite, form.hessian(product, x)).scaled(curved, curved)
     jacobian = jacobian.scaled(1 / units.constraints, unit)
 
     # A gradient that vanishes at the start says nothing of the objective's size.
@@ -87,10 +92,10 @@ def build_model(program: Program, form: Form, point: Point, course: Course) -> t
 
     y, extent = point.local.y, jnp.abs(x / unit)
     pulled = jacobian.transposed_mv(y)
-    sizes = _sizes(
-        program, extent, grad, y, entrywise(jnp.abs, hessian), entrywise(jnp.abs, jacobian)
-    )
-    slope = jnp.maximum(tree.max_abs(grad), tree.max_abs(pulled))
+    # With no slope in the objective, the multipliers may have any size.
+    slopes = jnp.abs(grad) + (~has_slope & ~is_restoring)
+    sizes = _sizes(program, (extent, room), slopes, y, hessian, jacobian)
+    slope = tree.max_abs(is_curved * jnp.maximum(slopes, jnp.abs(pulled)))
     curvature = typical_curvature(peaks, slope, jnp.maximum(tree.max_abs(extent), 1))
     system = _system(program, form, point, course, (hessian, jacobian), sizes, (peaks, curvature))
     return Model(point, program, grad, grad - pulled, jacobian, system, sizes), course
@@ -135,13 +140,22 @@ def _begun(program: Program, point: Point, course: Course, force: Array) -> tupl
 
 
 def _sizes(
-    program: Program, x: Array, grad: Array, y: Array, hessian: Matrix, jacobian: Matrix
+    program: Program,
+    place: tuple[Array, Array],
+    slopes: Array,
+    y: Array,
+    hessian: Matrix,
+    jacobian: Matrix,
 ) -> Sizes:
-    # A term that is zero at the solution is still only as exact as the others allow.
-    floor = program.eps**0.25
-    x += floor * jnp.maximum(tree.max_abs(x), floor)
-    force = jnp.abs(grad) + jacobian.transposed_mv(jnp.abs(y)) + hessian.mv(x)
-    return Sizes(x, force + floor * tree.max_abs(force), jacobian.mv(x))
+    """A term that is zero at the solution is still only as exact as the others allow."""
+    (x, room), eps, floor = place, program.eps, program.eps**0.25
+    hessian, jacobian = entrywise(jnp.abs, hessian), entrywise(jnp.abs, jacobian)
+    least = floor * jnp.maximum(tree.max_abs(x), floor)
+    # Near a bound small entries may matter, as in x log x.
+    close = x + jnp.clip(jnp.where(room > 0, room, least), eps**0.5 * least, least)
+    force = slopes + jacobian.transposed_mv(jnp.abs(y)) + hessian.mv(close)
+    force += floor * tree.max_abs(force * (room > 0)) + eps
+    return Sizes(close, force, jacobian.mv(x + least))
 
 
 def _system(

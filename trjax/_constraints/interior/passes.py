@@ -27,7 +27,7 @@ from .forms import Form
 from .funnel import Funnel, SearchRule
 from .iterate import BARRIER, LANDING, Course, Errors, Iterate, Landing, Restoration, step_units
 from .model import PUSH
-from .phases import NEAR_DIGITS, Phases
+from .phases import Phases, is_near
 from .program import Program
 from .steps import NewtonSteps, no_search
 
@@ -221,8 +221,8 @@ class Passes(NamedTuple):
     def _audited(self, ending: Ending, course: Course, first_x: Array) -> Ending:
         """Unless Newton's step has settled it, the default optimality test decides."""
         program, best, eps = self.program, ending.best, self.program.eps
-        is_near = (ending.status == int(Status.STALLED)) & (best.local.relative <= eps**NEAR_DIGITS)
-        wanted = is_near | ((ending.status == int(Status.CONVERGED)) & ~course.is_regular)
+        is_candidate = (ending.status == int(Status.STALLED)) & is_near(best.local, eps)
+        wanted = is_candidate | ((ending.status == int(Status.CONVERGED)) & ~course.is_regular)
         box = None if course.box is None else Box(*program.on_variables(course.box))
         judge = Judge(program.objective, program.constraints, box, None)
         extent = jnp.maximum(ending.progress.extent, course.units.length)
@@ -233,7 +233,7 @@ class Passes(NamedTuple):
             best._replace(local=None), best.local.multipliers, softness, no, wanted
         )
         found = audit.last
-        has_moved = wanted & (audit.fall > eps**NEAR_DIGITS) & ~found.runs_off
+        has_moved = wanted & (audit.fall > eps**0.5) & ~found.runs_off
         status = first_status(
             (has_moved & (ending.audits < _MAX_AUDITS), RUNNING),
             (wanted & found.is_lowest & ~found.runs_off & ~has_moved, Status.CONVERGED),

@@ -24,6 +24,7 @@ from .iterate import (
     BARRIER,
     LANDING,
     RESTORING,
+    Errors,
     Restoration,
     recentred,
     residual,
@@ -33,18 +34,24 @@ from .iterate import (
 from .program import Program
 from .steps import Proposal
 
-MOST_CRAWL = 8
+_MOST_CRAWL = 8
 _RESTORED = 0.5
 """The part of the violation at which a restoration hands back."""
 _RETRY = 0.01
 """After a failed landing, μ or the error must fall by this factor."""
-_SOLVED_DIGITS, NEAR_DIGITS = 0.8, 0.5
+_SOLVED_DIGITS, _NEAR_DIGITS = 0.8, 0.5
 """Powers of eps: for the relative error to end a landing at once, and once it stops falling."""
 _STEP_DIGITS = 0.3
 """The same for the last Newton step, which leaves about its square."""
 _FAR = 10
 _RECORD, _AIMLESS = 0.9, 300
 """The factor on the score that is a record, and the tries without one that end a solve."""
+
+
+def is_near(errors: Errors, eps: float) -> Array:
+    """Where the curvature vanishes with the slope, as on x⁴, only the start gives that a scale."""
+    is_flat = (errors.scaled <= eps) & (errors.violation <= eps**_NEAR_DIGITS)
+    return is_flat | (errors.relative <= eps**_NEAR_DIGITS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +112,9 @@ class Phases(AbstractStopping):
         run = run._replace(standard=course, warm=search, progress=progress, status=status)
 
         is_restoring = course.phase == RESTORING
-        is_stuck = counts & ~is_restoring & (~accepted | (course.crawl >= MOST_CRAWL))
+        is_slow = (course.crawl >= _MOST_CRAWL) | (2 * course.idle >= self.patience)
+        is_slow |= (2 * progress.idle >= _AIMLESS) & (errors.violation > self.objective.eps**0.25)
+        is_stuck = counts & ~is_restoring & (~accepted | is_slow)
         restores = is_stuck & ~review.is_feasible
         is_restored = is_restoring & accepted & (review.violation <= course.restoration.goal)
         run = _after_landing(before, run, review, proposal)
@@ -139,9 +148,9 @@ class Phases(AbstractStopping):
             is_short = is_newton & (review.length <= eps**_STEP_DIGITS)
             is_solved = is_short & (errors.relative <= eps**_SOLVED_DIGITS)
             is_solved |= (
-                has_ended & (review.length <= eps**0.4) & (errors.relative <= eps**NEAR_DIGITS)
+                has_ended & (review.length <= eps**0.4) & (errors.relative <= eps**_NEAR_DIGITS)
             )
-            is_spent = has_ended & (old.errors.relative <= eps**NEAR_DIGITS)
+            is_spent = has_ended & is_near(old.errors, eps)
         else:
             is_solved = (errors.residual <= self.gtol) & (run.accepted | aim.lands)
             is_spent = has_ended & (old.errors.relative <= eps**_SOLVED_DIGITS)
@@ -161,7 +170,7 @@ class Phases(AbstractStopping):
         status = first_status(
             (is_solved, Status.CONVERGED),
             (is_unbounded, Status.UNBOUNDED),
-            (is_infeasible & (old.errors.violation > eps**NEAR_DIGITS), Status.INFEASIBLE),
+            (is_infeasible & (old.errors.violation > eps**_NEAR_DIGITS), Status.INFEASIBLE),
             (is_spent | is_idle | is_infeasible, Status.STALLED),
             ((size * eps**2 > length) | (has_sides & (course.mu < eps**2.2)), Status.STALLED),
             (aim.lands & ~run.accepted & ~course.landing.has_origin, MOVED),

@@ -108,6 +108,12 @@ class Program(NamedTuple):
     def clip(self, x: Array) -> Array:
         return x if self.box is None else jnp.clip(x, self.box[: self.size], self.box[self.size :])
 
+    def room(self, x: Array) -> Array:
+        """The distance from the nearer bound."""
+        if self.box is None:
+            return jnp.full_like(x, jnp.inf)
+        return jnp.minimum(*self.on_variables(self.distances(x)))
+
     def distances(self, x: Array) -> Array:
         """From each bound, in the user's units."""
         if self.box is None:

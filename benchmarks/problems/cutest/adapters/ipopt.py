@@ -56,7 +56,9 @@ def prepare(task: Task) -> Prepared:
     problem, callbacks = task.problem, _Callbacks(task)
     lower, upper = problem.bounds or (None, None)
     most = np.where(task.is_equality, 0, np.inf)
-    solver = cyipopt.Problem(problem.n, len(most), callbacks, lower, upper, np.zeros(len(most)), most)
+    solver = cyipopt.Problem(
+        problem.n, len(most), callbacks, lower, upper, np.zeros(len(most)), most
+    )
     options = {"print_level": 0, "sb": "yes", **dict.fromkeys(_TOLERANCES, task.solver_gtol)}
     for name, value in options.items():
         solver.add_option(name, value)

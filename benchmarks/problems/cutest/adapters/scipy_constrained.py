@@ -32,7 +32,11 @@ def prepare_trust_constr(task: Task) -> Prepared:
     # Its `gtol` ignores the barrier parameter and ends far inside, so the callback does the test.
     options = {"gtol": 0.0, "xtol": 1e-14}
     keywords = {"hess": _on_numpy(task.hessian), "constraints": constraints}
-    parts = [task.hessian, *hessians.values(), *(part for c in task.constraints.values() for part in c)]
+    parts = [
+        task.hessian,
+        *hessians.values(),
+        *(part for c in task.constraints.values() for part in c),
+    ]
     return _prepare(task, "trust-constr", options, keywords, parts)
 
 

@@ -36,7 +36,13 @@ def prepare(task: Task, options: Callable[[ModuleType], dict[str, Any]] = lambda
     def read(result: tuple[Any, ...]) -> Outcome:
         success, status, *counts = result[1].tolist()
         named = dict(zip(COUNTS, counts, strict=True))
-        return Outcome(np.asarray(result[0]), bool(success), trjax.Status(status).name, named, *map(np.asarray, result[2:]))
+        return Outcome(
+            np.asarray(result[0]),
+            bool(success),
+            trjax.Status(status).name,
+            named,
+            *map(np.asarray, result[2:]),
+        )
 
     compiled = compile_ahead(minimize, task.problem.x0)
     return Prepared.from_compiled(compiled, task.problem.x0, read)
