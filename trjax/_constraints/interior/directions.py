@@ -26,6 +26,8 @@ _WORK_SHARE = 0.3
 """μ stays above this part of what the other errors do along the predictor, for each side."""
 _CORRECTED_REACH = 0.2
 """A shorter predictor gives a correction that does more harm than good."""
+_CENTRED = 1e-5
+"""After a free step this short beside x, μ falls whatever the predictor says."""
 _CLEAR = 0.1
 """The predictor shows the active set once it leaves each gap within this of all or of nothing."""
 _NEAR = 0.1
@@ -62,10 +64,10 @@ class _Turn(NamedTuple):
     solves: Array
 
 
-def right_side(model: Model, course: Course, aim: Aim, r: Array) -> tuple[Array, Array, Array]:
+def right_side(model: Model, course: Course, aim: Aim, r: Array, drift: Array | float = 0) -> tuple[Array, Array, Array]:
     """Both parts, and the duals that the step would leave if no gap moved."""
     program, iterate = model.program, model.point.local
-    duals = (aim.mu + aim.correction - iterate.duals * _drift(model, course, aim.mu)) / iterate.gaps
+    duals = (aim.mu + aim.correction - iterate.duals * drift) / iterate.gaps
     duals = jnp.where(program.is_side(), duals - DAMPING * aim.mu * program.is_one_sided(), 0)
     a = jnp.subtract(*program.on_variables(duals)) - model.force
     b = program.on_rows(iterate.gaps / tree.nonzero(iterate.duals) * duals) - r
@@ -112,8 +114,10 @@ def find_direction(
         is_early = turn.job == _PREDICT
         is_affine = is_early | turn.aim.lands
         aim = turn.aim._replace(mu=jnp.where(is_affine, 0, turn.aim.mu))
-        r = residual(program, course.units, iterate, aim.mu)
-        a, b, duals = right_side(model, course, aim, r + shortfall)
+        # The predictor keeps the sides' shift, which only a landing gives up.
+        shifted = jnp.where(is_early, course.mu, aim.mu)
+        r, drift = residual(program, course.units, iterate, shifted), _drift(model, course, shifted)
+        a, b, duals = right_side(model, course, aim, r + shortfall, drift)
         if probes:
             a = jnp.where(is_early & is_probe, sizes.force * tree.scrambled_like(a), a)
             b = jnp.where(is_early & is_probe, 0, b)
@@ -127,7 +131,7 @@ def find_direction(
             noise=(eps * sizes.force, eps * sizes.rows),
             wanted=turn.job != _DONE,
         )
-        direction = _completed(model, course, aim.mu, solved.solution, duals, r, is_early)
+        direction = _completed(model, course, aim.mu, solved.solution, duals, (r, drift), is_early)
         predicted = _predicted(model, region, course, turn.aim, direction, r, radius)
         is_regular = (solved.error <= _ROUGH) & jnp.all(jnp.abs(direction.x) * eps**0.5 <= sizes.x)
         aim = tree.where(is_early & predicts, predicted, turn.aim)
@@ -158,12 +162,12 @@ def _completed(
     mu: Array,
     solution: Array,
     duals: Array,
-    r: Array,
+    misses: tuple[Array, Array],
     is_early: Array,
 ) -> Direction:
     program, iterate, is_side = model.program, model.point.local, model.program.is_side()
     dx, dy = solution[: program.size], solution[program.size :]
-    stiffness, drift = iterate.duals / iterate.gaps, _drift(model, course, mu)
+    stiffness, (r, drift) = iterate.duals / iterate.gaps, misses
     slacks = (program.on_rows(duals) - iterate.y - dy) / program.on_rows(stiffness, 1)
     moves = jnp.where(is_side, program.sides(program.inward(dx), slacks), 0)
     pull = DAMPING * program.is_one_sided()
@@ -207,7 +211,8 @@ def _predicted(
     held = jnp.where(course.is_blocked, _BLOCKED_RISE * course.mu, course.mu)
     mu = jnp.maximum(mu, jnp.minimum(held, _WORK_SHARE * work / number))
     mu = jnp.where(course.is_trusted, mu, jnp.maximum(mu, _UNTRUSTED_FALL * course.mu))
-    most = jnp.where(course.idle > 0, _IDLE_FALL * course.mu, _FASTEST_RISE * course.mu)
+    is_centred = (course.idle > 0) | (~course.is_confined & ~course.is_blocked & (course.length < _CENTRED))
+    most = jnp.where(is_centred, _IDLE_FALL * course.mu, _FASTEST_RISE * course.mu)
     mu = jnp.fmin(mu, jnp.minimum(most, jnp.maximum(course.mu, _LARGEST_MU)))
     corrects = course.is_trusted & (jnp.minimum(primal, affine.dual_reach) > _CORRECTED_REACH)
 

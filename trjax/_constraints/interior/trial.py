@@ -94,7 +94,9 @@ def measure(
         return tree.max_abs(jnp.where(errors == 0, 0, errors / sizes))
 
     relative = beside(errors, jnp.concatenate([sizes.force, sizes.rows]))
-    score = tree.max_abs(missed) + program.eps**0.25 * jnp.minimum(relative, 1) + poison
+    # Among feasible points that are far from optimal, all score alike, and the latest wins.
+    excess = tree.max_abs(jnp.maximum(missed - program.eps**0.75 * sizes.rows, 0))
+    score = excess + program.eps**0.25 * jnp.minimum(relative, 0.1) + poison
     return Errors(
         multipliers,
         residual + poison,
