@@ -64,7 +64,9 @@ class _Turn(NamedTuple):
     solves: Array
 
 
-def right_side(model: Model, course: Course, aim: Aim, r: Array, drift: Array | float = 0) -> tuple[Array, Array, Array]:
+def right_side(
+    model: Model, course: Course, aim: Aim, r: Array, drift: Array | float = 0
+) -> tuple[Array, Array, Array]:
     """Both parts, and the duals that the step would leave if no gap moved."""
     program, iterate = model.program, model.point.local
     duals = (aim.mu + aim.correction - iterate.duals * drift) / iterate.gaps
@@ -211,7 +213,9 @@ def _predicted(
     held = jnp.where(course.is_blocked, _BLOCKED_RISE * course.mu, course.mu)
     mu = jnp.maximum(mu, jnp.minimum(held, _WORK_SHARE * work / number))
     mu = jnp.where(course.is_trusted, mu, jnp.maximum(mu, _UNTRUSTED_FALL * course.mu))
-    is_centred = (course.idle > 0) | (~course.is_confined & ~course.is_blocked & (course.length < _CENTRED))
+    is_centred = (course.idle > 0) | (
+        ~course.is_confined & ~course.is_blocked & (course.length < _CENTRED)
+    )
     most = jnp.where(is_centred, _IDLE_FALL * course.mu, _FASTEST_RISE * course.mu)
     mu = jnp.fmin(mu, jnp.minimum(most, jnp.maximum(course.mu, _LARGEST_MU)))
     corrects = course.is_trusted & (jnp.minimum(primal, affine.dual_reach) > _CORRECTED_REACH)

@@ -163,7 +163,9 @@ def _fall(
     size = jnp.where(
         is_restoring, tree.dot(jnp.abs(r), jnp.abs(r) + model.sizes.rows) / softness, size
     )
-    terms = jnp.log(new.gaps / old.gaps) - DAMPING * program.is_one_sided() * (new.gaps - old.gaps)
+    # What a slack gains by growing to its constraint isn't charged.
+    pulled = DAMPING * program.is_one_sided() * proposal.part * proposal.direction.gaps
+    terms = jnp.log(new.gaps / old.gaps) - pulled
     return own + mu * jnp.sum(terms), _NOISE * program.eps * (size + mu * len(terms))
 
 

@@ -43,8 +43,8 @@ _SOLVED_DIGITS, _NEAR_DIGITS = 0.8, 0.5
 """Powers of eps: for the relative error to end a landing at once, and once it stops falling."""
 _STEP_DIGITS = 0.3
 """The same for the last Newton step, which leaves about its square."""
-_FAR = 1e12
-"""Times the first size of x. A value that has fallen all the way there has no bound."""
+_FAR, _DEEP = 1e12, 1e16
+"""Times the first size of x, and of the value. One that has fallen all the way has no bound."""
 _RECORD, _AIMLESS = 0.9, 300
 """The factor on the score that is a record, and the tries without one that end a solve."""
 
@@ -161,8 +161,9 @@ class Phases(AbstractStopping):
         size = tree.max_abs(self.objective.in_model_units(run.point.x))
         length = jnp.maximum(progress.first_length, course.units.length)
         reference = jnp.maximum(jnp.abs(progress.first_value), course.units.value)
-        is_far = size > min(10 / eps, _FAR) * length
-        is_low = (value * eps**2 < -reference) | (is_far & (value * eps**0.5 < -reference))
+        is_far = (size > min(10 / eps, _FAR) * length) & (value * eps**0.5 < -reference)
+        is_deep = (size > _FAR**0.5 * length) & (value < -min(eps**-2, _DEEP) * reference)
+        is_low = is_far | is_deep | (value * eps**2 < -reference)
         is_unbounded = is_low & (errors.violation <= eps**0.25) & run.accepted
 
         is_idle = is_over & ((course.idle >= self.patience) | (progress.idle >= _AIMLESS))
