@@ -8,13 +8,14 @@ from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective
 from .._subproblem.base import AbstractSolver
 from .._subproblem.sparse.direct import SparseDirect
+from .._subproblem.sparse.switching import Switching
 from .acceptance import Acceptance
 from .costly import CostlySteps
 from .domain import Domain
 from .escape import NoEscape, SaddleEscape
 from .line_search import LineSearchRule
 from .loop import Loop
-from .radius import AbstractRadiusRule, RatioRule, StretchingRule
+from .radius import AbstractRadiusRule, RatioRule, SettlingRule, StretchingRule
 from .stopping import AbstractStopping, GradientTolerance, Limits, WorkingPrecision
 from .watch import Watch
 
@@ -56,7 +57,11 @@ class Plan(NamedTuple):
         if self.line_search:
             return LineSearchRule(is_curved)
         if self.method.is_second_order and self.domain.is_whole:
-            return StretchingRule(is_curved)
+            gtol = self.limits.gtol
+            # Where steps are cheap, the lower value further along a valley is worth having.
+            if gtol is None or not isinstance(self.solver, SparseDirect | Switching):
+                return StretchingRule(is_curved)
+            return SettlingRule(is_curved, gtol=gtol, objective=self.objective)
         # A secant model learns from every step, so a bolder radius costs it less.
         return RatioRule(True) if is_curved else RatioRule(False, poor=0.01, good=0.75, growth=4)
 

@@ -11,6 +11,7 @@ from jax import Array
 from .._linalg import tree
 from .._linalg.control import when
 from .._linalg.tree import Vector
+from .._models.objective import AbstractObjective
 from .._subproblem.base import Candidate
 from .acceptance import Outcome
 from .state import Run
@@ -102,6 +103,27 @@ class StretchingRule(RatioRule):
         # If a stretched step fails, that is no fault of the model.
         radius = jnp.where(factor > 1.05, jnp.maximum(tried.radius, run.radius), tried.radius)
         return tried._replace(radius=radius, stretch=jnp.where(goes_on, stretch, 1))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SettlingRule(StretchingRule):
+    """It shortens the steps along a valley whose floor already meets the gradient tolerance.
+
+    At the end of an exact step the model's gradient is −λp. If that meets the tolerance, the rest
+    comes from the valley's bend and falls as ‖p‖². Steps as long as the ratio allows would keep
+    landing on the valley's side, and never see it.
+    """
+
+    gtol: Array
+    objective: AbstractObjective
+
+    def attempt(self, test: Test, step: Candidate, run: Run, grad: Vector) -> Attempt:
+        tried = super().attempt(test, step, run, grad)
+        left = step.multiplier * tree.max_abs(self.objective.in_model_units(step.p))
+        # A truncated step reports no multiplier.
+        settles = step.on_boundary & (left > 0) & (left <= 0.5 * self.gtol)
+        shorter = jnp.minimum(tried.radius, 0.25 * step.extent)
+        return tried._replace(radius=jnp.where(settles, shorter, tried.radius))
 
 
 def in_range(radius: Array) -> Array:
