@@ -98,6 +98,22 @@ def test_derivatives_lower_for_accelerators():
     check_lowering(jax.grad(both), np.float32(2))
 
 
+@pytest.mark.parametrize("name", ["sparse", "sparse fit", "sparse step"])
+def test_sparse_derivatives_lower_for_accelerators(name):
+    def residual(x, theta):
+        return jnp.append(jnp.diff(x**2), x - theta)
+
+    def loss(theta):
+        start = jnp.ones(1500)
+        if name == "sparse step":
+            return PROGRAMS[name](theta * jnp.ones(5)).sum()
+        if name == "sparse fit":
+            return trjax.least_squares(residual, start, theta, gtol=1e-3).x.sum()
+        return trjax.minimize(lambda x: jnp.sum(residual(x, theta) ** 2), start, gtol=1e-3).x.sum()
+
+    check_lowering(jax.grad(loss), np.float32(2))
+
+
 def test_a_chosen_matmul_precision_holds_in_the_objective():
     def own_precisions():
         solve = jax.jit(lambda x: trjax.minimize(lambda x: jnp.ones((7, 3)) @ x @ jnp.ones(7), x).x)

@@ -116,6 +116,28 @@ def test_the_derivative_in_the_measurements_is_that_of_finite_differences():
     assert np.sum(loss(MEASURED)[1] * change) == pytest.approx(float(difference), rel=1e-5)
 
 
+@pytest.mark.parametrize("kind", ["fit", "minimum"])
+def test_the_derivative_in_float32_is_that_of_the_closed_form(kind):
+    """A smoother, whose matrix has a condition number of 3,600."""
+    size = 250
+    signal, weights = np.random.default_rng(0).normal(size=(2, size)).astype("float32")
+
+    def residual(u, signal):
+        return jnp.append(30 * jnp.diff(u), u - signal)
+
+    def loss(signal):
+        start = jnp.zeros_like(signal)
+        if kind == "fit":
+            return weights @ least_squares(residual, start, signal, gtol=1e-3).x
+        options = {"method": Newton(sparsity="auto"), "gtol": 1e-3}
+        return weights @ minimize(lambda u: jnp.sum(residual(u, signal) ** 2), start, **options).x
+
+    slopes, steps = jax.jit(jax.grad(loss))(signal), 30 * np.diff(np.eye(size), axis=0)
+    expected = np.linalg.solve(steps.T @ steps + np.eye(size), weights)
+    assert slopes.dtype == np.float32
+    np.testing.assert_allclose(slopes, expected, atol=1e-4 * np.abs(expected).max())
+
+
 def test_a_resumed_fit_goes_on_as_if_unpaused_and_its_state_is_the_matrix_free_one():
     def solve(max_steps, state=None, method=None):
         options = {"max_steps": max_steps, "state": state, "method": method, "radius": None}
@@ -178,6 +200,20 @@ def test_newton_leaves_a_saddle_whose_way_out_the_gradient_never_shows(bounds):
     solution = minimize(wells, np.zeros((100, 2)), method=method, bounds=bounds, gtol=1e-8)
     assert solution.success and np.all(np.abs(solution.x[:, 1]) >= 0.5)
     assert solution.value == pytest.approx(0 if solution.x[0, 1] != -0.5 else 56.25, abs=1e-9)
+
+
+def test_newton_ends_in_a_curved_valley_whose_floor_meets_the_tolerance():
+    """A row whose targets sum to s < 0 has no minimiser. Its value only approaches s²/10."""
+    targets = 5 * np.random.default_rng(0).normal(size=(20, 10))
+
+    def rows(x):
+        return jnp.sum((x * x.sum(axis=1, keepdims=True) - targets) ** 2)
+
+    method = Newton(sparsity="auto")
+    solution = minimize(rows, np.ones((20, 10)), method=method, gtol=1e-4, max_steps=500)
+    least = np.sum(np.minimum(targets.sum(axis=1), 0) ** 2) / 10
+    assert solution.success and np.abs(jax.grad(rows)(solution.x)).max() <= 1e-4
+    assert solution.value == pytest.approx(least, rel=1e-3)
 
 
 def test_the_optax_transformation_takes_direct_steps_if_asked():
