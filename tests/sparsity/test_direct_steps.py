@@ -164,6 +164,26 @@ def test_dense_rows_and_a_shared_variable_do_not_spoil_the_rest():
     np.testing.assert_allclose(solution.x["heights"], heights - heights.mean() + 2, atol=1e-6)
 
 
+def test_a_fit_ends_promptly_when_its_value_is_noisy():
+    """Ranges of kilometres that are right to centimetres leave the value four digits short."""
+    rng, marks = np.random.default_rng(0), np.arange(900).reshape(30, 30)[:-2, :-2].reshape(-1, 1)
+    pairs = [0, 0, 0, 1, 0, 0, 2, 60, 62, 62], [1, 30, 31, 30, 2, 60, 32, 61, 61, 32]
+    first, second = ((marks + ends).ravel() for ends in pairs)
+    truth = 800 * (np.indices((30, 30)).reshape(2, -1).T + rng.uniform(-0.3, 0.3, (900, 2)))
+    ranges = np.linalg.norm(truth[first] - truth[second], axis=1)
+
+    def residual(x, ranges):
+        places, biases = x
+        found = jnp.linalg.norm(places[first] - places[second], axis=1)
+        return found + biases[first] + biases[second] - ranges, (places - truth)[::7], 0.1 * biases
+
+    ranges = rng.normal(ranges, 0.03)
+    solution = least_squares(residual, (rng.normal(truth, 30), np.zeros(900)), ranges)
+    assert solution.success and solution.stats.steps < 20
+    grad = jax.grad(lambda x: sum(jnp.sum(part**2) for part in residual(x, ranges)))(solution.x)
+    assert max(np.abs(part).max() for part in grad) < 1e-9
+
+
 def test_a_fit_with_nothing_pinned_succeeds():
     def residual(poses):
         return fixed_misfit(poses[1:] - poses[:1] * np.array([[1, 1, 0]]), MEASURED)

@@ -10,7 +10,7 @@ from .._subproblem.base import AbstractSolver
 from .._subproblem.sparse.direct import SparseDirect
 from .._subproblem.sparse.switching import Switching
 from .acceptance import Acceptance
-from .costly import CostlySteps
+from .costly import CostlySteps, LargeSteps
 from .domain import Domain
 from .escape import NoEscape, SaddleEscape
 from .line_search import LineSearchRule
@@ -70,5 +70,6 @@ class Plan(NamedTuple):
         shared = (self.objective, max_steps, self.method.patience())
         if gtol is not None:
             return GradientTolerance(*shared, gtol)
-        kind = CostlySteps if isinstance(self.solver, SparseDirect) else WorkingPrecision
+        kinds = {SparseDirect: CostlySteps, Switching: LargeSteps}
+        kind = kinds.get(type(self.solver), WorkingPrecision)
         return kind(*shared, _CURVED_OVERSHOOT if self.method.knows_curvature else 1)

@@ -1,4 +1,4 @@
-"""When a solve ends whose every step costs a large factorisation."""
+"""When a solve ends whose steps each cost a large factorisation, or up to as much."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,9 +13,23 @@ from .stopping import Origin, WorkingPrecision
 _STRIDE = 0.01
 """A step this long beside the iterates is no final correction."""
 _SEASONED = 20
+_WILD = 100
+"""A reduction this many times the predicted one is not the step's doing."""
 
 
-class CostlySteps(WorkingPrecision):
+class LargeSteps(WorkingPrecision):
+    """It doesn't wait for a noisy value to run out of false records, which takes dozens of steps.
+
+    Residuals that are differences of large terms leave far more error in the value than it shows.
+    """
+
+    def is_negligible(self, run: Run, step: Candidate, x: Vector) -> Array:
+        is_unseen = -step.value <= self.objective.eps * abs(run.point.value)
+        is_drowned = is_unseen & (abs(run.ratio) > _WILD) & (run.slope >= 0.5 * run.progress.slope)
+        return super().is_negligible(run, step, x) | is_drowned
+
+
+class CostlySteps(LargeSteps):
     """It hands two more kinds of end to the review, which decides the status as ever.
 
     An ill-conditioned system magnifies the gradient's rounding error into steps that x can feel.
