@@ -109,7 +109,7 @@ class SumOfSquares(AbstractObjective):
 
             # Given all columns at once, XLA repeats the residual's sines and the like for each.
             columns = (
-                jax.lax.map(column, jnp.arange(size)) if size <= 8 else map_columns(column, size)
+                jax.lax.map(column, jnp.arange(size)) if size <= 16 else map_columns(column, size)
             )
             return residual, columns
         residual, pull = jax.vjp(self.residual, x)
