@@ -8,13 +8,14 @@ from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective
 from .._subproblem.base import AbstractSolver
 from .._subproblem.sparse.direct import SparseDirect
+from .._subproblem.sparse.switching import Switching
 from .acceptance import Acceptance
-from .costly import CostlySteps
+from .costly import CostlySteps, LargeSteps
 from .domain import Domain
 from .escape import NoEscape, SaddleEscape
 from .line_search import LineSearchRule
 from .loop import Loop
-from .radius import AbstractRadiusRule, RatioRule, StretchingRule
+from .radius import AbstractRadiusRule, RatioRule, SettlingRule, StretchingRule
 from .steps import SubproblemSteps
 from .stopping import AbstractStopping, GradientTolerance, Limits, WorkingPrecision
 from .watch import Watch
@@ -59,7 +60,11 @@ class Plan(NamedTuple):
         if self.line_search:
             return LineSearchRule(is_curved)
         if self.method.is_second_order and self.domain.is_whole:
-            return StretchingRule(is_curved)
+            gtol = self.limits.gtol
+            # Where steps are cheap, the lower value further along a valley is worth having.
+            if gtol is None or not isinstance(self.solver, SparseDirect | Switching):
+                return StretchingRule(is_curved)
+            return SettlingRule(is_curved, gtol=gtol, objective=self.objective)
         # A secant model learns from every step, so a bolder radius costs it less.
         return RatioRule(True) if is_curved else RatioRule(False, poor=0.01, good=0.75, growth=4)
 
@@ -68,5 +73,6 @@ class Plan(NamedTuple):
         shared = (self.objective, max_steps, self.method.patience())
         if gtol is not None:
             return GradientTolerance(*shared, gtol)
-        kind = CostlySteps if isinstance(self.solver, SparseDirect) else WorkingPrecision
+        kinds = {SparseDirect: CostlySteps, Switching: LargeSteps}
+        kind = kinds.get(type(self.solver), WorkingPrecision)
         return kind(*shared, _CURVED_OVERSHOOT if self.method.knows_curvature else 1)
