@@ -55,15 +55,17 @@ def minimize(
         fun: The objective, written in JAX. It returns a real scalar.
         x0: The start: an array, a number, a list of numbers, or any pytree of them.
         args: Further arguments of `fun`, as a tuple or a lone value. Numbers in it are traced.
-        method: The default is `Newton()`. With `equality` or `inequality`, a method that isn't made
-            for constraints runs inside an `AugmentedLagrangian`.
+        method: The default is `Newton()`, or `InteriorPoint()` with `equality` or `inequality`.
+            There a method that isn't made for constraints runs inside an `AugmentedLagrangian`, as
+            does the default on a large problem with no sparsity.
         bounds: `(lower, upper)`, whose sides are scalars, None or prefixes of `x0`'s tree. SciPy's
             `Bounds` and its list of pairs work too. No point outside them is evaluated, except by
             `ModifiedBarrier`.
         equality: `equality(x, *args)` must be zero. It may return any pytree of real arrays.
         inequality: `inequality(x, *args)` must be at least zero.
         linear_equality: `(A, b)` for a few equations Ax = b on the flattened variables. Every
-            iterate satisfies them, unless there are also `bounds`: then they join `equality`.
+            iterate satisfies them, except with `bounds` or `InteriorPoint`, where they join
+            `equality`.
         gtol: A bound on the max norm of the projected gradient, or with constraints of the KKT
             residual. By default the solve goes about as far as the dtype allows, whatever the scale
             of `fun`.

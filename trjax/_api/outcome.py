@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +21,14 @@ from .._linalg import tree
 from .._linalg.tree import Vector
 from .._loop.state import Stats
 from .._models.objective import AbstractObjective
+from .._solve.interior import Interior
 from .._solve.minimum import solve_minimum
+from .._solve.request import Method
 from .solution import Multipliers, Solution
 
 
 def solve(
-    objective: AbstractObjective, method: Any, options: Options, setup: Setup
+    objective: AbstractObjective, method: Method | InteriorPoint, options: Options, setup: Setup
 ) -> tuple[Solution, Vector, Array | None]:
     """The solution without `aux`, its point as the objective takes it, and a residual's unit."""
     layout, request, _, box = setup
@@ -40,19 +41,19 @@ def solve(
         layout,
         request.x,
     )
-    chosen = None
+    chosen: Method | Interior
     if isinstance(method, InteriorPoint):
         chosen = asked_interior(problem, request.x, is_thorough=wants_detection(method))
-    elif options.method is None:
-        chosen = default_interior(problem, request.x, line_search=request.line_search)
-    if chosen is None and problem.constraints is None and problem.linear is None:
+    elif problem.constraints is None and problem.linear is None:
         has_gtol = request.limits.gtol is not None
-        method, objective = with_sparsity(method, objective, request.x, has_gtol=has_gtol)
+        chosen, objective = with_sparsity(method, objective, request.x, has_gtol=has_gtol)
         problem = dataclasses.replace(problem, objective=objective)
+    elif options.method is None:
+        chosen = default_interior(problem, request.x, line_search=request.line_search) or method
+    else:
+        chosen = method
     ready = functools.partial(ready_solver, layout=layout, x=request.x, gtol=request.limits.gtol)
-    found, _, status, counts, state, history, unit = solve_minimum(
-        problem, chosen or method, request, ready
-    )
+    found, _, status, counts, state, history, unit = solve_minimum(problem, chosen, request, ready)
     options.watch.end(status)
     if history is not None and history.x is not None:
         iterates = jax.vmap(lambda x: layout.unpack(x, keep_rest=False))(history.x)

@@ -71,7 +71,10 @@ def check_constrained_method(method: AbstractMethod) -> None:
         return
     is_direct = isinstance(method, GaussNewton) or isinstance(method.solver, MoreSorensen)
     if is_direct or method.pattern == AUTO:
-        warn("`sparsity` has no effect here: direct steps allow no constraint but `bounds`.")
+        warn(
+            "`sparsity` has no effect here: this method's direct steps allow no constraint but "
+            "`bounds`. Use `trjax.InteriorPoint()`."
+        )
 
 
 def _check_newton(method: Newton, has_only_matrix: bool) -> None:

@@ -69,7 +69,7 @@ class State(eqx.Module):
     value: Array
     radius: Array
     forcing: Array
-    """Or, if it isn't positive, a solver's `Hint` with its sign changed."""
+    """Or, if it isn't positive, a solver's `Hint` or a barrier's weight with its sign changed."""
     progress: Progress
     memory: Any
     warm: Any

@@ -20,7 +20,7 @@ from .._implicit.minimizer import ActiveSet, Optimum
 from .._linalg import tree
 from .._linalg.control import count
 from .._linalg.tree import Vector
-from .._loop.progress import start_progress
+from .._loop.progress import Progress, start_progress
 from .._loop.state import FORMAT_VERSION, SecondOrder, State
 from .._loop.stopping import FIRST_FORCING
 from .._models.fits.gauss_newton import GaussNewtonView
@@ -70,7 +70,7 @@ def run_interior(problem: Problem, form: Form, request: Request) -> Result:
     )
 
 
-def _as_state(start: Start, value: Array, progress: object, like: Vector) -> State:
+def _as_state(start: Start, value: Array, progress: Progress, like: Vector) -> State:
     """The barrier's weight is stored as a `Hint` is, if it is still needed."""
     one = jnp.ones_like(value)
     units = start.units._replace(value=tree.nonzero(start.units.value))

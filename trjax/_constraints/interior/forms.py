@@ -41,7 +41,7 @@ class SparseMatrix(NamedTuple):
     values: Array
     rows: np.ndarray
     columns: np.ndarray
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
 
     def mv(self, v: Array) -> Array:
         terms = self.values * take(v, self.columns)

@@ -40,7 +40,7 @@ _GROWTH, _GROWTH_IF_CUT, _LEAST_KEPT = 8, 4, 0.1
 
 
 class Review(NamedTuple):
-    """What a try has shown, for `Phases`. It takes the place of the `Course` until they have run."""
+    """What a try has shown. It stands in for the `Course` until `Phases` has read it."""
 
     course: Course
     search: Search

@@ -33,6 +33,6 @@ class InteriorPoint(eqx.Module):
     def __init__(self, *, sparsity: str | None = None) -> None:
         if not (sparsity is None or is_auto(sparsity)):
             raise ValueError(
-                f"`InteriorPoint` finds its patterns itself, so `sparsity` must be {AUTO!r} or None."
+                f"`InteriorPoint` finds its patterns itself: `sparsity` must be {AUTO!r} or None."
             )
         self.pattern = sparsity

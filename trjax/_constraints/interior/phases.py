@@ -122,7 +122,7 @@ class Phases(AbstractStopping):
         return when((restores | is_restored) & (status == RUNNING), self._switched, run)
 
     def _progress(self, run: Run, review: Review, size: Array) -> Progress:
-        """A record is a lower score, kept as the slope, or a lower value that is nearly feasible."""
+        """A record is a lower score, kept as the slope, or a lower value that is feasible."""
         old, eps, (_, value, _, trial) = run.progress, self.objective.eps, review.trial
         is_closer = run.accepted & ~(trial.errors.score >= _RECORD * old.slope)
         is_lower = run.accepted & (value < old.value - eps**0.5 * jnp.abs(value))

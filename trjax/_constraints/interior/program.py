@@ -98,7 +98,8 @@ class Program(NamedTuple):
 
     def on_variables(self, sides: Array) -> tuple[Array, Array]:
         if self.box is None:
-            return (jnp.zeros(self.size, sides.dtype),) * 2
+            none = jnp.zeros(self.size, sides.dtype)
+            return none, none
         return sides[: self.size], sides[self.size : 2 * self.size]
 
     def inward(self, v: Array) -> Array:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from .colouring import colour_columns
 from .graphs import Graph, ranges, row_numbers, starts_of
 from .indexing import add_at, take
-from .pattern import Entries, pattern_of
+from .pattern import Entries, pattern_of, shape_of
 
 _LONG = 32
 """A row is stretched if it has more entries than this, and than 2√n."""
@@ -66,7 +66,7 @@ class Rectangular:
     def values(
         self, push: Callable[[Array], Array], pull: Callable[[Array], Array], dtype: np.dtype
     ) -> Array:
-        (colours, pulled), (m, n) = self._passes, self.graph.shape
+        (colours, pulled), (m, n) = self._passes, shape_of(self.graph)
         number = int(colours.max()) + 1
         parts = [lax.map(lambda k: push((k == colours).astype(dtype)), jnp.arange(number))]
         if len(pulled):
@@ -80,12 +80,12 @@ class Rectangular:
 
     @functools.cached_property
     def stretched(self) -> Stretched:
-        (_, size), starts, one = self.graph.shape, self.graph.indptr, self.graph.nnz
+        (_, size), starts, one = shape_of(self.graph), self.graph.indptr, self.graph.nnz
         lengths = np.diff(starts)
         is_long = lengths > max(_LONG, 2 * size**0.5)
         kept = np.flatnonzero(~is_long[self.rows])
         parts = [(lengths[~is_long], self.columns[kept], kept, np.flatnonzero(~is_long))]
-        stiffness = [np.ones(np.sum(~is_long))]
+        stiffness = [np.ones(np.count_nonzero(~is_long))]
         for row in np.flatnonzero(is_long):
             sources = np.arange(starts[row], starts[row + 1])
             columns, levels = self.columns[sources], [1]
@@ -96,7 +96,7 @@ class Rectangular:
                 parts.append((np.diff(ends, prepend=0) + 1, *level, np.full(len(ends), row)))
                 levels.insert(-1, len(ends))
                 columns, sources, size = sums, np.full(len(ends), one), size + len(ends)
-            parts.append(([len(columns)], columns, sources, [row]))
+            parts.append((np.array([len(columns)]), columns, sources, np.array([row])))
             # A node near the root holds a large sum, which a stiff row would round too much.
             stiffness.append(np.repeat(levels, levels) * len(levels))
         tables = map(np.concatenate, (*zip(*parts, strict=True), stiffness))
