@@ -40,6 +40,16 @@ AWKWARD = {
         ),
         -1,
     ),
+    "a shallow saddle": (
+        (
+            lambda x: x[0] ** 2 + x[1] ** 2 - 0.005 * x[2] ** 2,
+            lambda x: [x[0] - x[1]],
+            lambda x: [],
+            ([-INF, -INF, -1], [INF, INF, 1]),
+            [1, 2, 0],
+        ),
+        -0.005,
+    ),
     "an equality that pins a bound": (
         (ball, lambda x: [x[0] + x[1]], lambda x: [], (0, INF), [1, 2, 3]),
         [0, 0, 0.5],

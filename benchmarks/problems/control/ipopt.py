@@ -30,7 +30,10 @@ def prepare(control: Control, intervals: int, tolerance: float) -> Callable[[Any
         found = solver(p=first, lbg=0, ubg=0, **given)
         stats = solver.stats()
         return Answer(
-            np.ravel(found["x"]), -np.ravel(found["lam_g"]), stats["iter_count"], stats["success"]
+            found["x"].full().ravel(),
+            -found["lam_g"].full().ravel(),
+            stats["iter_count"],
+            stats["success"],
         )
 
     return solve

@@ -88,7 +88,9 @@ def _drift(model: Model, course: Course, mu: Array) -> Array:
     distances = program.distances(x) / unit + program.inward(iterate.beyond) + side_shift(mu)
     drift = program.sides(distances, iterate.c) - iterate.gaps
     rounding = program.sides(4 * program.eps * jnp.tile(jnp.abs(x), 2) / unit, jnp.inf)
-    return jnp.where(program.is_side() & (jnp.abs(drift) > rounding), drift, 0)
+    # Taking it up would raise the violation, which a restoration's steps must lower.
+    counts = program.is_side() & (jnp.abs(drift) > rounding) & (course.phase != RESTORING)
+    return jnp.where(counts, drift, 0)
 
 
 def find_direction(

@@ -173,7 +173,7 @@ class Passes(NamedTuple):
             mu=jnp.where(lands, _RETURN_MU, jnp.minimum(start.mu, 1)),
             funnel=zero,
             shift=zero,
-            length=zero + jnp.inf,
+            length=jnp.where(is_warm, zero, jnp.inf),  # A paused solve may be at a saddle.
             is_trusted=~no,
             is_confined=~no,
             is_blocked=no,

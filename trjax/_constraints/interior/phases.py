@@ -32,6 +32,7 @@ from .iterate import (
     violation,
 )
 from .program import Program
+from .region import slight
 from .steps import Proposal
 
 _MOST_CRAWL = 8
@@ -155,7 +156,8 @@ class Phases(AbstractStopping):
         else:
             is_solved = (errors.residual <= self.gtol) & (run.accepted | aim.lands)
             is_spent = has_ended & (old.errors.relative <= eps**_SOLVED_DIGITS)
-        is_solved &= is_usable
+        is_level = proposal.region.concavity <= 2 * slight(errors, eps)
+        is_solved &= is_usable & is_level
 
         progress, value = run.progress, run.point.value
         size = tree.max_abs(self.objective.in_model_units(run.point.x))
@@ -173,7 +175,7 @@ class Phases(AbstractStopping):
             (is_solved, Status.CONVERGED),
             (is_unbounded, Status.UNBOUNDED),
             (is_infeasible & (old.errors.violation > eps**_NEAR_DIGITS), Status.INFEASIBLE),
-            (is_spent | is_idle | is_infeasible, Status.STALLED),
+            ((is_spent & is_level) | is_idle | is_infeasible, Status.STALLED),
             ((size * eps**2 > length) | (has_sides & (course.mu < eps**2.2)), Status.STALLED),
             (aim.lands & ~run.accepted & ~course.landing.has_origin, MOVED),
             otherwise=run.status,

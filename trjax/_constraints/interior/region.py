@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..._linalg import tree
 from ..._linalg.control import count
-from .iterate import LANDING, Course
+from .iterate import LANDING, Course, Errors
 from .model import Model
 from .system import Factored
 
@@ -30,8 +30,10 @@ _INVERSE_ITERATIONS = 12
 class Region(NamedTuple):
     factored: Factored
     is_definite: Array
+    concavity: Array
+    """The first λ that made the system definite, beside the largest curvature."""
     is_convex: Array
-    """Whether any curvature that is negative is too slight to tell from the error in x."""
+    """Whether that is too slight to tell from the error in x."""
     way_out: Array
     """A direction of negative curvature with a max norm of 1, or zero."""
     curvature: Array
@@ -45,20 +47,26 @@ class _Search(NamedTuple):
     goes_on: Array
 
 
+def slight(errors: Errors, eps: float) -> Array:
+    """The `concavity` that these errors may explain. Unknown ones explain none."""
+    return jnp.clip(jnp.where(errors.relative < jnp.inf, 10 * errors.relative, 0), eps**0.4, 0.01)
+
+
 def fit_region(
     model: Model, course: Course, tangential: tuple[Array, Array], radius: Array, wanted: Array
 ) -> Region:
     """`tangential` is the right-hand side of a step that leaves the violation as it is."""
-    system, eps = model.system, model.program.eps
+    system = model.system
     scale = jnp.maximum(system.curvature, tree.max_abs(system.peaks))
-    doubt = jnp.clip(10 * model.point.local.errors.relative, eps**0.4, 0.01) * scale
+    doubt = slight(model.point.local.errors, model.program.eps) * scale
     is_landing, is_still = course.phase == LANDING, course.length <= _STILL
 
     def advance(search: _Search) -> _Search:
         shift, last = search.shift, search.region
         factored = system.factor(shift)
         is_definite = system.form.is_definite(factored.values)
-        is_convex = jnp.where(last.is_definite, last.is_convex, is_definite & (shift <= doubt))
+        needed = jnp.where(last.is_definite, last.concavity * scale, shift)
+        is_convex = is_definite & (needed <= doubt)
         looks = is_definite & ~is_landing & (course.is_confined | (shift > 0))
         seeks = is_still & ~is_convex
         length, stiffness, way_out, bending = _probe(model, factored, tangential, looks, seeks)
@@ -71,13 +79,15 @@ def fit_region(
         growth = jnp.where(is_still, _BRACKETED, jnp.where(is_known, _RAISED, _FIRST_RAISED))
         raised = jnp.where(shift > 0, growth * shift, jnp.where(is_landing, doubt, first))
         goes_on = jnp.where(is_definite, is_long & (longer > shift), ~is_landing | (shift == 0))
-        region = Region(factored, is_definite, is_convex, way_out, bending, last.factors + 1)
+        region = Region(
+            factored, is_definite, needed / scale, is_convex, way_out, bending, last.factors + 1
+        )
         goes_on &= region.factors < _MAX_FACTORS
         return _Search(region, jnp.where(is_definite, longer, raised), goes_on)
 
     zero, no = jnp.zeros_like(scale), jnp.zeros((), bool)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(system.factor, zero))
-    first = Region(blank, no, no, jnp.zeros_like(model.grad), zero, count())
+    first = Region(blank, no, zero, no, jnp.zeros_like(model.grad), zero, count())
     return lax.while_loop(lambda s: s.goes_on, advance, _Search(first, zero, wanted)).region
 
 
