@@ -214,6 +214,23 @@ def test_quadratic_programs_with_a_planted_solution_in_unlike_units(dtype):
     assert_array_equal(sol.multipliers.inequality[:, 2:], 0)
 
 
+def line_misfit(w, times, heights):
+    return jnp.sum((w[0] + w[1] * times - heights) ** 2) + w[2] ** 2
+
+
+def above_one(w, *_):
+    return w[2] - 1
+
+
+@pytest.mark.parametrize("offset", [0, 1e6, 1.7e9, 1e11])
+def test_a_long_valley_is_crossed(offset):
+    times = np.linspace(0, 100, 50)
+    heights = 3 + 0.02 * times + 0.1 * np.sin(times)
+    sol = minimize(line_misfit, np.zeros(3), (offset + times, heights), inequality=above_one)
+    assert sol.success
+    assert_allclose(sol.x[1], np.polyfit(times, heights, 1)[0], rtol=1e-4)
+
+
 KNOTS = 60
 
 

@@ -54,7 +54,6 @@ class Aim(NamedTuple):
     """Mehrotra's, to the products sz."""
     lands: Array
     is_held: Array
-    is_regular: Array
 
 
 class _Turn(NamedTuple):
@@ -103,16 +102,13 @@ def find_direction(
     is_first: Array,
     wanted: Array,
     radius: Array,
-    probes: bool,
 ) -> tuple[Direction, Aim, Array]:
     """The direction, what it aims at, and the solves that it took.
 
-    `shortfall` is added to the residual, for a second-order correction. With `probes`, a solve for
-    a pseudo-random force takes the predictor's turn near the end, and shows how regular x is.
+    `shortfall` is added to the residual, for a second-order correction.
     """
     program, iterate, sizes, eps = model.program, model.point.local, model.sizes, model.program.eps
     predicts = jnp.any(program.is_side()) & (course.phase != LANDING)
-    is_probe = ~predicts & probes & (iterate.errors.relative <= eps**0.25)
 
     def advance(turn: _Turn) -> _Turn:
         is_early = turn.job == _PREDICT
@@ -122,9 +118,6 @@ def find_direction(
         shifted = jnp.where(is_early, course.mu, aim.mu)
         r, drift = residual(program, course.units, iterate, shifted), _drift(model, course, shifted)
         a, b, duals = right_side(model, course, aim, r + shortfall, drift)
-        if probes:
-            a = jnp.where(is_early & is_probe, sizes.force * tree.scrambled_like(a), a)
-            b = jnp.where(is_early & is_probe, 0, b)
         solved = model.system.solve(
             region.factored,
             a,
@@ -137,9 +130,7 @@ def find_direction(
         )
         direction = _completed(model, course, aim.mu, solved.solution, duals, (r, drift), is_early)
         predicted = _predicted(model, region, course, turn.aim, direction, r, radius)
-        is_regular = (solved.error <= _ROUGH) & jnp.all(jnp.abs(direction.x) * eps**0.5 <= sizes.x)
-        aim = tree.where(is_early & predicts, predicted, turn.aim)
-        aim = aim._replace(is_regular=jnp.where(is_early, is_probe & is_regular, aim.is_regular))
+        aim = tree.where(is_early, predicted, turn.aim)
         # With nothing to gain in feasibility, the correction must not spoil the descent.
         is_feasible = (course.phase == RESTORING) | jnp.all(jnp.abs(r) <= eps**0.8 * sizes.rows)
         is_uphill = (direction.slope > 0) & is_feasible & jnp.any(aim.correction != 0)
@@ -148,7 +139,7 @@ def find_direction(
         job = jnp.where(is_early | repeats, count(_SOLVE), count(_DONE))
         return _Turn(job, aim, direction, turn.solves + solved.iterations)
 
-    job = jnp.where(is_first & (predicts | is_probe), count(_PREDICT), count(_SOLVE))
+    job = jnp.where(is_first & predicts, count(_PREDICT), count(_SOLVE))
     first = _Turn(jnp.where(wanted, job, _DONE), aim, no_direction(program, iterate.c), count())
     last = lax.while_loop(lambda turn: turn.job != _DONE, advance, first)
     return last.direction, last.aim, last.solves

@@ -103,8 +103,6 @@ class Course(NamedTuple):
     restoration: Restoration
     best: Point
     """It has `Errors` in place of an `Iterate`."""
-    is_regular: Array
-    """Whether rounding is known to leave the solution where it is."""
 
 
 def step_units(program: Program, units: Units) -> Array:

@@ -114,7 +114,7 @@ class Passes(NamedTuple):
         return Loop(
             program.objective,
             _Interior(),
-            NewtonSteps(program, self.form, probes=gtol is None),
+            NewtonSteps(program, self.form),
             Funnel(),
             SearchRule(measures_first=False),
             Phases(program.objective, max_steps, _PATIENCE, program, gtol),
@@ -186,7 +186,6 @@ class Passes(NamedTuple):
             ),
             restoration=Restoration(zero + 1, zero, zero),
             best=best,
-            is_regular=no,
         )
         size = jnp.maximum(tree.max_abs(objective.in_model_units(x)), start.units.length)
         fresh = last.progress._replace(value=point.value, first_value=point.value)
@@ -219,15 +218,20 @@ class Passes(NamedTuple):
         return run._replace(history=tree.where(is_first, noted, last.history))
 
     def _audited(self, ending: Ending, course: Course, first_x: Array) -> Ending:
-        """Unless Newton's step has settled it, the default optimality test decides."""
+        """The default optimality test decides, since Newton's step is blind to a deep valley."""
         program, best, eps = self.program, ending.best, self.program.eps
         is_candidate = (ending.status == int(Status.STALLED)) & is_near(best.local, eps)
-        wanted = is_candidate | ((ending.status == int(Status.CONVERGED)) & ~course.is_regular)
+        wanted = is_candidate | (ending.status == int(Status.CONVERGED))
         box = None if course.box is None else Box(*program.on_variables(course.box))
         judge = Judge(program.objective, program.constraints, box, None)
         extent = jnp.maximum(ending.progress.extent, course.units.length)
         effort = ending.counts[2] + ending.counts[3]
-        auditor = Auditor(judge, course.units, first_x, extent, None, effort)
+        # A penalty in the units of a steep start would drown what is left of the objective.
+        units = course.units
+        work = jnp.sum(jnp.abs(best.local.multipliers) * units.constraints) * extent / units.length
+        size = jnp.abs(best.value) + work
+        units = units._replace(value=jnp.where(size > 0, jnp.fmin(size, units.value), units.value))
+        auditor = Auditor(judge, units, first_x, extent, None, effort)
         softness, no = jnp.full_like(extent, eps**0.4), jnp.zeros((), bool)
         audit = auditor.descend(
             best._replace(local=None), best.local.multipliers, softness, no, wanted

@@ -102,7 +102,6 @@ class Phases(AbstractStopping):
         course = tree.where(counts, after, course)._replace(
             box=self._eased_box(run, review),
             best=tree.where(is_best, review.trial._replace(local=errors), best),
-            is_regular=search.aim.is_regular,
         )
         progress = self._progress(run, review, size)
         status, is_solved = self._status(

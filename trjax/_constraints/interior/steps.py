@@ -50,7 +50,7 @@ class Proposal(NamedTuple):
 
 def no_search(program: Program, c: Array) -> Search:
     zero, no, none = jnp.zeros((), c.dtype), jnp.zeros((), bool), no_direction(program, c)
-    aim = Aim(zero, none.gaps, no, jnp.zeros(none.gaps.shape, bool), no)
+    aim = Aim(zero, none.gaps, no, jnp.zeros(none.gaps.shape, bool))
     return Search(aim, none, zero, zero, jnp.zeros((), jnp.int32), no, none.y, zero, no)
 
 
@@ -58,7 +58,6 @@ def no_search(program: Program, c: Array) -> Search:
 class NewtonSteps(AbstractSteps):
     program: Program
     form: Form
-    probes: bool
 
     def build(self, run: Run, stopping: AbstractStopping) -> tuple[Run, tuple[Model, Region]]:
         model, course = build_model(self.program, self.form, run.point, run.standard)
@@ -94,7 +93,6 @@ class NewtonSteps(AbstractSteps):
             is_first=is_first,
             wanted=solves & region.is_definite & (run.status == RUNNING),
             radius=radius,
-            probes=self.probes,
         )
         found = _with_way_out(model, region, course, found, radius)
         longest = jnp.fmin(found.reach, radius / tree.max_abs(found.x))
