@@ -39,7 +39,7 @@ def _constrained(
         problems,
         results_file,
         default_solvers=("trjax", *peers),
-        others=("trjax-defaults", "trjax-multipliers", "IPOPT"),
+        others=("trjax-defaults", "trjax-interior", "IPOPT"),
         test=f"the KKT residual at the returned point is at most {KKT_TOLERANCE:g}",
         notes=(
             "That residual is the largest of the violation, the Lagrangian's gradient, and each "

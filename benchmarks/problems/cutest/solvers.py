@@ -36,8 +36,8 @@ SOLVERS: dict[str, Callable[[Task], Prepared]] = {
     "trjax-defaults": partial(trjax_minimize.prepare, options=lambda _: {"gtol": None}),
     "trjax-LBFGS": partial(_prepare_quasi_newton, method="LBFGS"),
     "trjax-LMBFGS": partial(_prepare_quasi_newton, method="LMBFGS"),
-    "trjax-multipliers": partial(
-        trjax_minimize.prepare, options=lambda trjax: {"method": trjax.AugmentedLagrangian()}
+    "trjax-interior": partial(
+        trjax_minimize.prepare, options=lambda trjax: {"method": trjax.InteriorPoint()}
     ),
     "trjax-banded": _prepare_banded,
     "trust-ncg": partial(scipy_minimize.prepare_trust_region, method="trust-ncg"),

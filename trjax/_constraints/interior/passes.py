@@ -14,7 +14,7 @@ from ..._linalg.control import count
 from ..._loop.domain import Domain
 from ..._loop.escape import NoEscape
 from ..._loop.loop import Loop
-from ..._loop.progress import Progress, mark_runoff, start_progress
+from ..._loop.progress import Progress, has_run_off, mark_runoff, start_progress
 from ..._loop.state import Run, tally
 from ..._loop.stopping import Limits
 from ..._loop.watch import History, Row, Watch
@@ -221,6 +221,7 @@ class Passes(NamedTuple):
         """The default optimality test decides, since Newton's step is blind to a deep valley."""
         program, best, eps = self.program, ending.best, self.program.eps
         is_candidate = (ending.status == int(Status.STALLED)) & is_near(best.local, eps)
+        is_candidate &= ~has_run_off(ending.progress)
         wanted = is_candidate | (ending.status == int(Status.CONVERGED))
         box = None if course.box is None else Box(*program.on_variables(course.box))
         judge = Judge(program.objective, program.constraints, box, None)
@@ -229,8 +230,9 @@ class Passes(NamedTuple):
         # A penalty in the units of a steep start would drown what is left of the objective.
         units = course.units
         work = jnp.sum(jnp.abs(best.local.multipliers) * units.constraints) * extent / units.length
-        size = jnp.abs(best.value) + work
-        units = units._replace(value=jnp.where(size > 0, jnp.fmin(size, units.value), units.value))
+        size = jnp.fmin(jnp.abs(best.value) + work, units.value)
+        has_vanished = jnp.abs(best.value) <= eps**2 * jnp.abs(ending.progress.first_value)
+        units = units._replace(value=jnp.where(has_vanished, units.value, size))
         auditor = Auditor(judge, units, first_x, extent, None, effort)
         softness, no = jnp.full_like(extent, eps**0.4), jnp.zeros((), bool)
         audit = auditor.descend(

@@ -13,7 +13,7 @@ from jax import Array
 from ..._linalg import tree
 from ..._linalg.control import count, when
 from ..._loop.domain import Domain
-from ..._loop.progress import Progress
+from ..._loop.progress import Progress, mark_runoff
 from ..._loop.state import Run
 from ..._loop.stopping import AbstractStopping, Origin
 from ..._models.objective import Point
@@ -110,6 +110,8 @@ class Phases(AbstractStopping):
         course = course._replace(
             best=tree.where(is_solved, review.trial._replace(local=errors), course.best)
         )
+        is_tail = (status == int(Status.STALLED)) & lands & self._goes_onward(review, proposal)
+        progress = mark_runoff(progress, is_tail)
         run = run._replace(standard=course, warm=search, progress=progress, status=status)
 
         is_restoring = course.phase == RESTORING
@@ -120,6 +122,13 @@ class Phases(AbstractStopping):
         is_restored = is_restoring & accepted & (review.violation <= course.restoration.goal)
         run = _after_landing(before, run, review, proposal)
         return when((restores | is_restored) & (status == RUNNING), self._switched, run)
+
+    def _goes_onward(self, review: Review, proposal: Proposal) -> Array:
+        """Whether a landing ends with a long step that leads further out along its way so far."""
+        x, new_x = proposal.model.point.x, review.trial.x
+        step, way = (tree.normalize(v)[0] for v in (new_x - x, x - review.course.landing.origin.x))
+        is_long = review.length > self.objective.eps**_STEP_DIGITS
+        return is_long & (tree.dot(step, way) > 0.9) & (tree.dot(step, x) > 0)
 
     def _progress(self, run: Run, review: Review, size: Array) -> Progress:
         """A record is a lower score, kept as the slope, or a lower value that is feasible."""
@@ -146,7 +155,9 @@ class Phases(AbstractStopping):
         is_newton = (course.phase == LANDING) | (aim.lands & ~jnp.any(self.program.is_side()))
         has_ended = is_usable & is_newton & is_same_set & ~run.accepted
         if self.gtol is None:
-            is_short = is_newton & (review.length <= eps**_STEP_DIGITS)
+            # Along a tail the steps shrink too, but slowly.
+            longest = jnp.clip(0.25 * course.landing.length, eps**0.4, eps**_STEP_DIGITS)
+            is_short = is_newton & (review.length <= longest)
             is_solved = is_short & (errors.relative <= eps**_SOLVED_DIGITS)
             is_solved |= (
                 has_ended & (review.length <= eps**0.4) & (errors.relative <= eps**_NEAR_DIGITS)
