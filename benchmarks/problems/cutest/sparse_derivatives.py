@@ -21,6 +21,7 @@ class Entries(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     values: Compiled
+    products: int
 
 
 def stacked(problem: Problem) -> Callable[[jax.Array], jax.Array]:
@@ -55,7 +56,7 @@ def compile_jacobian(problem: Problem) -> Entries:
         pulls = _map(lambda k: pull((k == jnp.arange(m)).astype(x.dtype))[0], np.sort(long))
         return jnp.concatenate([pushes, pulls])[places]
 
-    return Entries(rows, columns, compile_ahead(values, problem.x0))
+    return Entries(rows, columns, compile_ahead(values, problem.x0), int(number) + len(long))
 
 
 def compile_lagrangian_hessian(problem: Problem) -> Entries:
@@ -78,7 +79,9 @@ def compile_lagrangian_hessian(problem: Problem) -> Entries:
         seeds = np.arange(colours.max() + 1)
         return _map(lambda k: product((k == colours).astype(x.dtype)), seeds)[places]
 
-    return Entries(rows, columns, compile_ahead(values, problem.x0, y, np.float64(1)))
+    return Entries(
+        rows, columns, compile_ahead(values, problem.x0, y, np.float64(1)), int(colours.max()) + 1
+    )
 
 
 def _map(function: Callable[[jax.Array], jax.Array], seeds: np.ndarray) -> jax.Array:

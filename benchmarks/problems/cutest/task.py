@@ -75,7 +75,7 @@ class Task:
         return float(value), optimality.kkt_residual(x, grad, bounds, **linearised)
 
     def is_least_violation(self, x: np.ndarray) -> bool:
-        rows, columns, values = self.sparse_jacobian
+        rows, columns, values, _ = self.sparse_jacobian
         shape = (len(self.is_equality), len(x))
         jacobian = scipy.sparse.csr_array((np.asarray(values.call(x)), (rows, columns)), shape)
         linearised = np.asarray(self.stacked.call(x)), jacobian

@@ -234,7 +234,8 @@ class Passes(NamedTuple):
         has_vanished = jnp.abs(best.value) <= eps**2 * jnp.abs(ending.progress.first_value)
         units = units._replace(value=jnp.where(has_vanished, units.value, size))
         auditor = Auditor(judge, units, first_x, extent, None, effort)
-        softness, no = jnp.full_like(extent, eps**0.4), jnp.zeros((), bool)
+        # In float32 a stiffer one would look like a valley that is too deep to judge.
+        softness, no = jnp.full_like(extent, max(eps**0.4, 2e5 * eps)), jnp.zeros((), bool)
         audit = auditor.descend(
             best._replace(local=None), best.local.multipliers, softness, no, wanted
         )

@@ -43,6 +43,7 @@ class _Callbacks:
         return self.second[:2]
 
     def hessian(self, x: np.ndarray, y: np.ndarray, weight: float) -> np.ndarray:
+        self.counts["hvp_evals"] += self.second.products
         return np.asarray(self.second.values.call(x, y, np.float64(weight)))
 
     def intermediate(self, _mode: int, iteration: int, *_: Any) -> bool:
@@ -64,7 +65,7 @@ def prepare(task: Task) -> Prepared:
         solver.add_option(name, value)
 
     def solve() -> Outcome:
-        callbacks.counts = {"steps": 0, "value_evals": 0, "grad_evals": 0}
+        callbacks.counts = {"steps": 0, "value_evals": 0, "grad_evals": 0, "hvp_evals": 0}
         callbacks.deadline = time.perf_counter() + task.time_limit
         x, found = solver.solve(np.array(problem.x0))
         status = _STATUSES.get(found["status"], f"status {found['status']}")
