@@ -18,8 +18,8 @@ FORMED_JACOBIAN_SIZE = 64
 SMALL_INTERIOR_SIZE, DENSE_INTERIOR_SIZE = 40, 1000
 """The interior method looks for patterns above the first size, and without them ends at the second.
 
-Below the first, dense matrices are as fast and compile sooner. Above the second, a step takes a
-second or more, which is the time of thousands of matrix-free products.
+Below the first, dense matrices are small and compile sooner. Above the second, a dense step costs
+as much as thousands of matrix-free products.
 """
 
 DENSE_DERIVATIVE_SIZE = 128
