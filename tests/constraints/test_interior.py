@@ -234,6 +234,15 @@ def test_a_long_valley_gives_no_false_success(offset):
     assert_allclose(sol.x[1], np.polyfit(times, heights, 1)[0], rtol=1e-4 if sol.success else 0.05)
 
 
+@pytest.mark.parametrize("offset", [0, 1e6, 1.7e9, 1e11])
+def test_the_default_crosses_that_valley(offset):
+    times = np.linspace(0, 100, 50)
+    heights = 3 + 0.02 * times + 0.1 * np.sin(times)
+    sol = trjax.minimize(line_misfit, np.zeros(3), (offset + times, heights), inequality=above_one)
+    assert sol.success
+    assert_allclose(sol.x[1], np.polyfit(times, heights, 1)[0], rtol=1e-4)
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_separable_classes_have_no_minimiser(dtype):
     features = np.random.default_rng(0).normal(size=(60, 2))
