@@ -221,7 +221,6 @@ class Passes(NamedTuple):
         """The default optimality test decides, since Newton's step is blind to a deep valley."""
         program, best, eps = self.program, ending.best, self.program.eps
         is_candidate = (ending.status == int(Status.STALLED)) & is_near(best.local, eps)
-        is_candidate &= ~has_run_off(ending.progress)
         wanted = is_candidate | (ending.status == int(Status.CONVERGED))
         box = None if course.box is None else Box(*program.on_variables(course.box))
         judge = Judge(program.objective, program.constraints, box, None)
@@ -241,9 +240,11 @@ class Passes(NamedTuple):
         )
         found = audit.last
         has_moved = wanted & (audit.fall > eps**0.5) & ~found.runs_off
+        # What looked like a tail may be a valley, so it is followed, but is never a success.
+        is_lowest = found.is_lowest & ~has_run_off(ending.progress)
         status = first_status(
             (has_moved & (ending.audits < _MAX_AUDITS), RUNNING),
-            (wanted & found.is_lowest & ~found.runs_off & ~has_moved, Status.CONVERGED),
+            (wanted & is_lowest & ~found.runs_off & ~has_moved, Status.CONVERGED),
             (wanted, Status.STALLED),
             otherwise=ending.status,
         )
