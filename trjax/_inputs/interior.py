@@ -9,10 +9,11 @@ from .._constraints.problem import Problem
 from .._defaults import sizes
 from .._defaults.sparse import MAX_PAIRS
 from .._linalg import tree
-from .._linalg.cholesky.analysis import analyse
+from .._linalg.cholesky.analysis import MAX_FACTOR_ENTRIES, analyse
+from .._linalg.sparse.condensed import Condensed
 from .._linalg.sparse.graphs import Graph
-from .._linalg.sparse.pattern import pattern_of, positions_in
-from .._linalg.sparse.rectangular import Condensed, Rectangular
+from .._linalg.sparse.pattern import Entries, pattern_of, positions_in
+from .._linalg.sparse.rectangular import Rectangular
 from .._linalg.tree import Vector
 from .._operators.base import MAX_DENSE_SIZE
 from .._solve.interior import Interior, as_program
@@ -20,6 +21,12 @@ from .._sparsity.walk import Effort, find_pattern
 from .sparsity import QUICK, THOROUGH, is_spread
 
 _DENSEST = 0.25
+_LONG_CHAIN = 200
+"""In float32, so many equalities may have modes too smooth for a penalty that is added to W."""
+_SPLIT_FILL, _PLAIN_FILL = 16, 2
+"""The growth of the factor that is worth it, to split rows and to leave them unstretched."""
+_CROSSINGS = 8
+"""With more rows than this for each variable, stretching adds too many variables."""
 
 
 def default_interior(problem: Problem, x: Vector, *, line_search: bool) -> Interior | None:
@@ -68,10 +75,32 @@ def _sparse_form(program: Program, x: Array, effort: Effort) -> SparseForm | Non
         or jacobian.nnz > _DENSEST * n * max(m, n)
     ):
         return None
-    rectangular = Rectangular(Graph(jacobian).sorted_indices())
-    if rectangular.pairs > MAX_PAIRS:
+    lower, graph = pattern_of(*positions_in(hessian), n), Graph(jacobian).sorted_indices()
+    form = _cheapest(lower, Rectangular(graph))
+    equalities = program.constraints.equalities
+    if form is None or program.eps < 1e-10 or equalities <= _LONG_CHAIN:
+        return form
+    return _analysed(lower, form.rectangular, equalities, _within(form, _SPLIT_FILL)) or form
+
+
+def _cheapest(lower: Entries, jacobian: Rectangular) -> SparseForm | None:
+    """Sums along both the rows and the columns of a table, say, are far cheaper when stretched."""
+    eager = None
+    if jacobian.has_middling_rows and jacobian.graph.nnz <= _CROSSINGS * lower.size:
+        eager = _analysed(lower, Rectangular(jacobian.graph, is_eager=True), 0, MAX_FACTOR_ENTRIES)
+    return _analysed(lower, jacobian, 0, _within(eager, _PLAIN_FILL)) or eager
+
+
+def _within(form: SparseForm | None, factor: int) -> int:
+    entries = MAX_FACTOR_ENTRIES if form is None else factor * form.analysis.factor_entries
+    return min(entries, MAX_FACTOR_ENTRIES)
+
+
+def _analysed(
+    lower: Entries, jacobian: Rectangular, split: int, max_entries: int
+) -> SparseForm | None:
+    if jacobian.pairs > MAX_PAIRS:
         return None
-    lower = pattern_of(*positions_in(hessian), n)
-    condensed = Condensed(lower, rectangular)
-    analysis = analyse(condensed.pattern)
-    return analysis and SparseForm(lower, rectangular, condensed, analysis)
+    condensed = Condensed(lower, jacobian, split)
+    analysis = analyse(condensed.pattern, max_entries, condensed.negatives)
+    return analysis and SparseForm(lower, jacobian, condensed, analysis)

@@ -48,7 +48,8 @@ def gather(model: Model, units: Units, factored: Factored, wants_proof: Array | 
     system, no = model.system, jnp.zeros((), bool)
     is_firm = no if wants_proof is None else _is_firm(system, factored, wants_proof)
     skews = _is_uneven(model), _is_skewed(model, units)
-    return Evidence(*skews, is_firm, system.stiffness(factored), no)
+    steepening = jnp.maximum(model.jacobian.row_peaks(), 1)
+    return Evidence(*skews, is_firm, system.stiffness(factored), steepening, no)
 
 
 def may_be_tail(before: Point, after: Point, eps: float) -> Array:
@@ -117,10 +118,9 @@ def audit(
     box = None if course.box is None else Box(*program.on_variables(course.box))
     judge = Judge(program.objective, program.constraints, box, None)
     extent = jnp.maximum(progress.extent, course.units.length)
-    auditor = Auditor(
-        judge, _at_the_end(course, best, progress, eps), first_x, extent, None, effort
-    )
     softness = jnp.full_like(extent, max(eps**0.4, _SOFTEST * eps))
+    units, own_share = _at_the_end(course, best, progress, eps), jnp.where(is_solved, softness, 1)
+    auditor = Auditor(judge, units, first_x, extent, None, effort, own_share)
     found = auditor.descend(best._replace(local=None), y, softness, no, wanted)
     x, has_fallen = found.last.point.x, found.fall > eps**0.5
 
@@ -142,8 +142,11 @@ def audit(
 
 
 def _at_the_end(course: Course, best: Point, progress: Progress, eps: float) -> Units:
-    """A penalty in the units of a steep start would drown what is left of the objective."""
-    units = course.units
+    """A penalty in the units of a steep start would drown what is left of the objective.
+
+    So would one in the units of a row that started flat.
+    """
+    units = course.units._replace(constraints=course.units.constraints * course.evidence.steepening)
     reach = jnp.maximum(progress.extent / units.length, 1)
     work = jnp.sum(jnp.abs(best.local.multipliers) * units.constraints) * reach
     size = jnp.fmin(jnp.abs(best.value) + work, units.value)

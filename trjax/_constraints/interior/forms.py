@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from ..._linalg import dense, tree
 from ..._linalg.cholesky.analysis import Analysis, Factor
+from ..._linalg.sparse.condensed import Condensed, Weights
 from ..._linalg.sparse.indexing import add_at, take
 from ..._linalg.sparse.pattern import Entries
-from ..._linalg.sparse.rectangular import Condensed, Rectangular
+from ..._linalg.sparse.rectangular import Rectangular
 from ..._operators.base import matrix_of
 from ..problem import Constraints
 
@@ -79,23 +80,27 @@ class DenseForm:
     def products(self) -> int:
         return self.size
 
+    @property
+    def split(self) -> int:
+        return 0
+
     def jacobian(self, constraints: Constraints, x: Array) -> Matrix:
         return DenseMatrix(constraints.jacobian(x))
 
     def hessian(self, product: Callable[[Array], Array], x: Array) -> Matrix:
         return DenseMatrix(matrix_of(product, x))
 
-    def factor(self, hessian: Matrix, diagonal: Array, jacobian: Matrix, weights: Array) -> Array:
+    def factor(self, hessian: Matrix, diagonal: Array, jacobian: Matrix, weights: Weights) -> Array:
         rows = jacobian.values
-        matrix = hessian.values + dense.matmul(rows.T, weights[:, None] * rows)
+        matrix = hessian.values + dense.matmul(rows.T, weights.whole[:, None] * rows)
         own = _ROUNDING * tree.eps(matrix) * jnp.abs(jnp.diagonal(matrix))
         return dense.cholesky(dense.add_diagonal(matrix, diagonal + own))
 
     def is_definite(self, factor: Array) -> Array:
         return jnp.all(jnp.diagonal(factor) > 0)
 
-    def solve(self, factor: Array, rhs: Array) -> Array:
-        return dense.cholesky_solve(factor, rhs)
+    def solve(self, factor: Array, a: Array, b: Array, weights: Weights) -> tuple[Array, Array]:
+        return dense.cholesky_solve(factor, a), b
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,6 +114,10 @@ class SparseForm:
     @property
     def products(self) -> int:
         return int(self.lower.colouring.colours.max()) + 1
+
+    @property
+    def split(self) -> int:
+        return self.condensed.split
 
     def jacobian(self, constraints: Constraints, x: Array) -> Matrix:
         pattern, (_, push, pull) = self.rectangular, constraints.products(x)
@@ -130,21 +139,22 @@ class SparseForm:
         sources = np.append(np.arange(len(rows)), below)
         return np.append(rows, columns[below]), np.append(columns, rows[below]), sources
 
-    def factor(self, hessian: Matrix, diagonal: Array, jacobian: Matrix, weights: Array) -> Array:
+    def factor(self, hessian: Matrix, diagonal: Array, jacobian: Matrix, weights: Weights) -> Array:
         lower = hessian.values[: len(self.lower.keys)]
         entries = self.condensed.entries(lower, jacobian.values, weights)
         own = _ROUNDING * tree.eps(entries) * jnp.abs(take(entries, self.analysis.pattern.diagonal))
-        return self.analysis.factor(entries, self._padded(diagonal) + own).values
+        return self.analysis.factor(
+            entries, self.condensed.diagonal(diagonal, weights) + own
+        ).values
 
     def is_definite(self, factor: Array) -> Array:
         return Factor(self.analysis.program, factor).is_definite()
 
-    def solve(self, factor: Array, rhs: Array) -> Array:
-        return Factor(self.analysis.program, factor).solve(self._padded(rhs))[: len(rhs)]
-
-    def _padded(self, v: Array) -> Array:
-        """With zeros for the variables of stretched rows."""
-        return jnp.pad(v, (0, self.analysis.pattern.size - len(v)))
+    def solve(self, factor: Array, a: Array, b: Array, weights: Weights) -> tuple[Array, Array]:
+        """x for the right-hand side a + JᵀDb, and D(b − Jx). `b` is on the rows that are split."""
+        rhs = self.condensed.right_side(a, b, weights)
+        solution = Factor(self.analysis.program, factor).solve(rhs)
+        return solution[: len(a)], self.condensed.forces(solution, b, weights)
 
 
 Form = DenseForm | SparseForm

@@ -61,6 +61,8 @@ class Review(NamedTuple):
     is_crawl: Array
     is_stationary: Array
     """Whether a restoration has nothing left to gain."""
+    is_promising: Array
+    """Whether the Lagrangian should have fallen by well more than its rounding."""
     length: Array
     """Of the step, beside x."""
     violation: Array
@@ -186,20 +188,23 @@ def _next_try(proposal: Proposal, course: Course, tried: _Try, accepted: Array) 
 
 
 def _review(proposal: Proposal, course: Course, tried: _Try, accepted: Array) -> Review:
-    eps, new = proposal.model.program.eps, tried.point.local
+    model, eps, new = proposal.model, proposal.model.program.eps, tried.point.local
     is_infeasible = tried.theta > tried.rounding
     is_nearer = is_infeasible & (course.phase != RESTORING) & (tried.new_theta < tried.theta)
     is_short = (proposal.part < _CRAWLING_PART) | (tried.length < eps**_STILL_DIGITS)
     is_crawl = is_short & (tried.new_theta > _LOWER * tried.theta)
     is_strained = (tree.max_abs(new.y) > _STRAINED) & (new.errors.violation > eps**0.25)
+    # The rounding of many rows adds up to more than one row's real miss.
+    is_met = model.point.local.errors.violation <= eps**_STILL_DIGITS
     return Review(
         course,
         _next_try(proposal, course, tried, accepted),
         tried.point,
-        is_feasible=tried.theta <= _NEARLY_FEASIBLE * tried.rounding,
+        is_feasible=is_met & (tried.theta <= _NEARLY_FEASIBLE * tried.rounding),
         has_gained=accepted & ~tried.is_unfelt & ((jnp.abs(tried.fall) > tried.noise) | is_nearer),
         is_crawl=accepted & is_infeasible & (is_crawl | is_strained),
         is_stationary=_is_stationary(proposal, course, tried),
+        is_promising=-tree.dot(model.force, proposal.direction.x) > _NOISE * tried.noise,
         length=tried.length,
         violation=tried.new_theta,
     )

@@ -85,6 +85,8 @@ class Evidence(NamedTuple):
     """Whether it curves upwards, beyond all rounding, in every direction that is open."""
     stiffness: Array
     """Penalties on the constraints with which it is convex."""
+    steepening: Array
+    """Each row's slope in its unit, or 1 if that is less."""
     is_cut_short: Array
     """Whether the pass was ended only because it was slow, and its units suspect."""
 

@@ -215,7 +215,7 @@ class Passes(NamedTuple):
         zero, no, is_side = jnp.zeros_like(start.mu), jnp.zeros((), bool), program.is_side()
         ones, errors = jnp.ones(is_side.shape, x.dtype), _unjudged(start.multipliers)
         iterate = Iterate(c, start.multipliers, ones, ones, 0 * x, 0 * c, is_side, errors)
-        is_first = last.counts[1] == 0
+        is_first, rows = last.counts[1] == 0, jnp.ones_like(start.units.constraints)
         best = tree.where(is_first, point._replace(local=errors), last.best)
         point = point._replace(local=iterate)
         course = Course(
@@ -240,7 +240,7 @@ class Passes(NamedTuple):
             ),
             restoration=Restoration(zero + 1, zero, zero),
             best=best,
-            evidence=Evidence(no, no, no, 0 * start.units.constraints, no),
+            evidence=Evidence(no, no, no, 0 * rows, rows, no),
         )
         size = jnp.maximum(program.extent(x), start.units.length)
         fresh = last.progress._replace(value=point.value, first_value=point.value)

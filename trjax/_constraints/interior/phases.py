@@ -51,6 +51,8 @@ _STEP_DIGITS = 0.3
 """The same for the last Newton step, which leaves about its square."""
 _FAR, _DEEP = 1e12, 1e16
 """Times the first size of x, and of the value. One that has fallen all the way has no bound."""
+_HORIZON = 1000
+"""A way that meets a bound within so many steps is no tail."""
 _RECORD, _AIMLESS = 0.9, 300
 """The factor on the score that is a record, and the tries without one that end a solve."""
 
@@ -159,7 +161,12 @@ class Phases(AbstractStopping):
         x, new_x = proposal.model.point.x, review.trial.x
         step, way = (tree.normalize(v)[0] for v in (new_x - x, x - review.course.landing.origin.x))
         is_long = review.length > self.objective.eps**_STEP_DIGITS
-        return is_long & (tree.dot(step, way) > 0.9) & (tree.dot(step, x) > 0)
+        goes_on = is_long & (tree.dot(step, way) > 0.9) & (tree.dot(step, x) > 0)
+        program = proposal.model.program
+        if program.box is None:
+            return goes_on
+        is_blocked = program.distances(x) < -_HORIZON * program.inward(new_x - x)
+        return goes_on & ~jnp.any(is_blocked)
 
     def _progress(self, run: Run, review: Review) -> Progress:
         """A record is a lower score, kept as the slope, or a lower value that is feasible."""
@@ -194,7 +201,9 @@ class Phases(AbstractStopping):
             is_solved |= (
                 has_ended & (review.length <= eps**0.4) & (errors.relative <= eps**_NEAR_DIGITS)
             )
-            is_spent = has_ended & is_near(old.errors, eps)
+            # Smooth errors over many variables are small in each, but add up in the promise.
+            has_more = review.is_promising & (old.errors.scaled > eps) & (course.idle == 0)
+            is_spent = has_ended & is_near(old.errors, eps) & ~has_more
         else:
             is_solved = (errors.residual <= self.gtol) & (run.accepted | aim.lands)
             is_spent = has_ended & (old.errors.relative <= eps**_SOLVED_DIGITS)

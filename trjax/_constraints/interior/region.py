@@ -98,13 +98,15 @@ def _probe(
 
     One loop does both jobs, so that the solve is compiled once.
     """
-    a, b = tangential
+    (a, b), system = tangential, model.system
+    pull = system.jacobian.transposed().mv(system.stiffness(factored) * b)
     still = _STILL * jnp.maximum(tree.max_abs(model.sizes.x), 1)
 
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         k, v, length, stiffness, _ = carry
         given = jnp.where(k == 0, a, jnp.where(k == 1, tree.scrambled_like(a), v))
-        v, rhs = model.system.solve_penalised(factored, given, (k == 0) * b)
+        v, _ = system.solve_penalised(factored, given, (k == 0) * b)
+        rhs = system.is_free * given + (k == 0) * pull
         size = tree.nonzero(tree.max_abs(v))
         v /= size
         quotient = tree.dot(v, rhs) / (size * tree.nonzero(tree.dot(v, v)))

@@ -5,7 +5,8 @@
 
 D is zero for an equality. With a small δ added to it, eliminating dy leaves Coleman and Hempel's
 W + Σ + λI + Jᵀ(D + δ)⁻¹J, which is definite just where the system has a minimiser's inertia.
-Refinement then removes δ.
+Refinement then removes δ. A long chain of equalities has smooth modes, which a δ that float32 can
+hold would barely restrain. The form may split those rows, which allows a far smaller one.
 """
 
 from typing import NamedTuple
@@ -15,12 +16,18 @@ from jax import Array
 
 from ..._linalg import tree
 from ..._linalg.krylov.refinement import Refined, refine
+from ..._linalg.sparse.condensed import Weights
 from .forms import Form, Matrix, entrywise
 
 _PENALTY_DIGITS = 0.7
 """δ as a power of eps, beside the row's Σ Jᵢⱼ²/wⱼ. A smaller one would round W away."""
 _KEPT = 4
 """The rounding units of δ that stay, so that dependent rows have a solution."""
+_DIRECT_DIGITS, _SPLIT_DIGITS = 0.55, 1.4
+"""For a split row: the δ of the part that is added to W, and of the whole.
+
+A wider gap between them would leave the pivot of a dependent row to rounding.
+"""
 _FLATTEST, _FLATTEST_IN_FLOAT32 = 1e-3, 0.3
 """The least wⱼ, beside a typical one. A flat variable, such as a state, would make δ too large."""
 _REFINEMENTS = 12
@@ -68,15 +75,16 @@ class System(NamedTuple):
         compliance = jnp.where(compliance > 0, compliance, 1 / self.curvature)
         factored = Factored(shift, shift, weights, compliance)
         diagonal = jnp.where(self.is_free, diagonal + 10 * eps * weights, 1)
-        stiffness = self.stiffness(factored)
-        values = self.form.factor(self.hessian, diagonal, self.jacobian, stiffness)
+        values = self.form.factor(self.hessian, diagonal, self.jacobian, self._weights(factored))
         return factored._replace(values=values)
 
     def solve_penalised(self, factored: Factored, a: Array, b: Array) -> tuple[Array, Array]:
-        """dx, and the right-hand side that is left once dy is eliminated."""
-        rhs = jnp.where(self.is_free, a, 0)
-        rhs += self.jacobian.transposed().mv(self.stiffness(factored) * b)
-        return self.form.solve(factored.values, rhs), rhs
+        """dx and dy."""
+        weights, split = self._weights(factored), self.form.split
+        pull = jnp.where(self._is_split(), 0, weights.whole * b)
+        rhs = jnp.where(self.is_free, a, 0) + self.jacobian.transposed().mv(pull)
+        dx, forces = self.form.solve(factored.values, rhs, b[:split], weights)
+        return dx, jnp.append(forces, (weights.whole * (b - self.jacobian.mv(dx)))[split:])
 
     def solve(
         self,
@@ -90,7 +98,8 @@ class System(NamedTuple):
     ) -> Refined:
         """[dx, dy]. `noise` is the rounding error of each side, which isn't worth solving for."""
         n, jacobian = len(a), self.jacobian
-        softness = self.softness + self.play + _KEPT * tree.eps(a) * factored.compliance
+        kept = jnp.where(self._is_split(), tree.eps(a) ** _SPLIT_DIGITS, _KEPT * tree.eps(a))
+        softness = self.softness + self.play + kept.astype(a.dtype) * factored.compliance
         units = jnp.sqrt(jnp.concatenate([factored.weights, self.softness + factored.compliance]))
 
         def product(v: Array) -> Array:
@@ -101,8 +110,7 @@ class System(NamedTuple):
 
         def inverse(v: Array) -> Array:
             v = v * units
-            dx, _ = self.solve_penalised(factored, v[:n], v[n:])
-            return jnp.concatenate([dx, self.stiffness(factored) * (v[n:] - jacobian.mv(dx))])
+            return jnp.concatenate(self.solve_penalised(factored, v[:n], v[n:]))
 
         refined = refine(
             product,
@@ -116,5 +124,16 @@ class System(NamedTuple):
         return refined._replace(residual=refined.residual * units)
 
     def stiffness(self, factored: Factored) -> Array:
-        penalty = tree.eps(self.softness) ** _PENALTY_DIGITS * factored.compliance
-        return 1 / (self.softness + self.play + penalty)
+        eps = tree.eps(self.softness)
+        penalty = jnp.where(self._is_split(), eps**_SPLIT_DIGITS, eps**_PENALTY_DIGITS)
+        return 1 / (
+            self.softness + self.play + penalty.astype(self.play.dtype) * factored.compliance
+        )
+
+    def _weights(self, factored: Factored) -> Weights:
+        whole = self.stiffness(factored)
+        direct = 1 / (2 / whole + tree.eps(whole) ** _DIRECT_DIGITS * factored.compliance)
+        return Weights(whole, jnp.where(self._is_split(), direct, whole))
+
+    def _is_split(self) -> Array:
+        return jnp.arange(len(self.softness)) < self.form.split

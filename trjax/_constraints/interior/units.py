@@ -12,8 +12,8 @@ from .iterate import step_units
 from .program import Program
 
 _SWEEPS = 12
-_FLAT_ROW = 0.01
-"""The least slope of a row, beside its violation over the size of x."""
+_FLAT_ROW, _FLAT_IF_MET = 0.01, 0.1
+"""The least slope of a row, beside its value over the size of x."""
 _FLAT_START = 0.1
 """The least slope of the objective, beside its curvature."""
 
@@ -22,10 +22,11 @@ def from_slopes(program: Program, point: Point, units: Units, jacobian: Matrix) 
     """Those in which the largest slope of each function is 1."""
     unit, c = step_units(program, units), point.local.c
     slopes = jacobian.scaled(jnp.ones_like(c), unit).row_peaks()
-    # A row that is flat at the start is known only by how far it is from being met.
-    missed = program.constraints.violations(c)
-    rows = jnp.maximum(slopes, _FLAT_ROW * missed / jnp.maximum(tree.max_abs(point.x / unit), 1))
-    rows = jnp.where(rows > 0, rows, tree.nonzero(jnp.abs(c)))
+    # A row that is flat at the start is known only by how far it is from zero.
+    is_met = program.constraints.violations(c) == 0
+    least = jnp.where(is_met, _FLAT_IF_MET * jnp.abs(c), _FLAT_ROW * jnp.abs(c))
+    rows = jnp.maximum(slopes, least / jnp.maximum(tree.max_abs(point.x / unit), 1))
+    rows = tree.nonzero(jnp.where(is_met & (slopes == 0), jnp.abs(c), rows))
     slope = tree.max_abs(jnp.where(program.is_fixed(), 0, unit * point.grad))
     return Units(units.length, tree.nonzero(slope), rows)
 

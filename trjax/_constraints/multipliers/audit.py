@@ -78,6 +78,8 @@ class Auditor(NamedTuple):
     extent: Array
     caution: Vector | None
     effort: Array
+    own_share: tree.Scalar = 1
+    """As in `Past`."""
 
     def balance(self, best: Verdict, wanted: Array) -> Balance:
         """A max norm overlooks the variables in small units, and so does a stiff penalty.
@@ -123,9 +125,8 @@ class Auditor(NamedTuple):
             last, turn, evaluations = carry
             domain = self._domain(last.point.x)
             site = Site.at(objective, domain, last.point, self.extent, size(last.point.value))
-            found = review(
-                site, Past(self.start, self.effort, turn, last.point.value, ~no), last.has_descent
-            )
+            past = Past(self.start, self.effort, turn, last.point.value, ~no, self.own_share)
+            found = review(site, past, last.has_descent)
             return found, turn + 1, evaluations + found.evaluations
 
         no = jnp.zeros((), bool)

@@ -12,7 +12,7 @@ from ..sparse.indexing import take
 from ..sparse.pattern import Entries
 from ..tree import Vector
 from . import numeric
-from .ordering import nested_dissection
+from .ordering import nested_dissection, rows_after_variables
 from .program import Program, batch_sizes, write_program
 from .stages import Panels, plan_stages
 from .supernodes import Supernodes, find_supernodes
@@ -26,6 +26,8 @@ class Analysis:
     pattern: Entries
     supernodes: Supernodes
     stages: list[Panels]
+    negatives: int
+    """The size of a last, negative diagonal block. "Definite" is said of its Schur complement."""
 
     @property
     def factor_entries(self) -> int:
@@ -38,7 +40,8 @@ class Analysis:
 
     @functools.cached_property
     def program(self) -> Program:
-        return write_program(self.supernodes, self.stages, self.pattern.rows, self.pattern.columns)
+        rows, columns = self.pattern.rows, self.pattern.columns
+        return write_program(self.supernodes, self.stages, rows, columns, self.negatives)
 
     def factor(self, entries: Array, diagonal: Array) -> "Factor":
         """Of the matrix with these entries, once `diagonal` is added."""
@@ -63,7 +66,11 @@ class Factor(NamedTuple):
     values: Array
 
     def is_definite(self) -> Array:
-        return jnp.all(take(self.values, self.program.pivots) > 0)
+        pivots, negatives = take(self.values, self.program.pivots), self.program.negatives
+        if not negatives:
+            return jnp.all(pivots > 0)
+        # Sylvester's law of inertia.
+        return jnp.all(jnp.isfinite(pivots)) & (jnp.count_nonzero(pivots < 0) == negatives)
 
     def solve(self, rhs: Array) -> Array:
         return numeric.solve(self.program, self.values, rhs)
@@ -75,10 +82,14 @@ class Factor(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4)
-def analyse(pattern: Entries, max_entries: int = MAX_FACTOR_ENTRIES) -> Analysis | None:
+def analyse(
+    pattern: Entries, max_entries: int = MAX_FACTOR_ENTRIES, negatives: int = 0
+) -> Analysis | None:
     """None if the factor would be too large."""
-    supernodes = find_supernodes(nested_dissection(pattern.graph), max_entries)
+    graph = pattern.graph
+    ordering = rows_after_variables(graph, negatives) if negatives else nested_dissection(graph)
+    supernodes = find_supernodes(ordering, max_entries)
     if supernodes is None:
         return None
-    analysis = Analysis(pattern, supernodes, plan_stages(supernodes))
+    analysis = Analysis(pattern, supernodes, plan_stages(supernodes), negatives)
     return analysis if analysis.factor_entries <= max_entries else None

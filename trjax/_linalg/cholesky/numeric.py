@@ -2,6 +2,7 @@
 
 The method is right-looking: each panel is factored, and at once subtracts its outer product from
 the panels above it. A diagonal block is kept as its inverse, so that a solve only multiplies.
+A saddle-point matrix is factored as LSLᵀ, where S holds the signs of L's diagonal.
 """
 
 import functools
@@ -73,24 +74,47 @@ class _Batch(NamedTuple):
         return _row(self.stage.rows, self.first_chunk + number)
 
 
+def _signed(program: Program, triangles: Array, columns: Array) -> Array:
+    """Times S, for a part of a vector or for a chunk."""
+    if not program.negatives:
+        return columns
+    signs = jnp.sign(jnp.diagonal(triangles, axis1=1, axis2=2))
+    return columns * (signs if columns.ndim == 2 else signs[:, None, :])
+
+
+def _root(program: Program, blocks: Array) -> Array:
+    if not program.negatives:
+        return lax.linalg.cholesky(blocks, symmetrize_input=False)
+    index = jnp.arange(blocks.shape[-1], dtype=jnp.int32)
+
+    def eliminate(k: Array, blocks: Array) -> Array:
+        column = lax.dynamic_index_in_dim(blocks, k, 2, False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(column, k, 1, allow_negative_indices=False)
+        column = jnp.where((index >= k)[None, :], column * lax.rsqrt(jnp.abs(pivot)), 0)
+        rest = blocks - column[:, :, None] * (jnp.sign(pivot) * column)[:, None, :]
+        return jnp.where((index == k)[None, None, :], column[:, :, None], rest)
+
+    return loops.fori_loop(count(), count(len(index)), eliminate, blocks)
+
+
 def factorize(program: Program, entries: Array, diagonal: Array) -> Array:
-    """The factor of the matrix with `diagonal` added. It holds a NaN unless that is definite."""
+    """The factor of the matrix with `diagonal` added. Cholesky's has a NaN unless it exists."""
     factor = jnp.zeros(program.factor_size, entries.dtype)
     factor = set_at(factor, program.addresses, entries)
     padded = set_at(jnp.ones(program.padded_size, entries.dtype), program.place, diagonal)
     for stage in program.stages:
-        eliminate = functools.partial(_eliminate, stage, program.targets, padded)
+        eliminate = functools.partial(_eliminate, program, stage, padded)
         factor = loops.fori_loop(count(), count(len(stage.address)), eliminate, factor)
     return factor
 
 
 def _eliminate(
-    stage: Stage, targets: np.ndarray, diagonal: Array, number: Array, factor: Array
+    program: Program, stage: Stage, diagonal: Array, number: Array, factor: Array
 ) -> Array:
     batch, (lanes, width, height) = _Batch.at(stage, number), stage.shape
     identity = np.tile(np.eye(width, dtype=factor.dtype), (lanes, 1, 1))
     block = batch.diagonal_block(factor) + identity * batch.part(diagonal)[:, :, None]
-    root = lax.linalg.cholesky(block, symmetrize_input=False)
+    root = _root(program, block)
     inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
 
     def finish_chunk(i: Array, factor: Array) -> Array:
@@ -102,11 +126,11 @@ def _eliminate(
 
         def update(j: Array, factor: Array) -> Array:
             lookup, column = (_row(table, batch.first_chunk + j) for table in stage[-2:])
-            addresses = take(targets, lookup[:, None, :] + rows) + column[:, None, :]
+            addresses = take(program.targets, lookup[:, None, :] + rows) + column[:, None, :]
             tile = _times_transposed(negative, batch.chunk(factor, j))
             return add_at(factor, addresses, tile)
 
-        negative = -chunk
+        negative = -_signed(program, root, chunk)
         return loops.fori_loop(
             count(), i + 1, update, _write(factor, batch.chunk_address(i), chunk)
         )
@@ -118,30 +142,32 @@ def _eliminate(
 def solve(program: Program, factor: Array, rhs: Array) -> Array:
     x = set_at(jnp.zeros(program.padded_size, rhs.dtype), program.place, rhs)
     for stage in program.stages:
-        forward = functools.partial(_forward, stage, factor)
+        forward = functools.partial(_forward, program, stage, factor)
         x = loops.fori_loop(count(), count(len(stage.address)), forward, x)
     for stage in reversed(program.stages):
-        backward = functools.partial(_backward, stage, factor)
+        backward = functools.partial(_backward, program, stage, factor)
         x = loops.fori_loop(count(), count(len(stage.address)), backward, x)
     return take(x, program.place)
 
 
-def _forward(stage: Stage, factor: Array, number: Array, x: Array) -> Array:
+def _forward(program: Program, stage: Stage, factor: Array, number: Array, x: Array) -> Array:
     batch = _Batch.at(stage, number)
-    part = _times(batch.diagonal_block(factor), batch.part(x))
+    inverse = batch.diagonal_block(factor)
+    part = _times(inverse, batch.part(x))
 
     def spread(i: Array, x: Array) -> Array:
         return add_at(x, batch.rows(i), _times(batch.chunk(factor, i), negative))
 
-    negative = -part
+    negative = -_signed(program, inverse, part)
     return loops.fori_loop(count(), batch.chunks, spread, _write(x, batch.pivot, part))
 
 
-def _backward(stage: Stage, factor: Array, turn: Array, x: Array) -> Array:
+def _backward(program: Program, stage: Stage, factor: Array, turn: Array, x: Array) -> Array:
     batch = _Batch.at(stage, len(stage.address) - 1 - turn)
 
     def collect(i: Array, part: Array) -> Array:
         return part - _times(batch.chunk(factor, i), take(x, batch.rows(i)), transposed=True)
 
     part = loops.fori_loop(count(), batch.chunks, collect, batch.part(x))
-    return _write(x, batch.pivot, _times(batch.diagonal_block(factor), part, transposed=True))
+    inverse = batch.diagonal_block(factor)
+    return _write(x, batch.pivot, _times(inverse, _signed(program, inverse, part), transposed=True))

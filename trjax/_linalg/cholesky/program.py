@@ -48,6 +48,8 @@ class Program:
     pivots: np.ndarray
     """Those of the diagonal."""
     factor_size: int
+    negatives: int
+    """The pivots that should be negative."""
 
 
 class _Panels(NamedTuple):
@@ -74,7 +76,11 @@ def batch_sizes(panels: Panels) -> np.ndarray:
 
 
 def write_program(
-    supernodes: Supernodes, planned: list[Panels], rows: np.ndarray, columns: np.ndarray
+    supernodes: Supernodes,
+    planned: list[Panels],
+    rows: np.ndarray,
+    columns: np.ndarray,
+    negatives: int,
 ) -> Program:
     """For a matrix with these entries in one triangle."""
     panels, stages, padded_size, factor_size = _lay_out(planned)
@@ -117,9 +123,8 @@ def write_program(
     high, low = np.maximum(place[rows], place[columns]), np.minimum(place[rows], place[columns])
     addresses = row_address(owner(low), high) + low - panels.pivot[owner(low)]
     place, addresses = place.astype(np.int32), addresses.astype(np.int32)
-    return Program(
-        stages, targets, place, padded_size, addresses, addresses[high == low], factor_size
-    )
+    pivots = addresses[high == low]
+    return Program(stages, targets, place, padded_size, addresses, pivots, factor_size, negatives)
 
 
 def _lay_out(planned: list[Panels]) -> tuple[_Panels, list[Stage], int, int]:

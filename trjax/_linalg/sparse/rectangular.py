@@ -1,7 +1,7 @@
-"""A Jacobian that may have a few long rows: its entries, and the pattern of W + JᵀDJ.
+"""A Jacobian that may have a few long rows, and its entries.
 
-A long row would fill that matrix, so it is stretched (Grcar, 1990): its sum is taken along a tree,
-with a new variable and a short row for each node. Eliminating those gives back the same matrix.
+A long row would fill JᵀDJ, so it is stretched (Grcar, 1990): its sum is taken along a tree, with a
+new variable and a short row for each node. Eliminating those gives back the same matrix.
 """
 
 import dataclasses
@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from .colouring import colour_columns
-from .graphs import Graph, ranges, row_numbers, starts_of
-from .indexing import add_at, take
-from .pattern import Entries, pattern_of, shape_of
+from .graphs import Graph, row_numbers
+from .indexing import take
+from .pattern import shape_of
 
 _LONG = 32
-"""A row is stretched if it has more entries than this, and than 2√n."""
+"""A row with no more entries than this is never stretched. One with more than 2√n then is."""
 _BRANCHES = 4
 
 
@@ -39,6 +39,17 @@ class Stretched(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rectangular:
     graph: Graph
+    is_eager: bool = False
+    """Whether to stretch the rows of middling length too, which fill much where they cross."""
+
+    @property
+    def has_middling_rows(self) -> bool:
+        lengths = np.diff(self.graph.indptr)
+        return bool(np.any((lengths > _LONG) & (lengths <= self._longest)))
+
+    @property
+    def _longest(self) -> float:
+        return _LONG if self.is_eager else max(_LONG, 2 * shape_of(self.graph)[1] ** 0.5)
 
     @functools.cached_property
     def rows(self) -> np.ndarray:
@@ -82,7 +93,7 @@ class Rectangular:
     def stretched(self) -> Stretched:
         (_, size), starts, one = shape_of(self.graph), self.graph.indptr, self.graph.nnz
         lengths = np.diff(starts)
-        is_long = lengths > max(_LONG, 2 * size**0.5)
+        is_long = lengths > self._longest
         kept = np.flatnonzero(~is_long[self.rows])
         parts = [(lengths[~is_long], self.columns[kept], kept, np.flatnonzero(~is_long))]
         stiffness = [np.ones(np.count_nonzero(~is_long))]
@@ -106,30 +117,3 @@ class Rectangular:
     def pairs(self) -> int:
         lengths = self.stretched.lengths.astype(np.int64)
         return int(np.sum(lengths * (lengths + 1) // 2))
-
-
-class Condensed:
-    """The lower triangle of W + JᵀDJ, with J stretched."""
-
-    def __init__(self, hessian: Entries, jacobian: Rectangular) -> None:
-        lengths, columns, self._sources, origins, stiffness, size = jacobian.stretched
-        # Each entry is paired with those before it in its row, and with itself.
-        partners = ranges(0, lengths) + 1
-        first = np.repeat(np.arange(len(columns)), partners)
-        second = ranges(np.repeat(starts_of(lengths), lengths), partners)
-        rows = np.append(hessian.rows, columns[first]).astype(np.int64)
-        columns = np.append(hessian.columns, columns[second])
-        self.pattern = pattern_of(rows, columns, size)
-        keys = np.maximum(rows, columns) * size + np.minimum(rows, columns)
-        self._targets = np.searchsorted(self.pattern.keys, keys).astype(np.int32)
-        self._first, self._second = first.astype(np.int32), second.astype(np.int32)
-        self._origins = np.repeat(origins, lengths).astype(np.int32)
-        self._roots = np.repeat(np.sqrt(stiffness), lengths)
-
-    def entries(self, hessian: Array, jacobian: Array, weights: Array) -> Array:
-        roots = take(jnp.sqrt(weights), self._origins) * self._roots.astype(weights.dtype)
-        values = jnp.append(jacobian, jnp.array([1, -1], jacobian.dtype))
-        values = take(values, self._sources.astype(np.int32)) * roots
-        values = lax.optimization_barrier(values)  # Or XLA gathers anew for each pair.
-        terms = jnp.concatenate([hessian, take(values, self._first) * take(values, self._second)])
-        return add_at(jnp.zeros(len(self.pattern.keys), terms.dtype), self._targets, terms)

@@ -43,6 +43,8 @@ class Past(NamedTuple):
     first_value: Array
     has_ended: Array
     """If not, the solve is only slow, and wants a step only if that ends its crawl."""
+    own_share: tree.Scalar = 1
+    """The part of the curvature that is the problem's, where a penalty makes up the rest."""
 
 
 class Review(NamedTuple):
@@ -96,9 +98,8 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     surveyed = ground._replace(bulk=jnp.fmax(ground.bulk, bulk_of(site.x, survey.roots)))
     is_tail, looks = runs_off(surveyed, drift, travel, wanted & (has_faded | is_spent))
     has_descent = descent.found & ~is_tail & (past.descents < MAX_DESCENTS)
-    is_minimal = (~is_promising | _is_slight(ground, survey)) & _is_resolved(
-        surveyed, survey, start
-    )
+    is_resolved = _is_resolved(surveyed, survey, start, past.own_share)
+    is_minimal = (~is_promising | _is_slight(ground, survey)) & is_resolved
     # A fit that interpolates its data has nothing to gain, however its spectrum fades.
     is_minimal |= site.size <= jnp.minimum(100 * ground.grain, eps * ground.signal)
     return Review(
@@ -139,7 +140,7 @@ def _is_slight(ground: Ground, survey: Survey) -> Array:
     )
 
 
-def _is_resolved(ground: Ground, survey: Survey, start: Vector) -> Array:
+def _is_resolved(ground: Ground, survey: Survey, start: Vector, own_share: tree.Scalar) -> Array:
     """Whether the dtype can settle the question.
 
     Near the rounding level a curvature says little. A direction with none is taken as redundant
@@ -150,4 +151,6 @@ def _is_resolved(ground: Ground, survey: Survey, start: Vector) -> Array:
     least = jnp.where(survey.has_flat, eps**0.625, eps**0.75)
     is_deep = ground.scale < least**2 * ground.bulk
     has_strayed = is_deep & (tree.max_abs(site.x) > 10 * tree.max_abs(start))
-    return ~(survey.has_gap & ground.is_in_valley) & ~has_strayed & (survey.softest >= least)
+    # No chord settles along a curve of equally good solutions, with a penalty for its walls.
+    is_in_valley = ground._replace(bulk=own_share * ground.bulk).is_in_valley
+    return ~(survey.has_gap & is_in_valley) & ~has_strayed & (survey.softest >= least)

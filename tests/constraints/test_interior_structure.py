@@ -1,0 +1,118 @@
+"""Structures that strain the interior method: long chains, crossing sums and flat rows."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+import trjax
+from trjax._linalg.cholesky.analysis import analyse
+from trjax._linalg.sparse.condensed import Condensed, Weights
+from trjax._linalg.sparse.pattern import pattern_of
+from trjax._linalg.sparse.rectangular import Rectangular
+
+
+def test_split_rows_give_the_penalised_solution_and_its_inertia():
+    n, split, rng = 60, 25, np.random.default_rng(0)
+    rows = (rng.random((30, n)) < 0.06) | np.eye(30, n, dtype=bool)
+    rows[3] = rows[27] = True  # Long ones, with and without an unknown of their own.
+    jacobian, own = rows * rng.normal(size=rows.shape), rng.normal(size=n)
+    graph = scipy.sparse.csr_array(rows)
+    condensed = Condensed(pattern_of(np.arange(n), np.arange(n), n), Rectangular(graph), split)
+    analysis = analyse(condensed.pattern, negatives=condensed.negatives)
+    whole = rng.uniform(100, 1000, 30)
+    weights = Weights(whole, np.where(np.arange(30) < split, 0.3, whole))
+    a, b = rng.normal(size=n), np.append(rng.normal(size=split), np.zeros(5))
+
+    @jax.jit
+    def solve(shift):
+        entries = condensed.entries(jnp.asarray(own), jnp.asarray(jacobian[rows]), weights)
+        factor = analysis.factor(entries, condensed.diagonal(jnp.full(n, shift), weights))
+        x = factor.solve(condensed.right_side(a, b[:split], weights))
+        return factor.is_definite(), x[:n], condensed.forces(x, b[:split], weights)
+
+    matrix = np.diag(own) + jacobian.T @ (whole[:, None] * jacobian)
+    edge = -np.linalg.eigvalsh(matrix)[0]
+    is_definite, x, forces = solve(edge + 0.01)
+    expected = np.linalg.solve(matrix + (edge + 0.01) * np.eye(n), a + jacobian.T @ (whole * b))
+    assert is_definite and not solve(edge - 0.01)[0]
+    assert_allclose(x, expected, atol=1e-7)
+    assert_allclose(forces, (whole * (b - jacobian @ expected))[:split], atol=1e-6)
+
+
+def test_a_long_chain_in_float32_hangs_as_a_catenary():
+    intervals, t = 2000, np.linspace(0, 1, 2001, dtype="float32")
+
+    def integral(values):
+        return jnp.mean(values[1:] + values[:-1]) / 2
+
+    def links(chain):
+        height, slope = chain
+        rise = jnp.diff(height) - (slope[1:] + slope[:-1]) / (2 * intervals)
+        return rise, height[0] - 1, height[-1] - 3, integral(jnp.sqrt(1 + slope**2)) - 4
+
+    start = 1 + 4 * t * t - 2 * t, 8 * t - 2
+    sol = trjax.minimize(lambda c: integral(c[0] * jnp.sqrt(1 + c[1] ** 2)), start, equality=links)
+    a = scipy.optimize.brentq(lambda a: 2 * a * np.sinh(0.5 / a) - 12**0.5, 0.05, 1)
+    curve = a * np.cosh((t - 0.5) / a + np.arctanh(0.5))
+    assert sol.success and sol.stats.steps <= 40
+    assert_allclose(sol.x[0], 1 + curve - curve[0], atol=2e-3)
+
+
+@pytest.mark.slow
+def test_transport_between_two_sets_of_places():
+    costs = np.random.default_rng(0).random((40, 45))
+    sol = trjax.minimize(
+        lambda plan: jnp.sum(costs * plan + 5 * plan**2),
+        np.zeros(costs.shape),
+        bounds=(0, None),
+        equality=lambda plan: (plan.sum(1) - 1 / 40, plan.sum(0) - 1 / 45),
+    )
+    rows, columns = sol.multipliers.equality
+    assert sol.success and sol.violation < 1e-14
+    assert_allclose(sol.x, np.maximum(rows[:, None] + columns[None, :] - costs, 0) / 10, atol=1e-12)
+
+
+def test_the_largest_hexagon_from_starts_at_which_rows_are_all_but_flat():
+    """Hock and Schittkowski's problem 108, whose minimisers form a curve."""
+
+    def area(x):
+        a, b, c, d, e, f, g, h, i = x
+        return -(a * d - b * c + c * i - e * i + e * h - f * g) / 2
+
+    def room(x):
+        a, b, c, d, e, f, g, h, i = x
+        spans = [(c, d), (0, i), (e, f), (a, b - i), (g, h - i)]
+        spans += [(a - e, b - f), (a - g, b - h), (c - e, d - f), (c - g, d - h)]
+        turns = [a * d - b * c, c * i, -e * i, e * h - f * g, i]
+        return jnp.stack([1 - u * u - v * v for u, v in spans] + turns)
+
+    rng = np.random.default_rng(0)
+    for spread in (0, *np.geomspace(1e-12, 1e-3, 30)):
+        sol = trjax.minimize(area, 1 + spread * rng.normal(size=9), inequality=room)
+        assert sol.success and sol.stats.steps <= 40
+        assert_allclose(sol.value, -(0.75**0.5), rtol=1e-10)
+
+
+def test_a_flat_way_towards_a_bound_is_no_tail_in_float32():
+    """By Tsiolkovsky's equation, every landing at a given time takes the same fuel."""
+
+    def dynamics(z, first):
+        height, speed, mass, thrust = z
+        speed_, push, burn = ((v[1:] + v[:-1]) / 2 for v in (speed, thrust / mass - 1.62, thrust))
+        ends = jnp.stack([height[0], speed[0], mass[0]]) - first, height[-1], speed[-1]
+        return jnp.diff(height) - speed_, jnp.diff(speed) - push, jnp.diff(mass) + burn / 3000, ends
+
+    guess = np.float32([np.linspace(2000, 0, 61), *np.outer([-30, 7000, 1e4], np.ones(61))])
+    bounds = (0, None, 3000, 4e3), (None, None, None, 4e4)
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        first = np.float32([2000, -50, 7000] * rng.uniform(0.8, 1.2, 3))
+        sol = trjax.minimize(
+            lambda z, _: -z[2][-1], tuple(guess), first, bounds=bounds, equality=dynamics
+        )
+        assert sol.success
+        assert_allclose(-sol.value, first[2] * np.exp((first[1] - 1.62 * 60) / 3000), rtol=3e-4)
