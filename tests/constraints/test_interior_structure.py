@@ -100,6 +100,9 @@ def test_the_largest_hexagon_from_starts_at_which_rows_are_all_but_flat():
 def test_a_flat_way_towards_a_bound_is_no_tail_in_float32():
     """By Tsiolkovsky's equation, every landing at a given time takes the same fuel."""
 
+    def burnt(z, first):
+        return -z[2][-1]
+
     def dynamics(z, first):
         height, speed, mass, thrust = z
         speed_, push, burn = ((v[1:] + v[:-1]) / 2 for v in (speed, thrust / mass - 1.62, thrust))
@@ -111,8 +114,6 @@ def test_a_flat_way_towards_a_bound_is_no_tail_in_float32():
     rng = np.random.default_rng(0)
     for _ in range(12):
         first = np.float32([2000, -50, 7000] * rng.uniform(0.8, 1.2, 3))
-        sol = trjax.minimize(
-            lambda z, _: -z[2][-1], tuple(guess), first, bounds=bounds, equality=dynamics
-        )
+        sol = trjax.minimize(burnt, tuple(guess), first, bounds=bounds, equality=dynamics)
         assert sol.success
         assert_allclose(-sol.value, first[2] * np.exp((first[1] - 1.62 * 60) / 3000), rtol=3e-4)

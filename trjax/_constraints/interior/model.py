@@ -25,6 +25,7 @@ _PLAY = 30
 """A rounding unit in c may move y by one part in so many."""
 _LANDING_DAMPING = 0.6
 """As a power of eps. It keeps rounding from moving x along a set of equally good solutions."""
+_MOST_FIRMNESS = 10
 
 
 class Sizes(NamedTuple):
@@ -187,7 +188,11 @@ def _system(
         hessian, jacobian = hessian.scaled(free, free), jacobian.scaled(kept, free)
 
     barrier = jnp.add(*program.on_variables(iterate.duals / iterate.gaps))
-    damping = program.eps**_LANDING_DAMPING * sizes.force / sizes.typical_x
+    firmness = sizes.force / sizes.typical_x
+    if form.split:
+        # The multipliers of a long chain are far larger than the forces that they leave.
+        firmness = jnp.minimum(firmness, _MOST_FIRMNESS * bending[1])
+    damping = program.eps**_LANDING_DAMPING * firmness
     softness = program.on_rows(iterate.gaps / tree.nonzero(iterate.duals))
     softness += jnp.where(course.phase == RESTORING, course.restoration.softness, 0)
     diagonal = jnp.where(is_landing, damping, barrier)

@@ -98,6 +98,7 @@ class System(NamedTuple):
     ) -> Refined:
         """[dx, dy]. `noise` is the rounding error of each side, which isn't worth solving for."""
         n, jacobian = len(a), self.jacobian
+        noise = None if self.form.split else noise  # Along a chain, errors of that size add up.
         kept = jnp.where(self._is_split(), tree.eps(a) ** _SPLIT_DIGITS, _KEPT * tree.eps(a))
         softness = self.softness + self.play + kept.astype(a.dtype) * factored.compliance
         units = jnp.sqrt(jnp.concatenate([factored.weights, self.softness + factored.compliance]))
