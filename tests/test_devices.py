@@ -105,6 +105,26 @@ def test_every_other_method_lowers_for_accelerators(name):
     check_lowering(PROGRAMS[name], np.ones((20, 5) if name == "fits" else 5, "float32"))
 
 
+def for_cuda(function, *args):
+    return jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_a_batch_of_exact_steps_stays_batched_on_cuda():
+    def step(hessian):
+        return trjax.solve_subproblem(hessian, hessian[0], 1.0).p
+
+    assert "sytrd" in for_cuda(step, np.eye(40))
+    assert "sytrd" not in for_cuda(jax.vmap(step), np.ones((3, 40, 40)))
+
+
+def test_a_covariance_has_no_square_of_the_rows_on_cuda():
+    def covariance(data):
+        fit = trjax.least_squares(lambda x: x[0] * data - x[1], jnp.ones(2), covariance=True)
+        return fit.covariance
+
+    assert "777x777" not in for_cuda(covariance, np.ones(777))
+
+
 @pytest.mark.parametrize("name", sorted(PROGRAMS.keys() - {"fits"}))
 def test_every_method_traces_inside_shard_map(name):
     mesh = jax.make_mesh((4,), ("lanes",), axis_types=(jax.sharding.AxisType.Auto,))

@@ -116,3 +116,31 @@ def test_misuse():
         solve_subproblem(Penalty(np.eye(2), np.ones((2, 1)), [0.0], 1.0), np.ones(2), 1.0)
     with pytest.raises(TypeError, match="needs a `trjax.Penalty`"):
         solve_subproblem(np.eye(2), np.ones(2), 1.0, solver=trjax.PenaltyExact())
+
+
+@pytest.mark.parametrize("case", ["hard", "no gradient"])
+def test_the_published_iteration(case):
+    solver = trjax.PenaltyExact(rtol=0.01, as_published=True)
+    rng = np.random.default_rng(3)
+    for mu in (1e-2, 1e-16):
+        known, basis = known_subproblem(rng, 4, case), np.linalg.qr(rng.standard_normal((6, 6)))[0]
+        b = basis @ scipy.linalg.block_diag(known.hessian, np.eye(2)) @ basis.T
+        penalty = Penalty(b, 99 * basis[:, 4:].T, np.zeros(2), mu)
+        step = solve_subproblem(penalty, basis[:, :4] @ known.grad, known.radius, solver=solver)
+        assert step.success and step.stats.iterations < 20  # What the paper calls a failure.
+        assert_allclose(step.value, known.value, 0.02)
+
+
+def test_a_quadratic_penalty_keeps_the_objective_apart_from_a_large_violation():
+    """Summed with the penalty's, the first gradient would keep two digits of the objective's."""
+    target, row = np.array([0.3, -0.7, 1.1]), np.array([0.6, 1.0, -0.9])
+    sol = trjax.minimize(
+        lambda x: jnp.sum((x - target) ** 2),
+        np.zeros(3),
+        equality=lambda x: row @ x - 1,
+        method=trjax.QuadraticPenalty(mu=1e-14),
+        radius=100.0,
+        max_steps=1,
+        gtol=1e-9,
+    )
+    assert_allclose(sol.x, target + (1 - row @ target) / (row @ row) * row, atol=1e-10)

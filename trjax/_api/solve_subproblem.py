@@ -24,6 +24,7 @@ from .._inputs.hessians import (
 from .._inputs.layout import Layout
 from .._inputs.norms import as_norm, check_norm, is_matrix
 from .._inputs.preconditioners import bind_preconditioner
+from .._inputs.sparse_penalty import PenaltyPositions, in_jax, penalty_positions
 from .._inputs.sparsity import solver_for_matrix
 from .._linalg import tree
 from .._linalg.sparse.pattern import Band
@@ -74,6 +75,9 @@ def solve_subproblem(
     needs_pattern = isinstance(preconditioner_of(solver), IncompleteCholesky)
     may_factor = solver is None or isinstance(solver, MoreSorensen)
     positions = positions_of(hessian) if needs_pattern or may_factor else None
+    if isinstance(hessian, Penalty):
+        takes_parts = solver is None or solver.takes_parts
+        positions, hessian = penalty_positions(hessian) if takes_parts else None, in_jax(hessian)
     if scipy.sparse.issparse(hessian):
         hessian = from_scipy(hessian)
     elif not callable(hessian) and not hasattr(hessian, "mv"):
@@ -89,7 +93,7 @@ def solve_subproblem(
 def _solve_subproblem(
     hessian: Any,
     solver: AbstractSolver | None,
-    positions: Positions | None,
+    positions: Positions | PenaltyPositions | None,
     grad: Any,
     radius: Array,
     equality: Any,
@@ -97,11 +101,16 @@ def _solve_subproblem(
 ) -> Step:
     layout = Layout(grad, "grad", promote_with=stored_arrays(hessian))
     g = layout.pack(grad)
-    operator = as_operator(hessian, layout, g)
-    pattern = Band(tree.size(g)) if eqx.is_array(hessian) else positions and positions.pattern
     keeps_pattern = equality is None and not (is_matrix(norm, grad) or isinstance(norm, LowRank))
-    if positions and keeps_pattern and not layout.is_complex:
-        exact = solver_for_matrix(solver, positions.pattern)
+    keeps_pattern &= not layout.is_complex
+    pattern = Band(tree.size(g)) if eqx.is_array(hessian) else None
+    if isinstance(positions, PenaltyPositions) and keeps_pattern and positions.structure:
+        operator = positions.as_operator(hessian, layout, g)
+    else:
+        operator = as_operator(hessian, layout, g)
+    if isinstance(positions, Positions):
+        pattern = positions.pattern
+        exact = solver_for_matrix(solver, pattern) if keeps_pattern else None
         if exact is not None:
             solver = exact
             operator = positions.as_operator(hessian.data.astype(layout.dtype), g)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from .._operators.base import AbstractOperator, Dense
 from .._operators.low_rank import Compact
 from .._operators.penalty import Penalised
+from .._operators.sparse_penalty import SparsePenalised
 from .._subproblem.base import AbstractSolver
 from .._subproblem.dense.known_inverse import DoglegOrSteihaug
 from .._subproblem.dense.more_sorensen import MoreSorensen
@@ -67,5 +68,10 @@ def for_bfgs(size: int) -> AbstractSolver:
 def for_subproblem(hessian: AbstractOperator, *, has_dense_norm: bool) -> AbstractSolver:
     # A dense norm fills in a low-rank matrix.
     for_low_rank = MoreSorensen if has_dense_norm else LowRankExact
-    by_form = {Dense: MoreSorensen, Compact: for_low_rank, Penalised: PenaltyExact}
+    by_form = {
+        Dense: MoreSorensen,
+        Compact: for_low_rank,
+        Penalised: PenaltyExact,
+        SparsePenalised: PenaltyExact,
+    }
     return by_form.get(type(hessian), GLTR)()

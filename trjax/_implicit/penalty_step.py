@@ -7,6 +7,7 @@ With r = (c + Jp)/μ as a further unknown, the conditions are
 and no term grows as μ → 0.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,12 +15,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import dense, tree
+from .._linalg.krylov.refinement import refine
 from .._linalg.tree import Vector
 from .._operators.penalty import Penalised
-from .linear import frozen, nan_unless, push_forward, solve_saddle_matrix
+from .._operators.sparse_penalty import SparsePenalised
+from .linear import frozen, nan_unless, push_forward, solve_saddle_matrix, solve_with_inverse
 from .step import Outputs
 
-Inputs = tuple[Penalised, Vector, Array]
+Inputs = tuple[Penalised | SparsePenalised, Vector, Array]
+
+_REFINEMENTS = 20
 
 
 class _Extended(NamedTuple):
@@ -34,7 +39,11 @@ def differentiable_penalty_step(
 ) -> Outputs:
     penalty, grad, _ = frozen(inputs)
     p = tree.flatten(found.p)
-    r = _forces(penalty, tree.flatten(grad), p, found.multiplier)
+    if isinstance(penalty, Penalised):
+        r = _forces(penalty, tree.flatten(grad), p, found.multiplier)
+    else:
+        factor = penalty.factor(2 * tree.nonzero(found.multiplier + penalty.soft_norm()))
+        _, r = factor.correction(tree.flatten(grad), p, found.multiplier)
     p, _, multiplier, value = _attach(
         inputs, _Extended(p, r, found.multiplier, found.value), on_boundary, success
     )
@@ -72,8 +81,8 @@ def _(
         penalty, grad, radius = inputs
         assert penalty.residual is not None
         g, c, mu = tree.flatten(grad), penalty.residual, penalty.mu
-        bent, moved = dense.matvec(penalty.matrix, p), c + dense.matvec(penalty.jacobian, p)
-        stationarity = g + bent + dense.matvec(penalty.jacobian.T, r)
+        bent, moved = penalty.bend(p), c + penalty.push(p)
+        stationarity = g + bent + penalty.pull(r)
         outside = jnp.where(on_boundary, -0.5 * radius**2, 0)
         # The value is the saddle value of this function of p, r and λ.
         lagrangian = (
@@ -82,17 +91,73 @@ def _(
         return (stationarity, moved - mu * r, outside[None]), lagrangian - 0.5 * tree.dot(c, c / mu)
 
     changes, value_change = push_forward(conditions, primals[0], tangents[0], reverse=False)
-    normal, number = jnp.where(on_boundary, p, 0)[None, :], len(r)
-    border = jnp.concatenate([penalty.jacobian, normal])
-    corner = jnp.diag(jnp.append(jnp.full(number, -penalty.mu), 0))
-    matrix = jnp.block(
-        [[dense.add_diagonal(penalty.matrix, multiplier), border.T], [border, corner]]
-    )
-    kept = jnp.append(jnp.ones(len(p) + number, bool), on_boundary)
-    p_change, r_change, multiplier_change = solve_saddle_matrix(
-        matrix, tree.scale(-1, changes), len(p), kept, success
-    )
+    rhs, normal = tree.scale(-1, changes), jnp.where(on_boundary, p, 0)
+    if isinstance(penalty, Penalised):
+        solution = _solve_dense(penalty, multiplier, normal, rhs, on_boundary, success)
+    else:
+        solution = _solve_sparse(penalty, multiplier, normal, rhs, on_boundary, success)
+    p_change, r_change, multiplier_change = solution
     multiplier_change = jnp.where(on_boundary, multiplier_change[0], 0)
     return found, _Extended(
         p_change, r_change, multiplier_change, nan_unless(success, value_change)
     )
+
+
+def _solve_dense(
+    penalty: Penalised, shift: Array, normal: Array, rhs: Vector, on_boundary: Array, success: Array
+) -> Vector:
+    number = len(penalty.jacobian)
+    border = jnp.concatenate([penalty.jacobian, normal[None, :]])
+    corner = jnp.diag(jnp.append(jnp.full(number, -penalty.mu), 0))
+    matrix = jnp.block([[dense.add_diagonal(penalty.matrix, shift), border.T], [border, corner]])
+    kept = jnp.append(jnp.ones(len(normal) + number, bool), on_boundary)
+    return solve_saddle_matrix(matrix, rhs, len(normal), kept, success)
+
+
+def _solve_sparse(
+    penalty: SparsePenalised,
+    shift: Array,
+    normal: Array,
+    rhs: Vector,
+    on_boundary: Array,
+    success: Array,
+) -> Vector:
+    """The factor is for a slightly larger λ, as in the hard case that of λ itself is singular."""
+    n, eps = len(normal), tree.eps(normal)
+
+    def product(parts: tuple, v: tuple[Array, Array]) -> tuple[Array, Array]:
+        (penalty, shift, normal), x, r, last = parts, v[0], v[1][:-1], v[1][-1]
+        top = penalty.bend(x) + shift * x + penalty.pull(r) + last * normal
+        outward = jnp.where(on_boundary, tree.dot(normal, x), last)
+        return top, jnp.append(penalty.push(x) - penalty.mu * r, outward)
+
+    fixed, at, along = frozen((penalty, shift, normal))
+    factor, size = fixed.factor(1.001 * at), tree.nonzero(fixed.soft_norm() + at)
+    leaning, pulled = factor.solve_both(along, 0 * fixed.residual)
+    border = jnp.where(on_boundary, tree.dot(along, along) / size, 1)
+    units = jnp.sqrt(jnp.hstack([jnp.full(n, size), fixed.mu + fixed.compliance(at), border]))
+
+    def rough(v: Array) -> Array:
+        v = v * units
+        x, r = factor.solve_both(v[:n], v[n:-1])
+        last = (tree.dot(along, x) - v[-1]) / jnp.where(on_boundary, tree.dot(along, leaning), -1)
+        return jnp.hstack([x - last * leaning, r - last * pulled, last])
+
+    def inverse(b: Array, wanted: Array) -> tuple[Array, Array]:
+        found = refine(
+            lambda v: jnp.hstack(product((fixed, at, along), (v[:n], v[n:]))) / units,
+            rough,
+            b / units,
+            rtol=eps**0.75,
+            atol=0.0,
+            max_steps=_REFINEMENTS,
+            wanted=wanted,
+        )
+        return found.solution, found.error
+
+    live, sides = (
+        functools.partial(product, (penalty, shift, normal)),
+        (rhs[0], jnp.hstack(rhs[1:])),
+    )
+    x, rest = solve_with_inverse(live, inverse, sides, success, jnp.ones(n, bool))
+    return x, rest[:-1], rest[-1:]

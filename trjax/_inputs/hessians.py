@@ -17,7 +17,7 @@ from .._linalg.rows import rows_of
 from .._linalg.sparse.indexing import add_at, take
 from .._linalg.sparse.pattern import Entries, pattern_of, positions_in
 from .._linalg.tree import Vector
-from .._operators.base import AbstractOperator, Dense, Product
+from .._operators.base import AbstractOperator, Dense, Product, check_dense_size
 from .._operators.low_rank import Compact, LowRank
 from .._operators.penalty import Penalised, Penalty
 from .._operators.sparse import Sparse
@@ -33,7 +33,8 @@ def stored_arrays(hessian: Any) -> tuple[Array, ...]:
     if eqx.is_array(hessian):
         return (hessian,)
     if isinstance(hessian, LowRank | Penalty):
-        return tuple(jax.tree.leaves(hessian))
+        leaves = jax.tree.leaves(hessian, is_leaf=_is_sparse)
+        return tuple(leaf.data if _is_sparse(leaf) else leaf for leaf in leaves)
     return (hessian.data,) if _is_sparse(hessian) else ()
 
 
@@ -45,7 +46,7 @@ def as_operator(hessian: Any, layout: Layout, grad: Vector) -> AbstractOperator:
     if isinstance(hessian, Penalty):
         return _as_penalised(hessian, layout, grad)
     if _is_sparse(hessian):
-        _check_square(hessian.shape, layout, grad, "hessian")
+        check_square(hessian.shape, layout, grad, "hessian")
 
         def product(v: Vector) -> Vector:
             if not layout.is_complex:
@@ -86,33 +87,41 @@ class Positions:
         rows, columns = self.coordinates
         return pattern_of(rows, columns, self.size)
 
-    def as_operator(self, data: Array, like: Vector) -> Sparse:
+    @property
+    def _stored(self) -> np.ndarray:
         """Both triangles are stored, and JAX may pad them with indices that are out of range."""
-        stored = np.flatnonzero(np.all(self.coordinates < self.size, axis=0))
-        (rows, columns), data, keys = (
-            self.coordinates[:, stored],
-            take(data, stored),
-            self.pattern.keys,
-        )
+        return np.flatnonzero(np.all(self.coordinates < self.size, axis=0))
+
+    def entries(self, data: Array) -> Array:
+        """Those that `pattern` names."""
+        (rows, columns), keys = self.coordinates[:, self._stored], self.pattern.keys
+        high, low = np.maximum(rows, columns).astype(np.int64), np.minimum(rows, columns)
+        slots, shares = np.searchsorted(keys, high * self.size + low), np.where(high == low, 1, 0.5)
+        terms = take(data, self._stored) * shares.astype(data.dtype)
+        return add_at(jnp.zeros(len(keys), data.dtype), slots, terms)
+
+    def as_operator(self, data: Array, like: Vector) -> Sparse:
+        (rows, columns), values = self.coordinates[:, self._stored], take(data, self._stored)
 
         def product(v: Vector) -> Vector:
             flat = tree.flatten(v)
-            return tree.unflatten(add_at(jnp.zeros_like(flat), rows, data * take(flat, columns)), v)
+            terms = values * take(flat, columns)
+            return tree.unflatten(add_at(jnp.zeros_like(flat), rows, terms), v)
 
-        high, low = np.maximum(rows, columns).astype(np.int64), np.minimum(rows, columns)
-        slots, shares = np.searchsorted(keys, high * self.size + low), np.where(high == low, 1, 0.5)
-        entries = add_at(jnp.zeros(len(keys), data.dtype), slots, data * shares.astype(data.dtype))
-        return Sparse(Product(convert_closure(product, like)), entries, self.pattern)
+        return Sparse(Product(convert_closure(product, like)), self.entries(data), self.pattern)
+
+
+def has_positions(matrix: Any) -> bool:
+    """Whether it is a sparse matrix whose indices are neither traced nor batched."""
+    if scipy.sparse.issparse(matrix):
+        return len(matrix.shape) == 2
+    if not _is_sparse(matrix) or matrix.data.ndim != 1 or len(matrix.shape) != 2:
+        return False
+    return not any(isinstance(index, Tracer) for index in jax.tree.leaves(matrix)[1:])
 
 
 def positions_of(hessian: Any) -> Positions | None:
-    """Those of a square sparse matrix, unless its indices are traced or batched."""
-    if not scipy.sparse.issparse(hessian):
-        if not _is_sparse(hessian) or hessian.data.ndim != 1:
-            return None
-        if any(isinstance(index, Tracer) for index in jax.tree.leaves(hessian)[1:]):
-            return None
-    if len(hessian.shape) != 2 or hessian.shape[0] != hessian.shape[1]:
+    if not has_positions(hessian) or hessian.shape[0] != hessian.shape[1]:
         return None
     return Positions(hessian.shape[0], np.array(positions_in(hessian), np.int32).tobytes())
 
@@ -137,15 +146,23 @@ def _sparse_diagonal(hessian: Any, layout: Layout) -> Array:
     return jnp.zeros(hessian.shape[0], layout.dtype).at[rows].add(entries, mode="drop")
 
 
-def _as_penalised(penalty: Penalty, layout: Layout, grad: Vector) -> Penalised:
-    jacobian = as_rows(penalty.jacobian, layout, grad, "Penalty.jacobian")
-    residual = jnp.asarray(penalty.residual, layout.dtype)
-    residual = residual if residual.ndim else jnp.full(len(jacobian), residual)
-    if residual.shape != (len(jacobian),):
+def as_residual(residual: Any, rows: int, layout: Layout) -> Array:
+    residual = jnp.asarray(residual, layout.dtype)
+    residual = residual if residual.ndim else jnp.full(rows, residual)
+    if residual.shape != (rows,):
         raise ValueError(
-            f"`Penalty.jacobian` has {len(jacobian)} rows, but `residual` has shape "
-            f"{residual.shape}."
+            f"`Penalty.jacobian` has {rows} rows, but `residual` has shape {residual.shape}."
         )
+    return residual
+
+
+def _as_penalised(penalty: Penalty, layout: Layout, grad: Vector) -> Penalised:
+    jacobian = penalty.jacobian
+    if _is_sparse(jacobian):
+        check_dense_size(tree.size(grad))
+        jacobian = jacobian.todense()
+    jacobian = as_rows(jacobian, layout, grad, "Penalty.jacobian")
+    residual = as_residual(penalty.residual, len(jacobian), layout)
     if eqx.is_array(penalty.hessian):
         matrix = as_symmetric_matrix(penalty.hessian, layout, grad, "Penalty.hessian")
     else:
@@ -181,7 +198,7 @@ def as_compact(matrix: LowRank, layout: Layout, grad: Vector, name: str) -> Comp
 def as_symmetric_matrix(matrix: Array, layout: Layout, grad: Vector, name: str) -> Array:
     """The symmetric part of a matrix on the flattened leaves, as it acts on the packed ones."""
     matrix = jnp.atleast_2d(matrix) if matrix.size == 1 else matrix
-    _check_square(matrix.shape, layout, grad, name)
+    check_square(matrix.shape, layout, grad, name)
     if not layout.is_complex:
         return dense.symmetric_part(matrix.astype(layout.dtype))
     real, imaginary = jnp.real(matrix), jnp.imag(matrix)
@@ -192,7 +209,7 @@ def as_symmetric_matrix(matrix: Array, layout: Layout, grad: Vector, name: str) 
     return dense.symmetric_part(embedded[order[:, None], order[None, :]])
 
 
-def _check_square(shape: tuple[int, ...], layout: Layout, grad: Vector, name: str) -> None:
+def check_square(shape: tuple[int, ...], layout: Layout, grad: Vector, name: str) -> None:
     size = tree.size(grad) // (2 if layout.is_complex else 1)
     if tuple(shape) != (size, size):
         raise ValueError(

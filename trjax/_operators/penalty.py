@@ -17,8 +17,10 @@ class Penalty(eqx.Module):
     """A model that gains (‖c + Jp‖² − ‖c‖²)/2μ. The subproblem's `grad` is then ∇f alone.
 
     Attributes:
-        hessian: B, an (n, n) array that stands for its symmetric part.
-        jacobian: J, of shape (m, n) and of any rank.
+        hessian: B, an (n, n) array that stands for its symmetric part, or a sparse matrix.
+        jacobian: J, of shape (m, n) and of any rank. If both are SciPy or JAX sparse matrices with
+            known indices, a large problem is factored as one, unless it has an `equality` or a
+            `norm` that isn't diagonal.
         residual: c, a scalar or of shape (m,).
         mu: μ > 0.
     """
@@ -53,14 +55,24 @@ class Penalised(AbstractOperator):
     jacobian: Array
     mu: Array
     residual: Array | None = None
+    terms: tuple[Array, Array] | None = None
+    """∇f and c, where the model's gradient is the sum ∇f + Jᵀc/μ, which has lost ∇f's digits."""
 
     is_explicit: ClassVar[bool] = True
     is_split: ClassVar[bool] = True
 
+    def bend(self, v: Array) -> Array:
+        return dense.matvec(self.matrix, v)
+
+    def push(self, v: Array) -> Array:
+        return dense.matvec(self.jacobian, v)
+
+    def pull(self, r: Array) -> Array:
+        return dense.matvec(self.jacobian.T, r)
+
     def mv(self, v: Vector) -> Vector:
         flat = tree.flatten(v)
-        stiff = dense.matvec(self.jacobian.T, dense.matvec(self.jacobian, flat)) / self.mu
-        return tree.unflatten(dense.matvec(self.matrix, flat) + stiff, v)
+        return tree.unflatten(self.bend(flat) + self.pull(self.push(flat)) / self.mu, v)
 
     def as_matrix(self, like: Vector) -> Array:
         return self.matrix + dense.matmul(self.jacobian.T, self.jacobian) / self.mu
@@ -68,14 +80,12 @@ class Penalised(AbstractOperator):
     def whole_gradient(self, grad: Vector) -> Vector:
         if self.residual is None:
             return grad
-        push = dense.matvec(self.jacobian.T, self.residual) / self.mu
-        return tree.add(grad, tree.unflatten(push, grad))
+        return tree.add(grad, tree.unflatten(self.pull(self.residual) / self.mu, grad))
 
     def scaled(self, factors: Vector) -> "Penalised":
-        jacobian = self.jacobian * tree.flatten(factors)[None, :]
-        return Penalised(
-            Dense(self.matrix).scaled(factors).matrix, jacobian, self.mu, self.residual
-        )
+        flat, matrix = tree.flatten(factors), Dense(self.matrix).scaled(factors).matrix
+        terms = self.terms and (flat * self.terms[0], self.terms[1])
+        return Penalised(matrix, self.jacobian * flat[None, :], self.mu, self.residual, terms)
 
     def changed(self, change: AbstractChange, like: Vector) -> "Penalised":
         matrix = Dense(self.matrix).changed(change, like).matrix
@@ -99,13 +109,26 @@ class Penalised(AbstractOperator):
 
     def restricted(self, free: Vector, filler: tree.Scalar) -> "Penalised":
         jacobian = jnp.where(tree.flatten(free)[None, :], self.jacobian, 0)
-        return Penalised(Dense(self.matrix).restricted(free, filler).matrix, jacobian, self.mu)
+        terms = self.terms and (jnp.where(tree.flatten(free), self.terms[0], 0), self.terms[1])
+        matrix = Dense(self.matrix).restricted(free, filler).matrix
+        return Penalised(matrix, jacobian, self.mu, None, terms)
 
     def finite_part(self) -> "Penalised":
         matrix, jacobian = (
             Dense(part).finite_part().matrix for part in (self.matrix, self.jacobian)
         )
-        return Penalised(matrix, jacobian, self.mu, self.residual)
+        return Penalised(matrix, jacobian, self.mu, self.residual, self.terms)
+
+    def taken_apart(self, grad: Array) -> tuple["Penalised", Array]:
+        """The same model with ∇f for its gradient, if `terms` still add up to this one."""
+        if self.terms is None:
+            return self, grad
+        own, c = self.terms
+        sizes = jnp.abs(own) + dense.matvec(jnp.abs(self.jacobian.T), jnp.abs(c)) / self.mu
+        error = jnp.abs(own + self.pull(c) / self.mu - grad)
+        adds_up = tree.max_abs(error) <= tree.eps(grad) ** 0.75 * tree.max_abs(sizes)
+        apart = Penalised(self.matrix, self.jacobian, self.mu, jnp.where(adds_up, c, 0))
+        return apart, jnp.where(adds_up, own, grad)
 
     def rotated(self) -> Rotated:
         lower, basis = triangularize(self.jacobian)

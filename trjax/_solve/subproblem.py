@@ -18,6 +18,7 @@ from .._operators.low_rank import Compact
 from .._operators.norms import AbstractWhitening, DiagonalWhitening, Norm
 from .._operators.penalty import Penalised
 from .._operators.projection import NullSpace
+from .._operators.sparse_penalty import SparsePenalised
 from .._results.status import Status, first_status
 from .._subproblem.base import AbstractSolver, Candidate, Subproblem
 from .._subproblem.certificate.bound import value_tolerance
@@ -108,7 +109,7 @@ def _differentiable(
     outputs = Outputs(found.p, found.value, found.multiplier)
     if not solver.is_exact():
         return undifferentiable_step(inputs, outputs, solver_name=type(solver).__name__)
-    if isinstance(hessian, Penalised):
+    if isinstance(hessian, Penalised | SparsePenalised):
         return differentiable_penalty_step(
             (hessian, grad, radius), outputs, found.on_boundary, trusted
         )

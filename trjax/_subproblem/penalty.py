@@ -1,74 +1,52 @@
 """Coleman and Hempel's step for a quadratic penalty function."""
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
-import jax.numpy as jnp
-from jax import Array, lax
+import equinox as eqx
+from jax import Array
 
 from .._linalg import dense, tree
-from .._linalg.krylov.shifted import Shifted
-from .._linalg.secular.decisions import Bracket, Tolerances, zero_shift
-from .._linalg.secular.factored import Search, run_search
-from .._linalg.secular.spectral import solve_diagonal
-from .._operators.penalty import Penalised, Rotated
-from .._results.status import Status, first_status
+from .._linalg.secular.decisions import Tolerances
+from .._operators.penalty import Penalised
+from .._operators.sparse_penalty import SparsePenalised
 from .base import AbstractExactSolver, Candidate, Subproblem, check_options
-from .certificate.bound import value_tolerance
-from .certificate.certified import certified
-from .steps import from_secular
-
-
-class _Work(NamedTuple):
-    problem: Subproblem
-    rotated: Rotated
-    grad: Array
-    soft_sizes: Array
-
-
-class _Cholesky(NamedTuple):
-    root: Array
-
-    def is_definite(self) -> Array:
-        return jnp.isfinite(self.root[-1, -1])
-
-    def solve(self, rhs: Array) -> Array:
-        return dense.cholesky_solve(self.root, rhs)
-
-
-class _Graded(NamedTuple):
-    """A matrix whose diagonal may span any range, which Cholesky's method doesn't mind."""
-
-    matrix: Array
-    diagonal: Array
-    """The size of the terms in each diagonal entry, which sets its rounding error."""
-
-    def factor(self, shift: Array) -> _Cholesky:
-        return _Cholesky(dense.cholesky(dense.add_diagonal(self.matrix, shift)))
+from .penalty_step.dense import Work, certify_dense, solve_dense
+from .penalty_step.sparse import solve_sparse
 
 
 class PenaltyExact(AbstractExactSolver):
     """The global solution for a `Penalty`, accurate as μ → 0 (Coleman and Hempel, 1990).
 
     Adding JᵀJ/μ to B, or Jᵀc/μ to ∇f, would round away all that they say about the null space of J.
-    This solver never does, and runs Moré and Sorensen's iteration on the parts.
+    This solver never does, and runs Moré and Sorensen's iteration on the parts. Called on its own,
+    it reports success only for a step that it has certified.
 
-    It departs from the paper in three ways. JAX lacks the Bunch–Kaufman factorisation, so in place
-    of the extended system it rotates J to triangular form, adds the 1/μ terms there, and uses
-    Cholesky's method; that also covers a J of deficient rank, or with rows of any size. The first
-    multiplier and eigenvector come from one eigendecomposition with those terms capped, in place of
-    (3.15) and Algorithm 3.10. That start is close enough for Newton's update to serve on both sides
-    of the root, in place of Algorithm 3.6's quadratic models.
+    It departs from the paper in these ways:
 
-    Called on its own, it certifies the step in the rotated variables, and refines one that fails.
+    - JAX lacks the Bunch–Kaufman factorisation. So a dense J is rotated to triangular form, the 1/μ
+      terms are added there, and Cholesky's method follows; that also covers a J of deficient rank,
+      or with rows of any size. Sparse parts keep the extended system, which is factored in a fixed
+      order, with a mild multiple of JᵀJ added to B, and refined.
+    - Unless `as_published`, Newton's update serves on both sides of the root, and for dense parts
+      the first multiplier and eigenvector come from one eigendecomposition with the 1/μ terms
+      capped. That usually leaves a single factorisation.
+    - With `as_published`, Algorithm 3.10 works on the Cholesky factor. It runs at each multiplier,
+      and one inverse iteration follows on the better of its vector and the last. A step that is
+      negligible beside the radius counts as g = 0 once H is known to be indefinite.
+    - Sparse parts start from λ = ‖B‖₁, the paper's fallback, since (3.15) needs a dense QR
+      factorisation. Inverse iteration stands in for Algorithm 3.10.
 
     Attributes:
         rtol: The paper's σ₁: the relative error allowed in ‖p‖, and about half that allowed in the
             model's value. The default is working precision, and 0.01 inside `minimize`.
-        max_steps: The limit on Cholesky factorisations.
+        max_steps: The limit on factorisations.
+        as_published: Whether to run the paper's own iteration: the start (3.15), the quadratic
+            models of Algorithm 3.6, and the eigenvector of Algorithm 3.10.
     """
 
     rtol: float | None = None
     max_steps: int = 100
+    as_published: bool = eqx.field(default=False, static=True)
 
     needs_matrix: ClassVar[bool] = True
     takes_parts: ClassVar[bool] = True
@@ -76,98 +54,26 @@ class PenaltyExact(AbstractExactSolver):
     def __check_init__(self) -> None:
         check_options(self, self.max_steps, rtol=self.rtol)
 
-    def prepare(self, problem: Subproblem) -> _Work:
+    def prepare(self, problem: Subproblem) -> Work | Subproblem:
+        if isinstance(problem.hessian, SparsePenalised):
+            return problem
         if not isinstance(problem.hessian, Penalised):
             raise TypeError(
                 "`solver=PenaltyExact()` needs a `trjax.Penalty` Hessian, or a problem with "
                 "`equality` or `inequality`. For any other use `trjax.MoreSorensen()`."
             )
-        rotated = problem.hessian.rotated()
-        grad = dense.matvec(rotated.basis, tree.flatten(problem.grad)) + rotated.push
-        return _Work(problem, rotated, grad, problem.hessian.soft_sizes(rotated.basis))
+        return Work.of(problem, problem.hessian)
 
-    def solve(self, work: _Work, radius: Array, warm: None) -> tuple[Candidate, None]:
-        problem, rotated, grad, soft_sizes = work
-        rtol = 0.01 * (problem.forcing is not None) if self.rtol is None else self.rtol
-        eps, matrix = tree.eps(grad), rotated.matrix()
-        soft_norm = jnp.max(jnp.sum(jnp.abs(rotated.soft), axis=1))
-        shift, eigenvector = _first_estimate(rotated, grad, radius, soft_norm)
-        direction, grad_norm = tree.normalize(grad)
-        unit = jnp.maximum(soft_norm, shift)
-        unit = jnp.where(unit > 0, unit, tree.nonzero(grad_norm / radius))
-        # As in `dense.graded`: rounding must not make a singular B look indefinite.
-        lift = 2 * len(grad) ** 0.5 * eps * soft_sizes
-        sizes = jnp.diagonal(rotated.stiff) + soft_sizes
-        graded = _Graded(dense.add_diagonal(matrix, lift) / unit, sizes / unit)
-        pull = grad_norm / radius / unit
-        bracket = Bracket(
-            jnp.maximum(shift / unit, zero_shift(eps)), -jnp.ones_like(unit), pull + 2
-        )
+    def solve(self, work: Work | Subproblem, radius: Array, warm: None) -> tuple[Candidate, None]:
+        hessian, grad, forcing = work.problem if isinstance(work, Work) else work
+        rtol = 0.01 * (forcing is not None) if self.rtol is None else self.rtol
         tolerances = Tolerances(rtol, rtol * (2 - rtol), self.max_steps)
-        found = run_search(Search.start(bracket, eigenvector), graded, direction, pull, tolerances)
-
-        y = found.p * jnp.where(found.on_boundary, radius / tree.norm(found.p), grad_norm / unit)
-        value = tree.dot(y, grad + 0.5 * dense.matvec(matrix, y))
-        found = found._replace(multiplier=found.multiplier * unit)
-        step = from_secular(found, y, value, tree.norm(y))
-        if problem.forcing is None:
-            step = self._certified(step, work, radius)
-        p = tree.unflatten(dense.matvec(rotated.basis.T, step.p), problem.grad)
-        return step._replace(p=p), None
-
-    def _certified(self, step: Candidate, work: _Work, radius: Array) -> Candidate:
-        """The certificate is for the rotated problem, since a product with JᵀJ/μ is all noise."""
-        (penalty, _, _), rotated, grad, _ = work
-        assert isinstance(penalty, Penalised)
-
-        def product(y: Array) -> Array:
-            bent = dense.matvec(penalty.matrix, dense.matvec(rotated.basis.T, y))
-            return dense.matvec(rotated.basis, bent) + dense.matvec(rotated.stiff, y)
-
-        system = Shifted(product, matrix=rotated.matrix())
-        step = certified(self, step, system, grad, radius, self.rtol)
-        is_blurred = _blur(rotated, step) > value_tolerance(grad, self.rtol)
-        is_unproven = is_blurred & (step.status == int(Status.CONVERGED))
-        status = first_status((is_unproven, Status.STALLED), otherwise=step.status)
-        return step._replace(status=status, products=jnp.zeros_like(step.products))
-
-
-def _blur(rotated: Rotated, step: Candidate) -> Array:
-    """The relative error that nearly dependent rows of J leave in the directions that they pin."""
-    entries = jnp.abs(rotated.jacobian)
-    pivots = jnp.max(entries, axis=0)
-    rows = jnp.max(entries, axis=1)[jnp.argmax(entries, axis=0)]
-    curvature = jnp.abs(step.value / step.length) / step.length
-    return jnp.max(tree.eps(rows) * rows * pivots / tree.nonzero(pivots**2 + curvature))
-
-
-def _first_estimate(
-    rotated: Rotated, grad: Array, radius: Array, soft_norm: Array
-) -> tuple[Array, Array]:
-    """A multiplier at which H + λI is definite, and a leftmost eigenvector.
-
-    A direction that is far stiffer than B and λ is pinned either way. So its stiffness can be
-    capped, with its gradient in proportion, which leaves a matrix that is safe to decompose.
-    """
-    eps, rough = tree.eps(grad), Tolerances(easy=1e-3)
-    rank = rotated.jacobian.shape[1]
-    stiff, padding = rotated.stiff[:rank, :rank], (0, len(grad) - rank)
-    sizes = jnp.diagonal(stiff)
-    # With JᵀJ/μ = RRᵀ, each column of R is a constraint that can be weakened by itself.
-    root = dense.cholesky(dense.add_diagonal(stiff, eps * sizes + (sizes == 0)))
-    target = dense.solve_lower(root, rotated.push[:rank])
-    root = jnp.where(sizes[None, :] > 0, root, 0)
-    stiffness = jnp.pad(jnp.diagonal(root) ** 2, padding)
-    coarse = solve_diagonal(stiffness + soft_norm, grad, radius, rough).multiplier
-    cap = eps ** (-1 / 3) * (soft_norm + coarse)
-    share = jnp.where((stiffness > cap) & (cap > 0), cap / stiffness, 1)
-    weakened = root * share[None, :rank]
-    capped = rotated.soft + jnp.pad(dense.matmul(weakened, root.T), padding)
-    pull = share * (grad - rotated.push) + jnp.pad(dense.matvec(weakened, target), padding)
-    vectors, values = lax.linalg.eigh(capped, symmetrize_input=False)
-    multiplier = solve_diagonal(values, dense.matvec(vectors.T, pull), radius, rough).multiplier
-    noise = 10 * eps ** (2 / 3) * soft_norm
-    beyond_pole = jnp.where(values[0] < -noise, noise - (1 + eps**0.25) * values[0], 0)
-    # A trace of every direction lets inverse iteration mend a wrong choice among close ones.
-    eigenvector = vectors[:, 0] + eps**0.5 * tree.scrambled_like(grad)
-    return jnp.maximum(multiplier, beyond_pole), eigenvector
+        if isinstance(work, Work):
+            step = solve_dense(work, radius, tolerances, self.as_published)
+            if forcing is None:
+                step = certify_dense(self, step, work, radius, self.rtol)
+            step = step._replace(p=dense.matvec(work.rotated.basis.T, step.p))
+        else:
+            assert isinstance(hessian, SparsePenalised)
+            step = solve_sparse(hessian, tree.flatten(grad), radius, tolerances, self.as_published)
+        return step._replace(p=tree.unflatten(step.p, grad)), None

@@ -8,6 +8,11 @@ from benchmarks.harness import command
 from benchmarks.harness.markdown import mark, table
 from benchmarks.papers.coleman_hempel import paper, reference, runs
 
+_STARTS = {
+    True: "the least eigenvalue of B, as in the paper",
+    False: "a whole eigendecomposition, which costs far more than the paper's start",
+}
+
 
 def main() -> None:
     parser = command.make_parser("papers.coleman_hempel", __doc__)
@@ -17,16 +22,17 @@ def main() -> None:
     numbers = [number for number, layout in paper.TABLES.items() if layout.n in options.sizes]
 
     with command.reporting("Coleman and Hempel's tables", options.cpu, ["mpmath"]) as worker:
-        rows = [_effort_row(number, worker.call(runs.efforts, number)) for number in numbers]
-        header = ["Table", "Case", "n", "Failures", "Most", "Mean", "Paper's mean", "No more"]
-        command.print_sections(
-            f"## Iterations of `PenaltyExact(rtol={paper.RTOL})`",
-            f"A failure is a status other than success, {paper.CRASH_ITERATIONS} iterations or "
-            "more, or a step whose recomputed length or value misses the paper's tolerance. An "
-            "iteration is a factorisation. Neither mean counts the work for the first multiplier, "
-            "which here is an SVD and an eigendecomposition.",
-            table(header, rows),
-        )
+        for as_published, start in _STARTS.items():
+            rows = [_effort_row(k, worker.call(runs.efforts, k, as_published)) for k in numbers]
+            header = ["Table", "Case", "n", "Failures", "Most", "Mean", "Paper's mean", "No more"]
+            command.print_sections(
+                f"## Factorisations of `PenaltyExact(rtol={paper.RTOL}, {as_published=})`",
+                f"A failure is a status other than success, {paper.CRASH_ITERATIONS} "
+                "factorisations or more, or a step whose recomputed length or value misses the "
+                "paper's tolerance. Neither mean counts the work for the first multiplier, which "
+                f"here is a QR factorisation of J and {start}.",
+                table(header, rows),
+            )
         errors = [error for number in numbers for error in worker.call(runs.errors, number)]
         header = ["μ", "Problems", "`PenaltyExact`, median", "Worst", "Dense, median", "Worst"]
         command.print_sections(

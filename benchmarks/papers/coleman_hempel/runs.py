@@ -24,8 +24,9 @@ class Errors(NamedTuple):
     dense: float
 
 
-def efforts(table: int) -> list[Effort]:
-    return [_effort(instance) for instance in generator.instances(table)]
+def efforts(table: int, as_published: bool) -> list[Effort]:
+    solver = trjax.PenaltyExact(rtol=RTOL, as_published=as_published)
+    return [_effort(instance, solver) for instance in generator.instances(table)]
 
 
 def errors(table: int) -> list[Errors]:
@@ -35,14 +36,14 @@ def errors(table: int) -> list[Errors]:
         if (start := instance.optimum.step) is not None:
             exact = reference.refine(instance, start)
             size = np.linalg.norm(start) or instance.radius
-            steps = (_penalty_step(instance, None), _dense_step(instance))
+            steps = (_penalty_step(instance, trjax.PenaltyExact()), _dense_step(instance))
             misses = (float(np.linalg.norm(np.asarray(step.p) - exact) / size) for step in steps)
             found.append(Errors(instance.mu, *misses))
     return found
 
 
-def _effort(instance: Instance) -> Effort:
-    step = _penalty_step(instance, RTOL)
+def _effort(instance: Instance, solver: trjax.PenaltyExact) -> Effort:
+    step = _penalty_step(instance, solver)
     p, iterations, best = np.asarray(step.p), int(step.stats.iterations), instance.optimum.value
     is_inside = np.linalg.norm(p) <= (1 + RTOL) * instance.radius
     is_low = instance.model_value(p) - best <= RTOL * (2 - RTOL) * abs(best) + _VALUE_FLOOR
@@ -50,9 +51,8 @@ def _effort(instance: Instance) -> Effort:
     return Effort(iterations, not passed)
 
 
-def _penalty_step(instance: Instance, rtol: float | None) -> trjax.Step:
+def _penalty_step(instance: Instance, solver: trjax.PenaltyExact) -> trjax.Step:
     penalty = trjax.Penalty(instance.hessian, instance.jacobian, instance.residual, instance.mu)
-    solver = trjax.PenaltyExact(rtol=rtol)
     return trjax.solve_subproblem(penalty, instance.grad, instance.radius, solver=solver)
 
 

@@ -14,6 +14,7 @@ from scipy.optimize import OptimizeWarning
 
 from ..._inputs.compiled import at_full_precision, compiled
 from ..._linalg import dense, tree
+from ..._linalg.dense.tall import inverse_root, right_singular
 from ..._operators.factored import Factored
 from .arguments import as_array, as_limits, as_start
 from .least_squares import least_squares
@@ -164,10 +165,11 @@ def _first_guess(f: Callable[..., Any], limits: tuple[Any, Any] | None) -> Any:
 def _covariance(jacobian: Array, cost: Array, rows: Array, is_absolute: bool) -> Array:
     # Equal columns keep the parameters' units out of the decision on rank.
     units = 1 / tree.nonzero(Factored(jacobian).column_norms())
-    _, singular, right = jnp.linalg.svd(jacobian * units[None, :], full_matrices=False)
+    balanced = jacobian * units[None, :]
+    singular, right = right_singular(balanced)
     spare = (rows - len(units)).astype(units.dtype)
     is_regular = singular[-1] > 10 * len(jacobian) ** 0.5 * tree.eps(units) * singular[0]
-    root = right / singular[:, None] * (1 if is_absolute else jnp.sqrt(2 * cost / spare))
-    root = root * units[None, :]
+    root = inverse_root(balanced, singular, right, jnp.full(len(singular), is_regular))
+    root = root * (1 if is_absolute else jnp.sqrt(2 * cost / spare)) * units[None, :]
     is_known = is_regular & (spare >= (0 if is_absolute else 1))
     return jnp.where(is_known, dense.matmul(root.T, root), jnp.inf)

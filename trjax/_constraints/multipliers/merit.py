@@ -40,6 +40,8 @@ class Weights(NamedTuple):
 class Merit(AbstractWrapper):
     constraints: Constraints
     weights: Weights
+    keeps_terms: bool = eqx.field(default=False, static=True)
+    """Whether the step is to get ∇f and c apart, at the cost of another gradient."""
 
     def evaluate(self, x: Vector) -> Point:
         _, value, grad, _ = self.inner.evaluate(x)
@@ -56,10 +58,15 @@ class Merit(AbstractWrapper):
         bending = self.constraints.weighted(-terms.multiplier, self)
         bending = bending.second_derivative(x, as_matrix=as_matrix)
         if as_matrix:
-            jacobian = jnp.sqrt(terms.curvature)[:, None] * self.constraints.jacobian(x)
-            return Penalised(
-                own.as_matrix(x) + bending.as_matrix(x), jacobian, jnp.ones((), c.dtype)
-            )
+            roots, parts = jnp.sqrt(terms.curvature), None
+            if self.keeps_terms:
+                parts = (
+                    tree.flatten(self.inner.evaluate(x).grad),
+                    -terms.multiplier / tree.nonzero(roots),
+                )
+            jacobian = roots[:, None] * self.constraints.jacobian(x)
+            matrix = own.as_matrix(x) + bending.as_matrix(x)
+            return Penalised(matrix, jacobian, jnp.ones((), c.dtype), None, parts)
         return Product(
             lambda v: tree.add(tree.add(own.mv(v), bending.mv(v)), pull(terms.curvature * push(v)))
         )

@@ -57,8 +57,9 @@ class QuadraticPenalty(AbstractMultiplierMethod):
     """It minimises f + ‖c‖²/2μ within the bounds for μ → 0, with c cut off at 0 in an inequality.
 
     The violation is of order μ, so it needs steps that stay accurate as μ → 0. It has them with
-    `Newton()` on up to 64 variables, where `PenaltyExact` is used. The multipliers are fitted by
-    least squares, because −c/μ loses its digits.
+    `Newton()` on up to 64 variables, where `PenaltyExact` is used. As in Coleman and Hempel's paper
+    that gets ∇f and c apart, except in a step that has moved to a bound or keeps `linear_equality`.
+    The multipliers are fitted by least squares, because −c/μ loses its digits.
 
     Attributes:
         method: What minimises each subproblem; by default `Newton()`.

@@ -60,7 +60,8 @@ class Penalties(NamedTuple):
     def round_plan(self, plan: Plan, schedule: Schedule) -> Plan:
         objective, constraints, box, affine = self.judge
         if constraints.size:
-            objective = Merit(objective, constraints, self._weights(schedule))
+            keeps_terms = not self.method.keeps_multipliers
+            objective = Merit(objective, constraints, self._weights(schedule), keeps_terms)
         if schedule.bound_multipliers is not None:
             objective = WithBoundBarrier(objective, self._barrier(schedule))
             plan = plan._replace(domain=Domain())

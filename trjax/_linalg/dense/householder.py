@@ -1,8 +1,9 @@
 """Reduction of a symmetric matrix to tridiagonal form, QᵀAQ = T."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -50,8 +51,20 @@ def tridiagonalize(matrix: Array) -> Reduction:
     if len(matrix) <= 2:
         off_diagonal = jnp.diagonal(matrix, -1)
         return Reduction(matrix, jnp.diagonal(matrix), off_diagonal, jnp.zeros_like(off_diagonal))
+    return _reduce(matrix)
+
+
+@jax.custom_batching.custom_vmap
+def _reduce(matrix: Array) -> Reduction:
     # XLA has the reduction only where LAPACK or cuSOLVER does.
     return lax.platform_dependent(matrix, cpu=_native, cuda=_native, default=portable_reduction)
+
+
+@_reduce.def_vmap
+def _(lanes: int, batched: Any, matrices: Array) -> tuple[Reduction, Any]:
+    """cuSOLVER would take the lanes one by one."""
+    found = by_platform(matrices, cpu=jax.vmap(_native), accelerator=jax.vmap(portable_reduction))
+    return found, jax.tree.map(lambda _: True, found)
 
 
 def _native(matrix: Array) -> Reduction:

@@ -3,6 +3,7 @@
 Vectors lie along axis 0, and any trailing axes hold a batch.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -37,9 +38,17 @@ class Search(NamedTuple):
 
 @jax.numpy_rank_promotion("allow")
 def run_search(
-    start: Search, matrix: Factorable, direction: Array, pull: Array, tolerances: Tolerances
+    start: Search,
+    matrix: Factorable,
+    direction: Array,
+    pull: Array,
+    tolerances: Tolerances,
+    step_of: Callable[[Any], Array] | None = None,
 ) -> SecularSolution:
-    """The solution on the unit ball for g = pull·direction. An interior p is in units of `pull`."""
+    """The solution on the unit ball for g = pull·direction. An interior p is in units of `pull`.
+
+    `step_of` maps the factors to their solution for −`direction`, if there is a more accurate way.
+    """
 
     def is_open(search: Search) -> Array:
         bracket, _, best = search
@@ -48,19 +57,26 @@ def run_search(
         )
 
     def advance(search: Search) -> Search:
-        after = _iterate(search, matrix, direction, pull, tolerances)
-        return after._replace(best=tree.where(is_open(search), after.best, search.best))
+        factors = matrix.factor(search.bracket.shift)
+        u = factors.solve(-direction) if step_of is None else step_of(factors)
+        measures, after = probe(search, matrix, factors, u, (direction, pull), tolerances)
+        best = tree.where(is_open(search), after.best, search.best)
+        return Search(next_bracket(search.bracket, measures), after.eigenvector, best)
 
     return loops.while_loop(lambda search: jnp.any(is_open(search)), advance, start).best
 
 
-def _iterate(
-    search: Search, matrix: Factorable, direction: Array, pull: Array, tolerances: Tolerances
-) -> Search:
-    bracket, z_old, best = search
+def probe(
+    search: Search,
+    matrix: Factorable,
+    factors: Any,
+    u: Array,
+    grad: tuple[Array, Array],
+    tolerances: Tolerances,
+) -> tuple[Measures, Search]:
+    """What the factors and their step u reveal, and the search with its bracket as it was."""
+    (bracket, z_old, best), (direction, pull) = search, grad
     shift = bracket.shift
-    factors = matrix.factor(shift)
-    u = factors.solve(-direction)
     u_norm = column_norm(u)
     along = u / tree.nonzero(u_norm)
 
@@ -91,8 +107,8 @@ def _iterate(
         p, move.multiplier, ~move.interior, move.hard_case, move.converged, best.iterations
     )
     best = tree.where(move.usable, found, best)
-    return Search(
-        next_bracket(bracket, measures),
+    return measures, Search(
+        bracket,
         jnp.where(definite, ways[:, 1], z_old),
         best._replace(iterations=best.iterations + 1),
     )

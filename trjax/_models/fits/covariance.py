@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._linalg import dense, tree
+from ..._linalg.dense.tall import inverse_root, right_singular
 from ..._linalg.tree import Vector
 from ..._operators.base import check_dense_size
 from ..._operators.factored import Factored
@@ -27,9 +28,9 @@ def covariance_at(
     units = 1 / tree.nonzero(lax.stop_gradient(Factored(jacobian).column_norms()))
     jacobian = jacobian * units[None, :]
     weighted = jacobian if weights is None else tree.flatten(weights)[:, None] * jacobian
-    _, singular, right = jnp.linalg.svd(weighted, full_matrices=False)
+    singular, right = right_singular(weighted)
     is_real = singular > 10 * max(jacobian.shape) ** 0.5 * eps * singular[0]
-    root = jnp.where(is_real[:, None], right / jnp.where(is_real, singular, 1)[:, None], 0)
+    root = inverse_root(weighted, singular, right, is_real)
     inverse = dense.matmul(root.T, root)
 
     spare = (rows - jnp.sum(is_real)).astype(inverse.dtype)

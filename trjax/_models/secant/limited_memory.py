@@ -117,10 +117,17 @@ class LMBFGS(_AbstractLBFGS):
     Each y is scaled by 1 + θ/sᵀy, where θ = 6(f − f₊) + 3(g + g₊)ᵀs. That gives the curvature at
     the end of the step to one order more than plain BFGS.
 
-    It departs from the paper in four ways. The scale may be negative, so it is kept between 0.1
-    and 10. It is 1 where θ is within the rounding error of f. The matrix is the true BFGS matrix of
-    the stored pairs, because the paper's vectors aᵢ can make it indefinite once a pair is dropped.
-    And it starts from the usual yᵀy/sᵀy times I, so that it doesn't depend on the scale of f.
+    It departs from the paper in these ways:
+
+    - The scale may be negative, so it is kept between 0.1 and 10. It is 1 where θ is within the
+      rounding error of f, as it is near most solutions.
+    - The matrix is the true BFGS matrix of the stored pairs, because the paper's vectors aᵢ can
+      make it indefinite once a pair is dropped. It starts from yᵀy/sᵀy times I for the latest
+      scaled y, in place of I, so that it doesn't depend on the scale of f.
+    - A pair with no positive curvature is left out, and the model is softened until one has it.
+      A rejected step adds its pair, unless the model was wildly wrong there.
+    - The radius, the acceptance of a step and the stopping tests are those of `minimize`, in place
+      of Algorithm 3's. The paper's test of ‖s‖ ≤ 1e-8 ends most of its runs far from a solution.
 
     Attributes:
         memory: The number of secant pairs kept. The paper uses 3.

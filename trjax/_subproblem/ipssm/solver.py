@@ -79,12 +79,23 @@ class IPSSM(AbstractPreconditionedSolver):
 
     It departs from the paper in these ways:
 
-    - The problem is scaled to a unit radius and curvature, so that μ and σ_min are relative.
-    - The subspace solution is always taken, as its section 3.5 says and its pseudocode doesn't.
+    - The problem is scaled to a unit radius and curvature, so that μ and σ_min are relative. μ is
+      kept above 0.001 under negative curvature, where (4.4) could let it vanish.
+    - The first step is the best on the span of g and the eigenvector, since −g may lie outside. The
+      first eigenvector is pseudo-random. With no multiplier to carry over, σ starts at that step's.
+    - The subspace solution is always taken, as its section 3.5 says and its pseudocode doesn't. It
+      comes from an eigendecomposition, to working precision, and its leftmost pair replaces z.
     - The accelerator restarts from that solution whenever it has the larger residual. Otherwise
       it takes many short steps along the barrier.
     - The step along the accelerator is the best of a geometric sequence, not a Wolfe point, and
-      Lanczos-CG returns its last iterate. Residuals use the 2-norm and the whole step.
+      Lanczos-CG returns its last iterate, which saves storing the best. It stops at half the
+      tolerance, or at 0.01 of its first residual.
+    - Residuals use the 2-norm and the whole step, so that a preconditioner changes only the work.
+      The tolerance is relative to the larger of ‖g‖ and σ‖s‖, which serves g = 0 too. Inside
+      `minimize` it is the loop's own forcing term in place of (4.6), unless `rtol` is given.
+    - An accelerator that converges first is returned only if it is feasible, and its σ is above
+      the bound on −λ_min.
+    - The line search and radius of section 4.4 belong to `minimize(line_search=True)`.
     - Called on its own, it checks from a pseudo-random vector that H + λI is semidefinite before it
       reports success, spends three products an iteration on keeping the subspace accurate, and
       lets μ fall as far as σ.

@@ -29,10 +29,18 @@ class LowRankExact(AbstractExactSolver):
 
     D must be positive: any other gives `INVALID_INPUT`, and a step no worse than the Cauchy point.
 
-    It departs from the paper in four ways. A norm becomes a change of variable, which keeps H in
-    this form. No formula inverts E, which may be singular, or needs V to have full rank. The vector
-    of section 3.3 also serves for the hard case in place of Theorem 2's, which needs a diagonal E.
-    And a step that passes the easy test is moved onto the boundary, so that it is feasible.
+    It departs from the paper in these ways:
+
+    - A norm becomes a change of variable, which keeps H in this form.
+    - No formula inverts E, which may be singular, or needs V to have full rank. So definiteness is
+      read from a k × k eigenproblem, and not from the Cholesky factor of (27).
+    - The vector of section 3.3 also serves for the hard case in place of Theorem 2's, which needs
+      a diagonal E. For the same reason the first upper bound on λ is looser than (45).
+    - The safeguards on λ are those of `MoreSorensen`, which step to just beyond a pole that the
+      eigenvector has located.
+    - A step that passes the easy test is moved onto the boundary, so that it is feasible.
+    - An L-BFGS matrix is definite, so there Newton's method rises from λ = 0 with no safeguard, and
+      works on the compact form of the inverse.
 
     Called on its own, it first makes the factors orthonormal, since their Gram matrix would merge
     nearly parallel ones. It certifies the step on the factors as given, and refines one that fails.

@@ -1,0 +1,1 @@
+"""The dense and sparse halves of `PenaltyExact`."""
