@@ -27,8 +27,14 @@ nav:
       - architecture.md
       - algorithms.md
       - limits.md
-      - benchmarks.md
       - api.md
+  - Benchmarks:
+      - benchmarks.md
+      - benchmarks/cutest.md
+      - benchmarks/applications.md
+      - benchmarks/training.md
+      - benchmarks/kernels.md
+      - benchmarks/papers.md
 
 validation:
   omitted_files: warn

@@ -1,6 +1,6 @@
 """Coleman and Hempel's step for a quadratic penalty function."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jax import Array
@@ -53,6 +53,10 @@ class PenaltyExact(AbstractExactSolver):
 
     def __check_init__(self) -> None:
         check_options(self, self.max_steps, rtol=self.rtol)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of release 0.1.0 has no `as_published`."""
+        vars(self).update({"as_published": False, **state})
 
     def prepare(self, problem: Subproblem) -> Work | Subproblem:
         if isinstance(problem.hessian, SparsePenalised):

@@ -15,3 +15,7 @@ class Record:
     value: float | None = None
     evaluations: int | None = None
     time: float | None = None
+    iterations: float | None = None
+    """The mean for a subproblem."""
+    evaluations_to_goal: int | None = None
+    """To reach the value at which MTR stopped."""

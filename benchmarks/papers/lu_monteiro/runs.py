@@ -1,6 +1,5 @@
 """Solve one problem in about the time allowed."""
 
-import jax
 from jax import Array
 
 import trjax
@@ -16,7 +15,7 @@ def solve(name: str, time_limit: float, machine: str) -> Record:
     problem = problems.load(name)
     method = trjax.ModifiedBarrier(trjax.LBFGS(paper.MEMORY))
 
-    def minimize(x0: Array, max_steps: Array) -> tuple[Array, Array, Array]:
+    def minimize(x0: Array, max_steps: Array) -> tuple[Array, Array, trjax.Stats]:
         solution = trjax.minimize(
             problem.fun,
             x0,
@@ -25,14 +24,31 @@ def solve(name: str, time_limit: float, machine: str) -> Record:
             gtol=paper.GTOL,
             max_steps=max_steps,
         )
-        return solution.x, solution.status, solution.stats.value_evals + solution.stats.grad_evals
+        return solution.value, solution.status, solution.stats
 
     # A compiled loop can't watch the clock, so a short trial turns the time into a step limit.
     call = compile_ahead(minimize, problem.x0, _TRIAL_STEPS).call
-    (x, status, evaluations), seconds = best_of(call, problem.x0, _TRIAL_STEPS, repeats=1)
+    (value, status, stats), seconds = best_of(call, problem.x0, _TRIAL_STEPS, repeats=1)
     if status == trjax.Status.MAX_STEPS and seconds < time_limit:
         steps = int(_TRIAL_STEPS * time_limit / seconds)
-        (x, status, evaluations), seconds = best_of(call, problem.x0, steps, repeats=1)
+        (value, status, stats), seconds = best_of(call, problem.x0, steps, repeats=1)
     ending = TIME_LIMIT if status == trjax.Status.MAX_STEPS else trjax.Status(int(status)).name
-    value = float(jax.jit(problem.fun)(x))
-    return Record(name, time_limit, machine, ending, problem.n, value, int(evaluations), seconds)
+    record = Record(
+        name, time_limit, machine, ending, problem.n, float(value), _evaluations(stats), seconds
+    )
+    steps, goal = int(stats.steps), paper.goal(name)
+    record.iterations = int(stats.subproblem_iters) / steps if steps else None
+    if goal is not None and value <= goal:
+        # Doubling, and then bisection to within a few percent.
+        low, high = -1, 0
+        while high < steps and call(problem.x0, high)[0] > goal:
+            low, high = high, min(2 * high + 1, steps)
+        while high - low > max(1, high // 32):
+            middle = (low + high) // 2
+            low, high = (middle, high) if call(problem.x0, middle)[0] > goal else (low, middle)
+        record.evaluations_to_goal = _evaluations(call(problem.x0, high)[2])
+    return record
+
+
+def _evaluations(stats: trjax.Stats) -> int:
+    return int(stats.value_evals + stats.grad_evals)

@@ -7,92 +7,69 @@ from benchmarks.harness.markdown import mark, number, table
 from benchmarks.papers.yang import paper
 from benchmarks.papers.yang.paper import Row
 from benchmarks.papers.yang.problems import PROBLEMS
-from benchmarks.papers.yang.runs import MAX_STEPS, TIGHT_TOLERANCE, Run, Runs
+from benchmarks.papers.yang.runs import MAX_STEPS, SPREAD, STARTS, Run, Runs
 
 
 def beside_paper(results: Mapping[Row, Runs]) -> list[str]:
-    header = ["Problem", "n", "‖g‖", "Paper's", "f", "Paper's", "Pass", "Status"]
-    header += ["Evaluations", "Paper's", "Pass within the paper's"]
-    rows = [
-        [
-            *(_label(row), row.n, f"{run.grad_norm:.2e}", f"{row.grad_norm:.2e}"),
-            *(f"{run.value:.4e}", f"{row.value:.4e}", mark(_matches(run, row)), run.status),
-            *(run.evaluations, number(row.evaluations, "d")),
-            "-" if on_budget is None else mark(_matches(on_budget, row)),
-        ]
-        for row, (run, on_budget, *_) in results.items()
-    ]
-    passes = sum(_matches(runs.tight, row) for row, runs in results.items())
-    on_budget = [_matches(runs.on_budget, row) for row, runs in results.items() if runs.on_budget]
+    header = ["Problem", "n", "Evaluations", "‖g‖", "Paper's", "f", "Paper's", "Pass"]
+    rows, passes = [], []
+    for row, (run, short, *_) in results.items():
+        if run is None or short is None:
+            continue
+        verdicts = _matches(run, row), _matches(short, row)
+        passes += [verdicts] * (row.problem != paper.UNDEFINED)
+        figures = f"{run.grad_norm:.2e}", f"{row.grad_norm:.2e}", f"{run.value:.4e}"
+        cells = _label(row), row.n, row.evaluations, *figures, f"{row.value:.4e}"
+        rows.append([*cells, mark(verdicts[0]), row.gradients, mark(verdicts[1])])
     return [
         "## Table 2",
-        (
-            f"`LMBFGS(memory={paper.MEMORY})` with `gtol` = {TIGHT_TOLERANCE:g}/√n and at most "
-            f"{MAX_STEPS} steps, beside the paper's NLMTR. A row passes if the gradient's 2-norm "
-            "and the value, rounded to the paper's five digits, are both at most the paper's. The "
-            "last column stops ours after as many evaluations of f as the paper took; each of ours "
-            "includes a gradient, and about half of the paper's do. The paper doesn't define "
-            "problem 7, so those rows are on a stand-in and show nothing about the original."
-        ),
-        table(header, rows),
-        (
-            f"{passes} of {len(results)} rows pass; {sum(on_budget)} of {len(on_budget)} do so "
-            "within the paper's evaluations."
-        ),
+        f"`LMBFGS(memory={paper.MEMORY})`, stopped after as many evaluations of f as the paper's "
+        "NLMTR took. A row passes if the gradient's 2-norm and the value, rounded to the paper's "
+        "five digits, are both at most the paper's. Each of our evaluations includes a gradient, "
+        "so the last column stops at the paper's number of those.",
+        table([*header, "Gradients", "Pass"], rows),
+        f"Of {len(passes)} rows, {sum(a for a, _ in passes)} pass within the paper's evaluations, "
+        f"and {sum(b for _, b in passes)} within its gradients. That leaves out problem "
+        f"{paper.UNDEFINED}, which the paper doesn't define, and 6, for which it gives no count.",
     ]
 
 
 def beside_lbfgs(results: Mapping[Row, Runs]) -> list[str]:
     ratios = {
-        row: runs.modified.evaluations / runs.plain.evaluations
+        row: [a.evaluations / b.evaluations for a, b in zip(*runs[2:], strict=True)]
         for row, runs in results.items()
-        if _converged(runs.modified) and _converged(runs.plain)
     }
     rows = [
         [
-            _label(row),
-            row.n,
-            _cost(runs.modified),
-            _cost(runs.plain),
-            number(ratios.get(row), ".2f"),
+            *(_label(row), row.n, runs.modified[0].evaluations, runs.plain[0].evaluations),
+            number(geometric_mean(ratios[row]), ".2f"),
+            " / ".join(str(sum(not run.success for run in race)) for race in runs[2:]),
         ]
         for row, runs in results.items()
     ]
-    return [
+    sections = [
         "## L-MBFGS against L-BFGS",
-        (
-            f"Evaluations to reach `gtol` = {paper.TOLERANCE:g}/√n, both with memory "
-            f"{paper.MEMORY}. Below 1, a ratio favours L-MBFGS."
-        ),
-        table(["Problem", "n", "L-MBFGS", "L-BFGS", "Ratio"], rows),
-        _verdict(list(ratios.values())),
+        f"Evaluations to reach the gradient norm that the paper ended with, both with memory "
+        f"{paper.MEMORY} and at most {MAX_STEPS} steps. The ratio is a geometric mean over the "
+        f"paper's start and {STARTS - 1} multiples of it within {SPREAD:.0%}, and below 1 favours "
+        "L-MBFGS. A run that falls short counts with the evaluations that it took.",
+        table(["Problem", "n", "L-MBFGS", "L-BFGS", "Ratio", "Runs that fall short"], rows),
     ]
-
-
-def _verdict(ratios: list[float]) -> str:
-    if not ratios:
-        return "In no row do both converge."
-    fewer, more = sum(r < 1 for r in ratios), sum(r > 1 for r in ratios)
-    return (
-        f"Of the {len(ratios)} rows in which both converge, L-MBFGS takes fewer evaluations in "
-        f"{fewer}, more in {more} and as many in {len(ratios) - fewer - more}. The geometric mean "
-        f"of the ratios is {geometric_mean(ratios):.2f}."
-    )
+    defined = [found for row, found in ratios.items() if row.problem != paper.UNDEFINED]
+    if not defined:
+        return sections
+    means = [geometric_mean(column) for column in zip(*defined, strict=True)]
+    return [
+        *sections,
+        f"Over the {len(defined)} rows whose problems the paper defines, the ratio is "
+        f"{means[0]:.2f} from its starts and {geometric_mean(means):.2f} from all. From one start "
+        f"to another it ranges from {min(means):.2f} to {max(means):.2f}.",
+    ]
 
 
 def _matches(run: Run, row: Row) -> bool:
     # The Gaussian row prints the true minimum rounded down, which no unrounded value can match.
     return run.grad_norm <= row.grad_norm and float(f"{run.value:.4e}") <= row.value
-
-
-def _converged(run: Run) -> bool:
-    return run.status == "CONVERGED"
-
-
-def _cost(run: Run) -> str:
-    if _converged(run):
-        return str(run.evaluations)
-    return f"{run.status} after {run.evaluations}, ‖g‖ = {run.grad_norm:.1e}"
 
 
 def _label(row: Row) -> str:

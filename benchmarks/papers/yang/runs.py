@@ -1,58 +1,58 @@
 """The solves behind one row of the report."""
 
+import functools
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import trjax
 from benchmarks.papers.yang import paper
 from benchmarks.papers.yang.problems import PROBLEMS
 
-MAX_STEPS = 10_000
-# Some of the paper's runs overshoot its tolerance, so stopping there would not match them.
-TIGHT_TOLERANCE = paper.TOLERANCE / 10
+MAX_STEPS = 2000
+STARTS, SPREAD = 20, 0.01
+"""The paper's start, and others that differ from it by a factor within this of 1."""
 
 
 class Run(NamedTuple):
     evaluations: int
     grad_norm: float
     value: float
-    status: str
+    success: bool
 
 
 class Runs(NamedTuple):
-    tight: Run
-    """L-MBFGS to `TIGHT_TOLERANCE`."""
-    on_budget: Run | None
-    """L-MBFGS with no more evaluations than the paper took."""
-    modified: Run
-    plain: Run
-    """These two go to the paper's tolerance."""
+    on_values: Run | None
+    """L-MBFGS with no more evaluations than the paper took of f."""
+    on_gradients: Run | None
+    """The same for its gradients."""
+    modified: list[Run]
+    plain: list[Run]
+    """These two go from each start to the paper's gradient norm in this row."""
 
 
 def measure(row: paper.Row) -> Runs:
     _, fun, start = PROBLEMS[row.problem]
 
-    def solve(method: type, tolerance: float, max_steps: int = MAX_STEPS) -> Run:
-        solution = trjax.minimize(
-            fun,
-            start(row.n),
-            method=method(memory=paper.MEMORY),
-            gtol=tolerance / math.sqrt(row.n),  # A max norm this small bounds the 2-norm.
-            max_steps=max_steps,
-        )
-        return Run(
-            evaluations=int(solution.stats.value_evals),
-            grad_norm=float(np.linalg.norm(solution.grad)),
-            value=float(solution.value),
-            status=trjax.Status(int(solution.status)).name,
-        )
+    @functools.partial(jax.jit, static_argnums=0)
+    def minimize(method: type, x0: jax.Array, gtol: float, max_steps: int) -> trjax.Solution:
+        return trjax.minimize(fun, x0, method=method(paper.MEMORY), gtol=gtol, max_steps=max_steps)
 
-    budget = row.evaluations
-    return Runs(
-        tight=solve(trjax.LMBFGS, TIGHT_TOLERANCE),
-        on_budget=None if budget is None else solve(trjax.LMBFGS, TIGHT_TOLERANCE, budget - 1),
-        modified=solve(trjax.LMBFGS, paper.TOLERANCE),
-        plain=solve(trjax.LBFGS, paper.TOLERANCE),
-    )
+    def solve(method: type, factor: float, tolerance: float, max_steps: int) -> Run:
+        gtol = tolerance / math.sqrt(row.n)  # A max norm this small bounds the 2-norm.
+        sol = minimize(method, factor * np.asarray(start(row.n)), gtol, max_steps)
+        grad_norm = float(np.linalg.norm(sol.grad))
+        return Run(int(sol.stats.value_evals), grad_norm, float(sol.value), bool(sol.success))
+
+    budgets = [
+        None if budget is None else solve(trjax.LMBFGS, 1, 0.0, budget - 1)
+        for budget in (row.evaluations, row.gradients)
+    ]
+    factors = [1, *np.random.default_rng(0).uniform(1 - SPREAD, 1 + SPREAD, STARTS - 1)]
+    races = [
+        [solve(method, factor, row.grad_norm, MAX_STEPS) for factor in factors]
+        for method in (trjax.LMBFGS, trjax.LBFGS)
+    ]
+    return Runs(*budgets, *races)
