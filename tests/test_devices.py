@@ -59,6 +59,16 @@ def sparse_identity(size):
     return scipy.sparse.eye_array(size, dtype="float32")
 
 
+def penalty_step(x, as_matrix, **options):
+    penalty = trjax.Penalty(as_matrix(len(x)), as_matrix(len(x))[:3], x[:3], 1e-6)
+    return trjax.solve_subproblem(penalty, x, 1.0, solver=trjax.PenaltyExact(**options)).p
+
+
+def long_chain(x):
+    start = jnp.tile(x, 60)
+    return trjax.minimize(rosenbrock, start, equality=lambda x: jnp.diff(x**2)[9:], gtol=1e-3).x
+
+
 def preconditioned(x, **pattern):
     solver = trjax.Steihaug(preconditioner=trjax.IncompleteCholesky(**pattern))
     return trjax.minimize(rosenbrock, x, method=trjax.Newton(solver), line_search=True).x
@@ -83,6 +93,11 @@ PROGRAMS = {
     "forty": lambda x: trjax.minimize(rosenbrock, jnp.tile(x, 8)).x,
     "root": lambda x: trjax.root(lambda x: x**3 + x[::-1] - 1, x).x,
     "sparse step": lambda x: trjax.solve_subproblem(sparse_identity(100), jnp.tile(x, 20), 1.0).p,
+    "sparse penalty": lambda x: penalty_step(jnp.tile(x, 20), lambda n: sparse_identity(n).tocsr()),
+    "published penalty": lambda x: penalty_step(
+        x, lambda n: np.eye(n, dtype="float32"), as_published=True
+    ),
+    "long chain": long_chain,
     "large BFGS": lambda x: trjax.minimize(rosenbrock, jnp.tile(x, 41), method=trjax.BFGS()).x,
     "own products": lambda x: trjax.minimize(lambda x: jnp.cosh(x @ x), x).x,
     "own residual": lambda x: trjax.least_squares(lambda x: x @ x, x).x,
