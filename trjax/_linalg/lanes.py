@@ -1,70 +1,143 @@
-"""Work on a batch, done on the lanes that need it and a chunk at a time."""
+"""Loops over a batch, run on the lanes that need them and a chunk at a time.
+
+Under `vmap`, a plain loop turns for every lane until the slowest has finished. On a CPU these loops
+work on one chunk, which stays in the cache, and give the place of each finished lane to one that is
+waiting. An accelerator takes all lanes at once, and so do several devices, among which the batch
+may be sharded.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from . import loops, varying
-from .control import by_platform, count, when, without_captured
+from .control import by_platform, count, without_captured
 
 T = TypeVar("T")
+Leaves = list[Any]
+
+CHUNK = 64
+"""The lanes of a solve's loop. Four times as many are no faster, and a third as many are slower."""
+_BUSY = 0.75
+"""The share of a chunk that must be at work, while lanes are waiting."""
+
+
+def while_in_chunks(
+    goes_on: Callable[[T], Array], body: Callable[[T], T], first: T, size: int
+) -> T:
+    """`lax.while_loop`, with so many lanes at a time."""
+    if jax.config.jax_disable_jit or (jax.device_count() > 1 and not varying.is_manual()):  # pyright: ignore[reportAttributeAccessIssue]
+        return loops.while_loop(goes_on, body, first)
+    leaves, structure = jax.tree.flatten(first)
+
+    def trace(leaves: Leaves) -> list[Any]:
+        # A batching rule must be given all that its functions capture.
+        return [_traced(function, structure, leaves) for function in (goes_on, body)]
+
+    traced = trace(leaves)
+    if mesh_axes := varying.axes_of((leaves, [list(part.consts) for part in traced])):
+        traced = trace(leaves := varying.along(mesh_axes, leaves))
+    loop = _Loop(*map(without_captured, traced))
+    captured = [list(part.consts) for part in traced]
+    if any(part.effects for part in traced):  # A callback would see the lanes that pad a chunk.
+        return structure.unflatten(loop.plain(captured, leaves))
+    call = jax.custom_batching.custom_vmap(loop.plain)
+
+    @call.def_vmap
+    def _(lanes: int, batched: Any, *args: Any) -> tuple[Leaves, list[bool]]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        whole = jax.vmap(loop.plain, axes, axis_size=lanes)
+        if lanes <= 2 * size:
+            return whole(*args), [True] * len(leaves)
+        chunked = functools.partial(loop.chunked, lanes, size, axes, batched[0])
+        return by_platform(*args, cpu=chunked, accelerator=whole), [True] * len(leaves)
+
+    return structure.unflatten(call(captured, leaves))
 
 
 def in_chunks(condition: Array, update: Callable[[T], T], value: T, size: int) -> T:
-    """Like `when`, but under `vmap` the lanes in need are gathered, and run so many at a time.
-
-    A chunk stays in a CPU's cache, and waits only for its own slowest lane. An accelerator takes
-    all lanes at once.
-    """
-    leaves, structure = jax.tree.flatten(value)
-    # A batching rule must be given all that the function captures.
-    trace = jax.make_jaxpr(lambda x: jax.tree.leaves(update(structure.unflatten(x))))
-    traced = trace(leaves)
-    if mesh_axes := varying.axes_of((condition, leaves, list(traced.consts))):
-        traced = trace(leaves := varying.along(mesh_axes, leaves))
-    program = without_captured(traced)
-
-    def plain(condition: Array, captured: list[Any], leaves: list[Any]) -> list[Any]:
-        return when(condition, lambda x: jaxpr_as_fun(ClosedJaxpr(program, captured))(*x), leaves)
-
-    call = jax.custom_batching.custom_vmap(plain)
-
-    @call.def_vmap
-    def _(lanes: int, batched: Any, *args: Any) -> tuple[list[Any], list[bool]]:
-        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
-        whole = jax.vmap(plain, axes, axis_size=lanes)
-        if lanes <= size:
-            return whole(*args), [True] * len(args[2])
-        chunked = functools.partial(_chunked, plain, lanes, size, axes, tuple(batched))
-        return by_platform(*args, cpu=chunked, accelerator=whole), [True] * len(args[2])
-
-    return structure.unflatten(call(condition, list(traced.consts), leaves))
-
-
-def _chunked(
-    plain: Callable[..., list[Any]], lanes: int, size: int, axes: Any, batched: Any, *args: Any
-) -> list[Any]:
-    needs, results = jax.vmap(lambda c, _, x: (c, x), axes, axis_size=lanes)(*args)
-    ranks = jnp.cumsum(needs, dtype=jnp.int32)
-    # Past the last lane in need, an index is out of range, and its result is dropped.
-    queue = jnp.full(lanes + size, lanes, jnp.int32)
-    queue = queue.at[jnp.where(needs, ranks - 1, len(queue))].set(
-        jnp.arange(lanes, dtype=jnp.int32), mode="drop"
+    """`when`, with so many lanes at a time."""
+    _, value = while_in_chunks(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
+        (condition, value),
+        size,
     )
+    return value
 
-    def serve(carry: tuple[Array, list[Any]]) -> tuple[Array, list[Any]]:
-        done, results = carry
-        chosen = lax.dynamic_slice_in_dim(queue, done, size)
-        _, captured, old = jax.tree.map(
-            lambda x, is_batched: x.at[chosen].get(mode="clip") if is_batched else x, args, batched
+
+def _traced(function: Callable[[Any], Any], structure: Any, leaves: Leaves) -> Any:
+    """As a single call, which costs nothing to run through again."""
+    flat = jax.jit(lambda leaves: jax.tree.leaves(function(structure.unflatten(leaves))))
+    return jax.make_jaxpr(flat)(leaves)
+
+
+class _Chunk(NamedTuple):
+    chosen: Array
+    """The lanes at work. An index past the last is padding."""
+    served: Array
+    results: Leaves
+
+
+class _Loop(NamedTuple):
+    condition: Any
+    body: Any
+
+    def goes_on(self, captured: list[Leaves], leaves: Leaves) -> Array:
+        return jaxpr_as_fun(ClosedJaxpr(self.condition, captured[0]))(*leaves)[0]
+
+    def turn(self, captured: list[Leaves], leaves: Leaves) -> Leaves:
+        return list(jaxpr_as_fun(ClosedJaxpr(self.body, captured[1]))(*leaves))
+
+    def plain(self, captured: list[Leaves], leaves: Leaves) -> Leaves:
+        return loops.while_loop(
+            lambda x: self.goes_on(captured, x), lambda x: self.turn(captured, x), list(leaves)
         )
-        new = jax.vmap(plain, (0, *axes[1:]))(chosen < lanes, captured, old)
-        pairs = zip(results, new, strict=True)
-        return done + size, [x.at[chosen].set(y, mode="drop") for x, y in pairs]
 
-    return loops.while_loop(lambda carry: carry[0] < ranks[-1], serve, (count(), results))[1]
+    def chunked(
+        self, lanes: int, size: int, axes: Any, batched: Any, captured: list[Leaves], first: Leaves
+    ) -> Leaves:
+        needs, first = jax.vmap(lambda c, x: (self.goes_on(c, x), x), axes, axis_size=lanes)(
+            captured, first
+        )
+        ranks = jnp.cumsum(needs, dtype=jnp.int32)
+        queue = jnp.full(lanes + size, lanes, jnp.int32)
+        queue = queue.at[jnp.where(needs, ranks - 1, len(queue))].set(
+            jnp.arange(lanes, dtype=jnp.int32), mode="drop"
+        )
+
+        def serve(last: _Chunk) -> _Chunk:
+            def gather(x: Array, is_batched: bool = True) -> Array:
+                return x.at[last.chosen].get(mode="clip") if is_batched else x
+
+            own = jax.tree.map(gather, captured, batched)
+            fewest = jnp.where(last.served < ranks[-1], int(_BUSY * size), 0)
+            turn = jax.vmap(self._turn_if_busy, (axes[0], 0, 0))
+            is_busy, leaves = loops.while_loop(
+                lambda carry: jnp.sum(carry[0]) > fewest,
+                lambda carry: turn(own, *carry),
+                (last.chosen < lanes, [gather(x) for x in last.results]),
+            )
+            freed = jnp.cumsum(~is_busy, dtype=jnp.int32)
+            waiting = queue.at[last.served + freed - 1].get(mode="clip")
+            pairs = zip(last.results, leaves, strict=True)
+            return _Chunk(
+                chosen=jnp.where(is_busy, last.chosen, waiting),
+                served=last.served + freed[-1],
+                results=[x.at[last.chosen].set(y, mode="drop") for x, y in pairs],
+            )
+
+        start = _Chunk(queue[:size], count(size), first)
+        return loops.while_loop(lambda last: jnp.any(last.chosen < lanes), serve, start).results
+
+    def _turn_if_busy(
+        self, captured: list[Leaves], is_busy: Array, leaves: Leaves
+    ) -> tuple[Array, Leaves]:
+        pairs = zip(self.turn(captured, leaves), leaves, strict=True)
+        leaves = [jnp.where(is_busy, new, old) for new, old in pairs]
+        return is_busy & self.goes_on(captured, leaves), leaves

@@ -7,6 +7,7 @@ from jax import Array
 from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective
 from .._subproblem.base import AbstractSolver
+from .._subproblem.dense.spectral import Spectral
 from .._subproblem.gram.solver import Gram
 from .._subproblem.sparse.direct import SparseDirect
 from .._subproblem.sparse.switching import Switching
@@ -79,4 +80,7 @@ class Plan(NamedTuple):
             return GradientTolerance(*shared, gtol)
         kinds = {SparseDirect: CostlySteps, Switching: LargeSteps}
         kind = kinds.get(type(self.solver), WorkingPrecision)
-        return kind(*shared, _CURVED_OVERSHOOT if self.method.knows_curvature else 1)
+        if not self.method.knows_curvature:
+            return kind(*shared, 1)
+        is_exact = isinstance(self.solver, Spectral) and self.domain.is_whole
+        return kind(*shared, _CURVED_OVERSHOOT, is_exact)

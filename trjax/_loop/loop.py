@@ -8,6 +8,7 @@ from jax import Array
 
 from .._linalg import loops, tree
 from .._linalg.control import count
+from .._linalg.lanes import CHUNK, while_in_chunks
 from .._models.objective import AbstractObjective
 from .._results.status import RUNNING
 from .._subproblem.base import Candidate
@@ -46,7 +47,7 @@ class Loop(NamedTuple, Generic[Steps]):
             return (run.status == RUNNING) & has_work & ~pauses
 
         origin = origin or Origin(run.point.x, run.progress.extent, count())
-        run = loops.while_loop(goes_on, self.advance, run)
+        run = while_in_chunks(goes_on, self.advance, run, CHUNK)
         return stopping.conclude(run, self.domain, origin, stopping.is_settled(run) & (not looks))
 
     def advance(self, run: Run) -> Run:

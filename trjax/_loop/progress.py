@@ -66,6 +66,7 @@ def record_step(
     size: Array,
     accepted: Array,
     negligible: Array,
+    is_exact: Array,
     patience: int,
     eps: float,
 ) -> Progress:
@@ -75,7 +76,8 @@ def record_step(
     # A region that is still opening up may soon allow a step that shows.
     wider = radius > progress.radius
     # One negligible step may come from a loosely solved subproblem, so it takes two.
-    wasted = jnp.where(negligible, (_allowance(progress, patience) + 2) // 2, accepted)
+    allowance = _allowance(progress, patience)
+    wasted = jnp.where(negligible, jnp.where(is_exact, allowance + 1, (allowance + 2) // 2), accepted)
     return progress._replace(
         value=jnp.where(lower, value, progress.value),
         slope=jnp.where(advanced, slope, progress.slope),

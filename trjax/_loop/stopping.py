@@ -14,6 +14,7 @@ from jax import Array
 from .._defaults.sizes import SWEEP_SIZE
 from .._linalg import tree
 from .._linalg.control import count
+from .._linalg.lanes import CHUNK, in_chunks
 from .._linalg.tree import Vector
 from .._models.objective import AbstractObjective
 from .._results.status import MOVED, RUNNING, Status, first_status
@@ -69,6 +70,10 @@ class AbstractStopping(abc.ABC):
         """Whether to pause for `confirm`, though progress hasn't ended."""
         return jnp.zeros((), bool)
 
+    def is_exact(self, step: Candidate) -> Array:
+        """Whether the step leads to the very minimiser of a model that knows the curvature."""
+        return jnp.zeros((), bool)
+
     def credible_value(self, run: Run, step: Candidate) -> Array:
         """The value after the step, as far as it may count as progress."""
         return run.point.value
@@ -104,6 +109,7 @@ class AbstractStopping(abc.ABC):
             size=jnp.where(run.accepted, size, 0),
             accepted=run.accepted,
             negligible=self.is_negligible(run, step, self.objective.in_model_units(run.point.x)),
+            is_exact=self.is_exact(step),
             patience=self.patience,
             eps=self.objective.eps,
         )
@@ -151,6 +157,10 @@ class GradientTolerance(AbstractStopping):
 class WorkingPrecision(AbstractStopping):
     overshoot: int
     """How many times longer a step is than the error that it leaves, at the least."""
+    solves_exactly: bool = False
+
+    def is_exact(self, step: Candidate) -> Array:
+        return ~step.on_boundary & self.solves_exactly
 
     def tolerance(self) -> float:
         return 0.0
@@ -176,6 +186,10 @@ class WorkingPrecision(AbstractStopping):
 
     def confirm(self, run: Run, domain: Domain, origin: Origin) -> Run:
         """A run for which the review finds a lower point comes back there, as `MOVED`."""
+        is_due = (run.status == int(Status.STALLED)) | (run.status == RUNNING)
+        return in_chunks(is_due, lambda run: self._review(run, domain, origin), run, CHUNK)
+
+    def _review(self, run: Run, domain: Domain, origin: Origin) -> Run:
         objective, progress, stats = self.objective, run.progress, run.stats()
         status = self._unless_run_away(run)
         has_ended, is_slow = status == int(Status.STALLED), status == RUNNING
