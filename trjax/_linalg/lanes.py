@@ -71,6 +71,13 @@ def in_chunks(condition: Array, update: Callable[[T], T], value: T, size: int) -
     return value
 
 
+def chunk_by_chunk(function: Callable[[], T], size: int) -> T:
+    """`function()`, with so many lanes at a time."""
+    traced = jax.jit(function)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(traced))
+    return in_chunks(jnp.ones((), bool), lambda _: traced(), blank, size)
+
+
 def _traced(function: Callable[[Any], Any], structure: Any, leaves: Leaves) -> Any:
     """As a single call, which costs nothing to run through again."""
     flat = jax.jit(lambda leaves: jax.tree.leaves(function(structure.unflatten(leaves))))

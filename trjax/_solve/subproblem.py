@@ -12,6 +12,7 @@ from .._implicit.penalty_step import differentiable_penalty_step
 from .._implicit.step import Inputs, Outputs, differentiable_step, undifferentiable_step
 from .._linalg import tree
 from .._linalg.control import when
+from .._linalg.lanes import chunk_by_chunk
 from .._linalg.tree import Vector
 from .._operators.base import AbstractOperator, Dense
 from .._operators.low_rank import Compact
@@ -24,6 +25,9 @@ from .._subproblem.base import AbstractSolver, Candidate, Subproblem
 from .._subproblem.certificate.bound import value_tolerance
 from .._subproblem.krylov.base import AbstractKrylovSolver, preconditioner_of
 from .._subproblem.steps import at_least_cauchy
+
+_CACHED_ENTRIES = 2**16
+"""So many entries of a batch's matrices stay in the cache through all the passes over them."""
 
 
 def solve_step(
@@ -58,7 +62,11 @@ def solve_step(
         return p if whitening is None else whitening.step(p)
 
     usable = _usable_radius(frozen(hessian), frozen(grad), radius)
-    found = _solve(*frozen((solver, hessian, grad, usable, radius, valid)))
+    solve = functools.partial(_solve, *frozen((solver, hessian, grad, usable, radius, valid)))
+    if isinstance(hessian, Dense):
+        found = chunk_by_chunk(solve, max(min(_CACHED_ENTRIES // tree.size(grad) ** 2, 256), 1))
+    else:
+        found = solve()
     if solver.is_exact() and (given_norm is not None or null_space is not None):
         found = _confirmed(found, *frozen((in_given_variables(found.p), given, given_norm)))
     trusted = (found.status == int(Status.CONVERGED)) & (radius > 0)

@@ -26,18 +26,21 @@ class Reduction(NamedTuple):
         if len(vector) <= 2:
             return vector
         # LAPACK's `ormqr` does this, but `jax.export` refuses it.
-        size = len(vector)
-        reflectors = jnp.triu(self.packed[:, :-1].T, 2) + jnp.eye(size - 1, size, 1, vector.dtype)
+        index, rows = jnp.arange(len(vector)), self.packed.T
 
         def in_turn(vector: Array) -> Array:
-            def reflect(vector: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-                v, tau = row
-                return vector - tau * tree.dot(v, vector) * v, None
+            def reflect(turn: Array, vector: Array) -> Array:
+                k = turn if transpose else len(vector) - 2 - turn
+                row, tau = (lax.dynamic_index_in_dim(a, k, keepdims=False) for a in (rows, self.taus))
+                v = jnp.where(index > k + 1, row, index == k + 1)
+                return vector - tau * tree.dot(v, vector) * v
 
-            return loops.scan(reflect, vector, (reflectors, self.taus), reverse=not transpose)[0]
+            return loops.fori_loop(0, len(vector) - 1, reflect, vector)
 
         def at_once(vector: Array) -> Array:
             """Q = I − VᵀU⁻¹τV, where U is the unit upper triangle of τVVᵀ."""
+            size = len(vector)
+            reflectors = jnp.triu(rows[:-1], 2) + jnp.eye(size - 1, size, 1, vector.dtype)
             upper = self.taus[:, None] * jnp.triu(matmul(reflectors, reflectors.T), 1)
             solve = functools.partial(solve_triangular, upper, unit_diagonal=True)
             along = matvec(reflectors, vector)
@@ -68,7 +71,8 @@ def _(lanes: int, batched: Any, matrices: Array) -> tuple[Reduction, Any]:
 
 
 def _native(matrix: Array) -> Reduction:
-    return Reduction(*lax.linalg.tridiagonal(matrix, lower=True))
+    # LAPACK reads by columns, so the transpose needs no copy.
+    return Reduction(*lax.linalg.tridiagonal(matrix.T, lower=True))
 
 
 def portable_reduction(matrix: Array) -> Reduction:

@@ -47,12 +47,16 @@ def graded(matrix: Array) -> tuple[Array, Array, Array]:
     index = jnp.arange(len(matrix), dtype=jnp.int32)
     rows, columns = index[:, None], index[None, :]
     sizes = jnp.abs(jnp.diagonal(matrix))
-    # Counting is as cheap as the permutation itself, and batches far better than a sort.
-    ahead = jnp.where(
-        columns < rows, sizes[None, :] >= sizes[:, None], sizes[None, :] > sizes[:, None]
-    )
-    ranks = jnp.sum(ahead, axis=1, dtype=jnp.int32)
-    order = jnp.max(jnp.where(ranks[None, :] == rows, columns, 0), axis=1)
+    if len(matrix) > 32:
+        order = jnp.argsort(-sizes).astype(jnp.int32)
+        ranks = jnp.zeros_like(index).at[order].set(index)
+    else:
+        # Counting batches far better than a sort.
+        ahead = jnp.where(
+            columns < rows, sizes[None, :] >= sizes[:, None], sizes[None, :] > sizes[:, None]
+        )
+        ranks = jnp.sum(ahead, axis=1, dtype=jnp.int32)
+        order = jnp.max(jnp.where(ranks[None, :] == rows, columns, 0), axis=1)
     permuted = take(take(matrix, order).T, order)
     lift = (2 * len(matrix) ** 0.5 + 2) * float(jnp.finfo(matrix.dtype).eps)
     return jnp.where(rows == columns, permuted + lift * jnp.abs(permuted), permuted), order, ranks
