@@ -9,6 +9,7 @@ from jax.experimental import sparse
 
 import trjax
 from trjax import Status, solve_subproblem
+from trjax._linalg.sparse.products import product_with
 
 SIZE = 120
 
@@ -58,7 +59,7 @@ def test_a_jax_matrix_and_a_diagonal_norm(convert):
 def test_a_long_chain_is_certified_by_its_factor():
     size = 20_000
     matrix = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(size, size))
-    step = solve_subproblem(matrix, -np.ones(size), np.inf)
+    step = solve_subproblem(matrix, -np.ones(size), np.inf, solver=trjax.MoreSorensen())
     places = np.arange(1, size + 1)
     assert step.success and step.stats.hvp_evals < 5
     np.testing.assert_allclose(step.p, places * (size + 1 - places) / 2, rtol=1e-5)
@@ -85,3 +86,42 @@ def test_a_batch_of_values_is_differentiated_as_a_dense_one_is():
         for form in (lambda m: m, lambda m: m.todense())
     ]
     np.testing.assert_allclose(*slopes, rtol=1e-7)
+
+
+def large_case(kind, least, multiplier):
+    """Copies of one block, so that the spectrum is known."""
+    rng, copies = np.random.default_rng(2), 20
+    matrix = scipy.sparse.block_diag([random_matrix(least)] * copies, format="csr")
+    matrix.eliminate_zeros()
+    p = rng.normal(size=copies * SIZE)
+    radius = np.linalg.norm(p) * (1 if multiplier else 10)
+    grad = -matrix @ p - multiplier * p
+    return matrix.astype(kind), grad.astype(kind), float(radius), grad @ p + p @ matrix @ p / 2
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("case", [*CASES, "dominant"])
+def test_a_large_matrix_gets_lanczos_steps_first(case, dtype):
+    least, multiplier = CASES.get(case, (-1.0, 30.0))
+    matrix, grad, radius, value = large_case(dtype, least, multiplier)
+    step, tolerance = solve_subproblem(matrix, grad, radius), 1e3 * float(np.finfo(dtype).eps)
+    assert step.success and step.value == pytest.approx(value, rel=tolerance)
+    assert step.multiplier == pytest.approx(multiplier, abs=10 * tolerance)
+    assert step.stats.hvp_evals < (30 if case == "dominant" else 310)
+
+
+def test_lanczos_steps_that_miss_a_negative_eigenvalue_are_not_taken_for_the_solution():
+    diagonal, grad = np.append(np.ones(2999), -0.5), np.append(np.ones(2999), 0)
+    step = solve_subproblem(scipy.sparse.diags_array(diagonal), grad, 50.0)
+    assert step.success and step.hard_case and step.multiplier == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("spread", [2, 40])
+def test_a_product_adds_repeated_entries(spread):
+    rng, size = np.random.default_rng(3), 40
+    rows = rng.integers(size, size=300)
+    columns = np.clip(rows + rng.integers(-spread, spread + 1, 300), 0, size - 1)
+    values, v = rng.normal(size=300), rng.normal(size=size)
+    expected = scipy.sparse.coo_array((values, (rows, columns)), (size, size)) @ v
+    found = product_with(jnp.asarray(values), rows, columns, size)(jnp.asarray(v))
+    np.testing.assert_allclose(found, expected, atol=1e-13)

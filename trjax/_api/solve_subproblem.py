@@ -35,6 +35,7 @@ from .._subproblem.base import AbstractSolver, Step, StepStats, Subproblem, chec
 from .._subproblem.dense.more_sorensen import MoreSorensen
 from .._subproblem.krylov.base import preconditioner_of
 from .._subproblem.preconditioners import IncompleteCholesky
+from .._subproblem.sparse.lanczos_first import LanczosFirst
 
 
 @explain_mistakes
@@ -60,9 +61,9 @@ def solve_subproblem(
             symmetric.
         grad: g, an array or a pytree of them.
         radius: At least 0. An infinite radius gives the Newton step, or `UNBOUNDED`.
-        solver: The default is `MoreSorensen()` for an array and for a large sparse matrix whose
-            factor is cheap, `LowRankExact()` for a `LowRank`, `PenaltyExact()` for a `Penalty`, and
-            `GLTR()` for the rest.
+        solver: The default is `MoreSorensen()` for an array, `LowRankExact()` for a `LowRank`,
+            `PenaltyExact()` for a `Penalty`, and `GLTR()` for the rest. A sparse matrix whose factor
+            is cheap gets `MoreSorensen()`, and from 2,000 variables a few Lanczos steps before it.
         norm: The positive definite M in ‖p‖²_M = pᵀMp: a matrix, a `LowRank`, or a diagonal in the
             structure of `grad`. The default is the identity.
         equality: A matrix A of a few rows, on the flattened `grad`, to require Ap = 0 as well. A
@@ -112,8 +113,9 @@ def _solve_subproblem(
         pattern = positions.pattern
         exact = solver_for_matrix(solver, pattern) if keeps_pattern else None
         if exact is not None:
-            solver = exact
-            operator = positions.as_operator(hessian.data.astype(layout.dtype), g)
+            solver, data = exact, hessian.data.astype(layout.dtype)
+            may_factor = not isinstance(exact, LanczosFirst) or exact.may_factor
+            operator = positions.as_operator(data, g, may_factor=may_factor)
     if not isinstance(preconditioner_of(solver), IncompleteCholesky):
         pattern = None
     solver = solver or solvers.for_subproblem(operator, has_dense_norm=is_matrix(norm, grad))

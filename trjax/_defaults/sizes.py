@@ -38,6 +38,9 @@ analysis takes seconds and the factor a hundred vectors, which an easy problem w
 SPARSE_FIT_SIZE = 1_000_000
 """The same limit for a fit, whose JᵀJ is seldom well conditioned."""
 
+LANCZOS_FIRST_SIZE = 2000
+"""One sparse subproblem starts with Lanczos steps, which save too little below this to compile."""
+
 FACTORED_RANK, FACTORED_COLUMNS, FACTORED_ENTRIES = 200, 1000, 2 * 10**7
 """A fit's Jacobian is formed and factored within these limits.
 

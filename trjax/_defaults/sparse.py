@@ -1,16 +1,21 @@
 """Whether a pattern earns a direct step, from the work that it predicts."""
 
+import math
+
 from .._linalg.cholesky.analysis import analyse
 from .._linalg.sparse.normal import JacobianPattern
 from .._linalg.sparse.pattern import Entries
 from .._subproblem.base import AbstractSolver
 from .._subproblem.dense.more_sorensen import MoreSorensen
 from .._subproblem.krylov.conjugate_residuals import ConjugateResiduals
+from .._subproblem.krylov.gltr import GLTR
 from .._subproblem.krylov.steihaug import Steihaug
 from .._subproblem.sparse.direct import SparseDirect
 from .._subproblem.sparse.exact import SparseMoreSorensen
+from .._subproblem.sparse.lanczos_first import LanczosFirst
 from .._subproblem.sparse.preconditioner import SparseCholesky
 from .._subproblem.sparse.switching import Switching
+from . import sizes
 
 MAX_PAIRS = 2**26
 """The terms that JᵀJ may be summed from. Each takes about 16 bytes."""
@@ -18,6 +23,8 @@ _ALWAYS_DIRECT = 100
 """A fit whose factor costs fewer products than this starts with direct steps."""
 _EXACT_BY_FACTORS = 500
 """The same for one exact subproblem, whose Krylov solution and certificate take thousands."""
+_BRIEF_LANCZOS = (30, 150)
+"""Before that it gets as many Lanczos steps as one factorisation is worth, within these limits."""
 
 
 def _iteration_nanoseconds(size: int, entries: int) -> float:
@@ -60,10 +67,14 @@ def default_for_fit(pattern: JacobianPattern) -> AbstractSolver | None:
 
 
 def for_subproblem(pattern: Entries, asked: MoreSorensen | None) -> AbstractSolver | None:
+    """None leaves a small matrix to `GLTR`, or says that the factor asked for is too large."""
     analysis = analyse(pattern)
-    if analysis is None:
-        return None
-    iterations = analysis.nanoseconds / _iteration_nanoseconds(pattern.size, len(pattern.keys))
-    if asked is None and iterations > _EXACT_BY_FACTORS:
-        return None
-    return SparseMoreSorensen(asked or MoreSorensen(), SparseCholesky(analysis))
+    iteration = _iteration_nanoseconds(pattern.size, len(pattern.keys))
+    cost = math.inf if analysis is None else analysis.nanoseconds / iteration
+    exact = None
+    if analysis is not None and (asked is not None or cost <= _EXACT_BY_FACTORS):
+        exact = SparseMoreSorensen(asked or MoreSorensen(), SparseCholesky(analysis))
+    if asked is not None or pattern.size < sizes.LANCZOS_FIRST_SIZE:
+        return exact
+    fewest, most = _BRIEF_LANCZOS
+    return LanczosFirst(int(min(max(cost, fewest), most)), exact or GLTR())

@@ -16,6 +16,7 @@ from .._linalg import dense, tree
 from .._linalg.rows import rows_of
 from .._linalg.sparse.indexing import add_at, take
 from .._linalg.sparse.pattern import Entries, pattern_of, positions_in
+from .._linalg.sparse.products import product_with
 from .._linalg.tree import Vector
 from .._operators.base import AbstractOperator, Dense, Product, check_dense_size
 from .._operators.low_rank import Compact, LowRank
@@ -100,15 +101,11 @@ class Positions:
         terms = take(data, self._stored) * shares.astype(data.dtype)
         return add_at(jnp.zeros(len(keys), data.dtype), slots, terms)
 
-    def as_operator(self, data: Array, like: Vector) -> Sparse:
+    def as_operator(self, data: Array, like: Vector, *, may_factor: bool = True) -> Sparse:
         (rows, columns), values = self.coordinates[:, self._stored], take(data, self._stored)
-
-        def product(v: Vector) -> Vector:
-            flat = tree.flatten(v)
-            terms = values * take(flat, columns)
-            return tree.unflatten(add_at(jnp.zeros_like(flat), rows, terms), v)
-
-        return Sparse(Product(convert_closure(product, like)), self.entries(data), self.pattern)
+        multiply = product_with(values, rows, columns, self.size)
+        product = convert_closure(lambda v: tree.unflatten(multiply(tree.flatten(v)), v), like)
+        return Sparse(Product(product), self.entries(data), self.pattern, may_factor)
 
 
 def has_positions(matrix: Any) -> bool:

@@ -77,7 +77,9 @@ def record_step(
     wider = radius > progress.radius
     # One negligible step may come from a loosely solved subproblem, so it takes two.
     allowance = _allowance(progress, patience)
-    wasted = jnp.where(negligible, jnp.where(is_exact, allowance + 1, (allowance + 2) // 2), accepted)
+    wasted = jnp.where(
+        negligible, jnp.where(is_exact, allowance + 1, (allowance + 2) // 2), accepted
+    )
     return progress._replace(
         value=jnp.where(lower, value, progress.value),
         slope=jnp.where(advanced, slope, progress.slope),

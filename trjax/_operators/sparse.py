@@ -20,6 +20,7 @@ class Sparse(AbstractOperator):
     whole: AbstractOperator
     entries: Array
     pattern: Entries = eqx.field(static=True)
+    may_factor: bool = eqx.field(static=True, default=True)
 
     def mv(self, v: Vector) -> Vector:
         return self.whole.mv(v)
@@ -34,17 +35,25 @@ class Sparse(AbstractOperator):
 
     def scaled(self, factors: Vector) -> "Sparse":
         left, right = self._on_both_sides(factors)
-        return Sparse(self.whole.scaled(factors), left * self.entries * right, self.pattern)
+        entries = left * self.entries * right
+        return Sparse(self.whole.scaled(factors), entries, self.pattern, self.may_factor)
 
     def restricted(self, free: Vector, filler: tree.Scalar) -> "Sparse":
         kept = jnp.where(jnp.logical_and(*self._on_both_sides(free)), self.entries, 0)
         fill = jnp.where(tree.flatten(free), 0, filler).astype(kept.dtype)
         entries = add_at(kept, self.pattern.diagonal, fill)
-        return Sparse(self.whole.restricted(free, filler), entries, self.pattern)
+        return Sparse(self.whole.restricted(free, filler), entries, self.pattern, self.may_factor)
 
     def rough_inverse(self, shift: Array) -> Callable[[Vector], Vector] | None:
-        analysis = analyse(self.pattern)
+        analysis = analyse(self.pattern) if self.may_factor else None
         return analysis and analysis.factor_shifted(self.entries, shift).precondition
+
+    def discs(self) -> tuple[Array, Array]:
+        """The centres and radii of Gershgorin's discs."""
+        rows, columns, size = self.pattern.rows, self.pattern.columns, self.pattern.size
+        sizes = jnp.where(rows == columns, 0, jnp.abs(self.entries))
+        radii = add_at(add_at(jnp.zeros(size, sizes.dtype), rows, sizes), columns, sizes)
+        return take(self.entries, self.pattern.diagonal), radii
 
     def _on_both_sides(self, v: Vector) -> tuple[Array, Array]:
         flat = tree.flatten(v)

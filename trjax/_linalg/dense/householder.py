@@ -31,7 +31,9 @@ class Reduction(NamedTuple):
         def in_turn(vector: Array) -> Array:
             def reflect(turn: Array, vector: Array) -> Array:
                 k = turn if transpose else len(vector) - 2 - turn
-                row, tau = (lax.dynamic_index_in_dim(a, k, keepdims=False) for a in (rows, self.taus))
+                row, tau = (
+                    lax.dynamic_index_in_dim(a, k, keepdims=False) for a in (rows, self.taus)
+                )
                 v = jnp.where(index > k + 1, row, index == k + 1)
                 return vector - tau * tree.dot(v, vector) * v
 

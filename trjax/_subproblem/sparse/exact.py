@@ -12,8 +12,7 @@ from ..._linalg.control import when
 from ..._linalg.krylov.shifted import Shifted
 from ..._linalg.secular.decisions import Bracket, Tolerances, bisect, zero_shift
 from ..._linalg.secular.factored import Search, run_search
-from ..._linalg.sparse.indexing import add_at, take
-from ..._linalg.sparse.pattern import Entries
+from ..._operators.sparse import Sparse
 from ..._results.status import Status
 from ..base import AbstractExactSolver, Candidate, Subproblem
 from ..certificate.bound import value_tolerance
@@ -52,10 +51,12 @@ class SparseMoreSorensen(AbstractExactSolver):
     cholesky: SparseCholesky
 
     def solve(self, work: Subproblem, radius: Array, warm: None) -> tuple[Candidate, None]:
+        return self.solve_from(jnp.zeros_like(radius), work, radius), None
+
+    def solve_from(self, multiplier: Array, work: Subproblem, radius: Array) -> Candidate:
         hessian, like, _ = work
-        pattern, eps = self.cholesky.analysis.pattern, tree.eps(like)
-        entries, _ = self.cholesky.gather(hessian, like)
-        diagonal, discs = take(entries, pattern.diagonal), _disc_radii(entries, pattern)
+        assert isinstance(hessian, Sparse)
+        entries, (diagonal, discs), eps = hessian.entries, hessian.discs(), tree.eps(like)
         direction, slope = tree.normalize(tree.flatten(like))
         matrix_norm = jnp.max(jnp.abs(diagonal) + discs)
         unit = tree.nonzero(jnp.maximum(matrix_norm, slope / radius))
@@ -66,7 +67,7 @@ class SparseMoreSorensen(AbstractExactSolver):
 
         lower = -jnp.min(matrix.diagonal)
         upper = 1.01 * (pull + jnp.max(discs - diagonal, initial=0) / unit) + eps
-        shift = jnp.maximum(pull - matrix_norm / unit, zero_shift(eps))
+        shift = jnp.fmax(multiplier / unit, jnp.maximum(pull - matrix_norm / unit, zero_shift(eps)))
         shift = jnp.where((lower < shift) & (shift < upper), shift, bisect(lower, upper))
         start = Search.start(Bracket(shift, lower, upper), tree.scrambled_like(direction))
         rtol = 0.0 if self.options.rtol is None else self.options.rtol
@@ -85,7 +86,7 @@ class SparseMoreSorensen(AbstractExactSolver):
             system = Shifted(hessian.mv)
             return certified(self.options, step, system, like, radius, self.options.rtol)
 
-        return when(~is_safe, certify, step), None
+        return when(~is_safe, certify, step)
 
     def _is_safe(
         self, step: Candidate, problem: Subproblem, radius: Array, matrix: _Matrix, unit: Array
@@ -114,9 +115,3 @@ class SparseMoreSorensen(AbstractExactSolver):
             )
 
         return when(~is_slight, has_margin, is_slight)
-
-
-def _disc_radii(entries: Array, pattern: Entries) -> Array:
-    sizes = jnp.where(pattern.rows == pattern.columns, 0, jnp.abs(entries))
-    radii = add_at(jnp.zeros(pattern.size, entries.dtype), pattern.rows, sizes)
-    return add_at(radii, pattern.columns, sizes)

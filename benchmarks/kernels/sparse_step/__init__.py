@@ -1,0 +1,1 @@
+"""One large sparse subproblem, against GALAHAD."""
