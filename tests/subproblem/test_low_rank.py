@@ -171,3 +171,34 @@ def test_derivatives_of_every_field():
 def test_misuse(hessian, words):
     with pytest.raises((TypeError, ValueError), match=words):
         solve_subproblem(hessian, np.ones(3), 1.0, solver=trjax.LowRankExact())
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("is_uniform", [True, False])
+def test_a_large_step_from_the_gram_matrix_is_kept_only_if_it_is_the_solution(
+    dtype, is_uniform, monkeypatch
+):
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
+    rng, size, eps = np.random.default_rng(0), 9000, float(np.finfo(dtype).eps)
+    diagonal = np.array(1.0) if is_uniform else np.append(np.ones(4500), rng.uniform(1, 2, 4500))
+    # The factors lie where D is 1, so the least eigenvalue is 1 + the least weight.
+    basis = np.pad(np.linalg.qr(rng.normal(size=(4500, 3)))[0], ((0, 4500), (0, 0)))
+    p = rng.normal(size=size) / size**0.5 + basis[:, 0]
+
+    def solve(factors, weights, multiplier):
+        factors, weights = (np.asarray(a, dtype).astype(float) for a in (factors, weights))
+        image = diagonal * p + factors @ (weights * (p @ factors))
+        grad = -image - multiplier * p
+        hessian = trjax.LowRank(*(a.astype(dtype) for a in (diagonal, factors, weights)))
+        step = trjax.solve_subproblem(hessian, grad.astype(dtype), float(np.linalg.norm(p)))
+        assert step.success and step.value == pytest.approx(p @ (grad + image / 2), rel=eps**0.5)
+        return step
+
+    step = solve(basis, [-3, 2, 5], 6.0)
+    assert step.stats.hvp_evals == 1
+    np.testing.assert_allclose(step.p, p, atol=100 * eps)
+    hard = solve(basis, [-3, 2, 5], 2.0)
+    assert hard.stats.hvp_evals > 1 and hard.multiplier == pytest.approx(2, rel=eps**0.5)
+    parallel = basis @ np.array([[1, 1, 0], [0, eps**0.6, 0], [0, 0, 1]])
+    step = solve(parallel, [eps**-0.25, -(eps**-0.25), 1], 1.0)
+    np.testing.assert_allclose(step.p, p, atol=eps**0.625)

@@ -62,8 +62,8 @@ def solve_subproblem(
         grad: g, an array or a pytree of them.
         radius: At least 0. An infinite radius gives the Newton step, or `UNBOUNDED`.
         solver: The default is `MoreSorensen()` for an array, `LowRankExact()` for a `LowRank`,
-            `PenaltyExact()` for a `Penalty`, and `GLTR()` for the rest. A sparse matrix whose factor
-            is cheap gets `MoreSorensen()`, and from 2,000 variables a few Lanczos steps before it.
+            `PenaltyExact()` for a `Penalty`, and `GLTR()` for the rest. A sparse matrix gets
+            `MoreSorensen()` if its factor is cheap, after a few Lanczos steps if it is large.
         norm: The positive definite M in ‖p‖²_M = pᵀMp: a matrix, a `LowRank`, or a diagonal in the
             structure of `grad`. The default is the identity.
         equality: A matrix A of a few rows, on the flattened `grad`, to require Ap = 0 as well. A

@@ -13,7 +13,6 @@ from jax import Array
 from jax.core import Tracer
 
 from .._linalg import dense, tree
-from .._linalg.rows import rows_of
 from .._linalg.sparse.indexing import add_at, take
 from .._linalg.sparse.pattern import Entries, pattern_of, positions_in
 from .._linalg.sparse.products import product_with
@@ -187,8 +186,9 @@ def as_compact(matrix: LowRank, layout: Layout, grad: Vector, name: str) -> Comp
         factors, weights = jnp.zeros((size, 1), layout.dtype), jnp.zeros(1, layout.dtype)
     return Compact(
         diagonal=tree.unflatten(diagonal, grad) if diagonal.ndim else diagonal,
-        rows=rows_of(factors, grad),
+        factors=jax.vmap(lambda column: tree.unflatten(column, grad), 1, -1)(factors),
         weights=jnp.diag(weights) if weights.ndim == 1 else dense.symmetric_part(weights),
+        by_columns=True,
     )
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from . import loops
+from . import loops, varying
 
 T = TypeVar("T")
 
@@ -48,6 +48,11 @@ def by_platform(*args: Any, cpu: Callable[..., T], accelerator: Callable[..., T]
     Each turn of a loop costs a CPU nanoseconds, and a GPU a kernel launch or a wait for its host.
     """
     return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
+
+
+def may_be_spread() -> bool:
+    """Whether an array may be sharded unseen, so that a loop over its pieces would gather it."""
+    return jax.device_count() > 1 and not varying.is_manual()
 
 
 def lanes_last(kernel: Callable[..., T]) -> Callable[..., T]:

@@ -16,7 +16,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from . import loops, varying
-from .control import by_platform, count, without_captured
+from .control import by_platform, count, may_be_spread, without_captured
 
 T = TypeVar("T")
 Leaves = list[Any]
@@ -31,7 +31,7 @@ def while_in_chunks(
     goes_on: Callable[[T], Array], body: Callable[[T], T], first: T, size: int
 ) -> T:
     """`lax.while_loop`, with so many lanes at a time."""
-    if jax.config.jax_disable_jit or (jax.device_count() > 1 and not varying.is_manual()):  # pyright: ignore[reportAttributeAccessIssue]
+    if jax.config.jax_disable_jit or may_be_spread():  # pyright: ignore[reportAttributeAccessIssue]
         return loops.while_loop(goes_on, body, first)
     leaves, structure = jax.tree.flatten(first)
 

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import dense, loops, tree
+from .control import by_platform, may_be_spread
 from .tree import Vector
 
 Rows = Any
 _HIGHEST = lax.Precision.HIGHEST
+_BLOCK = 2048
 
 
 def zero_rows(number: int, like: Vector) -> Rows:
@@ -46,6 +48,11 @@ def project(rows: Rows, v: Vector) -> Array:
     return _total(jax.tree.map(lambda r, x: tree.contract(r, x, x.ndim), rows, v))
 
 
+def project_on_columns(columns: Any, v: Vector) -> Array:
+    """The same for vectors along each leaf's last axis."""
+    return _total(jax.tree.map(lambda c, x: tree.contract(x, c, x.ndim, is_last=False), columns, v))
+
+
 def combine(weights: Array, rows: Rows) -> Any:
     """Vᵀc: the weighted sum of the rows. A matrix of weights gives a row for each of its own."""
     return jax.tree.map(lambda r: jnp.tensordot(weights, r, 1, precision=_HIGHEST), rows)
@@ -53,6 +60,34 @@ def combine(weights: Array, rows: Rows) -> Any:
 
 def gram(left: Rows, right: Rows) -> Array:
     return _total(jax.tree.map(lambda a, b: tree.contract(a, b, a.ndim - 1), left, right))
+
+
+def gram_of_columns(columns: Any, weights: Vector | None) -> Array:
+    """The same for vectors along each leaf's last axis, with a weight on each of their entries."""
+
+    def at_once(c: Array, w: Array | None) -> Array:
+        own = jnp.moveaxis(c, -1, 0)
+        return gram(own if w is None else own * w[None], own)
+
+    def in_blocks(c: Array, w: Array | None) -> Array:
+        """XLA would transpose a copy of the whole, which doesn't stay in the cache."""
+        blocks = len(c) // _BLOCK
+
+        def add_block(turn: Array, total: Array) -> Array:
+            block = jax.tree.map(
+                lambda x: lax.dynamic_slice_in_dim(x, turn * _BLOCK, _BLOCK), (c, w)
+            )
+            return total + at_once(*block)
+
+        rest = jax.tree.map(lambda x: x[blocks * _BLOCK :], (c, w))
+        return loops.fori_loop(0, blocks, add_block, at_once(*rest))
+
+    def of_leaf(c: Array, w: Array | None = None) -> Array:
+        if c.ndim != 2 or len(c) < 4 * _BLOCK or may_be_spread():
+            return at_once(c, w)
+        return by_platform(c, w, cpu=in_blocks, accelerator=at_once)
+
+    return _total(jax.tree.map(of_leaf, columns, *([] if weights is None else [weights])))
 
 
 def _total(terms: Any) -> Array:

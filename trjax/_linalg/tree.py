@@ -95,9 +95,10 @@ def _folded(x: Array, reduce: Callable[..., Array]) -> Array:
     return lax.optimization_barrier(reduce(rows, axis=0))
 
 
-def contract(x: Array, y: Array, axes: int) -> Array:
-    """The sum of products over the last axes of both. The small result is on every device."""
-    dimensions = (range(x.ndim - axes, x.ndim), range(y.ndim - axes, y.ndim)), ((), ())
+def contract(x: Array, y: Array, axes: int, *, is_last: bool = True) -> Array:
+    """The sum of products over the last or first axes of both. The result is on every device."""
+    left, right = (range(a.ndim - axes, a.ndim) if is_last else range(axes) for a in (x, y))
+    dimensions = (left, right), ((), ())
     meshes = [jax.typeof(a).sharding.mesh for a in (x, y) if any(jax.typeof(a).sharding.spec)]
     everywhere = jax.NamedSharding(meshes[0], jax.P()) if meshes else None
     return lax.dot_general(

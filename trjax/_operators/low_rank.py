@@ -35,12 +35,21 @@ class Compact(AbstractOperator):
     Attributes:
         diagonal: A scalar if `is_uniform`, else a vector.
         gram: VVᵀ, if it is known already.
+        by_columns: Whether `factors` is Vᵀ, as users give it. A loop or a branch that captured
+            its transpose would need a copy of it.
     """
 
     diagonal: Any
-    rows: Rows
+    factors: Any
     weights: Array
     gram: Array | None = None
+    by_columns: bool = eqx.field(static=True, default=False)
+
+    @property
+    def rows(self) -> Rows:
+        if not self.by_columns:
+            return self.factors
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), self.factors)
 
     @property
     def is_uniform(self) -> bool:
@@ -51,8 +60,21 @@ class Compact(AbstractOperator):
             return tree.full_like(like, self.diagonal)
         return self.diagonal
 
+    def weighted_gram(self, weights: Vector | None = None) -> Array:
+        """V diag(weights) Vᵀ."""
+        if self.by_columns:
+            return rows.gram_of_columns(self.factors, weights)
+        weighted = self.rows if weights is None else rows.scale_rows(self.rows, weights)
+        return rows.gram(weighted, self.rows)
+
+    def project(self, v: Vector) -> Array:
+        """Vv."""
+        if self.by_columns:
+            return rows.project_on_columns(self.factors, v)
+        return rows.project(self.rows, v)
+
     def mv(self, v: Vector) -> Vector:
-        weighted = dense.matmul(self.weights, rows.project(self.rows, v))
+        weighted = dense.matmul(self.weights, self.project(v))
         return tree.add(tree.multiply(self.diagonal_like(v), v), rows.combine(weighted, self.rows))
 
     def main_diagonal(self, like: Vector) -> tuple[Vector, int]:

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -81,8 +80,10 @@ def _usable_radius(hessian: AbstractOperator, grad: Vector, radius: Array) -> Ar
     """Solvers need a positive radius at which values stay finite. `_solve` mends their answer."""
     largest = float(jnp.finfo(radius.dtype).max) * tree.eps(grad) ** 0.5
 
-    def measure_limit(_: Array) -> Array:
-        gain = tree.norm(hessian.mv(tree.normalize(tree.scrambled_like(grad))[0]))
+    def measure_limit(limit: Array) -> Array:
+        # Unless the probe depends on the carry, XLA takes the product ahead of `when`.
+        probe = tree.scale(jnp.minimum(limit, 1), tree.normalize(tree.scrambled_like(grad))[0])
+        gain = tree.norm(hessian.mv(probe))
         slope = jnp.maximum(tree.norm(grad), 1)
         return jnp.fmin(largest**0.5 / jnp.sqrt(tree.nonzero(gain)), largest / slope)
 
@@ -167,10 +168,7 @@ def _solve(
     if found.region_length is None:
         failed = found.status != int(Status.CONVERGED)
         mend = functools.partial(at_least_cauchy, problem=problem, radius=usable_radius)
-        if isinstance(hessian, Compact):  # XLA would copy the factors for the loop in `when`.
-            found = jax.lax.cond(failed, mend, lambda step: step, found)
-        else:
-            found = when(failed, mend, found)
+        found = when(failed, mend, found)
     status = first_status(
         (~valid, Status.INVALID_INPUT),
         (is_beyond_reach & jnp.isinf(radius), Status.UNBOUNDED),

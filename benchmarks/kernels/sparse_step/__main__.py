@@ -13,7 +13,7 @@ from benchmarks.kernels.sparse_step.solvers import Result
 _ROUNDS, _PEER_SECONDS, _VALUE_TOLERANCE = 3, 10.0, 1e-8
 _PEERS = {"trs": solvers.with_trs, "gltr": solvers.with_gltr}
 _METHOD = (
-    f"The best of {_ROUNDS} interleaved rounds. A peer is left out if it takes {_PEER_SECONDS:g} s, "
+    f"The best of {_ROUNDS} interleaved rounds. A peer is left out after {_PEER_SECONDS:g} s, "
     f"or if its value is more than {_VALUE_TOLERANCE:g} (relative) above the lowest. Above 1, the "
     "ratio favours trjax."
 )

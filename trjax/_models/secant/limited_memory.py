@@ -70,7 +70,7 @@ class _AbstractLBFGS(_AbstractLimitedMemory):
         gamma = memory.softening * memory.gamma
         return BFGSMatrix(
             diagonal=gamma,
-            rows=history.rows,
+            factors=history.rows,
             # The default solver never reads the weights, and the compiler then drops them.
             weights=unrolled_weights(history, gamma, secant.bfgs_change),
             gram=history.gram,

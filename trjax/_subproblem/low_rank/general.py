@@ -5,6 +5,7 @@ With D̂ = D + λI, H + λI = D̂^½ (I + K) D̂^½, where K has the eigenpairs 
 whose curvature has the sign of the leftmost eigenvalue (section 3.3).
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -39,13 +40,15 @@ def solve_general(
 ) -> Candidate:
     eps = tree.eps(grad)
     direction, grad_norm = tree.normalize(grad)
-    lengths = jnp.sqrt(jax.vmap(lambda row: tree.dot(row, row))(hessian.rows))
+    lengths = jnp.sqrt(jnp.diagonal(hessian.weighted_gram()))
     strengths = jnp.linalg.eigvalsh(dense.scale_both_sides(hessian.weights, lengths))
     # Section 3.4: with unit factors, ‖V‖² ≤ k bounds how negative H can be.
     depth = len(lengths) * jnp.maximum(-strengths[0], 0)
     unit = jnp.maximum(tree.max_abs(hessian.diagonal) + depth, grad_norm / radius)
     pull = grad_norm / radius / unit
-    scaled = Compact(tree.divide(hessian.diagonal, unit), hessian.rows, hessian.weights / unit)
+    scaled = dataclasses.replace(
+        hessian, diagonal=tree.divide(hessian.diagonal, unit), weights=hessian.weights / unit
+    )
 
     def iterate(search: _Search) -> _Search:
         shift, best = search.bracket.shift, search.best
@@ -98,11 +101,10 @@ def _measure(
     """The measures at one shift, u = −(H + λI)⁻¹g/‖g‖, and the unit tangent and eigenvector."""
     diagonal = jax.tree.map(lambda d: d + shift, hessian.diagonal)
     inverse = jax.tree.map(jnp.reciprocal, diagonal)
-    weighted_gram = rows.gram(rows.scale_rows(hessian.rows, inverse), hessian.rows)
-    values, coefficients = rows.spectrum_from_gram(weighted_gram, hessian.weights)
+    values, coefficients = rows.spectrum_from_gram(hessian.weighted_gram(inverse), hessian.weights)
 
     def woodbury(b: Vector) -> Vector:
-        inside = dense.matvec(coefficients.T, rows.project(hessian.rows, tree.multiply(inverse, b)))
+        inside = dense.matvec(coefficients.T, hessian.project(tree.multiply(inverse, b)))
         c = dense.matvec(coefficients, values / (1 + values) * inside)
         return tree.multiply(inverse, tree.subtract(b, rows.combine(c, hessian.rows)))
 

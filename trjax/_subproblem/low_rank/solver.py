@@ -1,5 +1,6 @@
 """Lu and Monteiro's solver for a diagonal plus low-rank Hessian."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,11 @@ from ..base import AbstractExactSolver, Candidate, Subproblem, check_options, no
 from ..certificate.certified import certified
 from .bfgs import BFGSMatrix, solve_bfgs
 from .general import solve_general
+from .margin import is_clearly_solved
 from .uniform import Reduced, reduce_uniform, solve_uniform
+
+_LARGE = 5000
+"""From this size on, the passes that a first try saves are worth compiling it."""
 
 
 class LowRankExact(AbstractExactSolver):
@@ -44,6 +49,8 @@ class LowRankExact(AbstractExactSolver):
 
     Called on its own, it first makes the factors orthonormal, since their Gram matrix would merge
     nearly parallel ones. It certifies the step on the factors as given, and refines one that fails.
+    From 5,000 variables it tries the Gram matrix first, and keeps that step if H + λI is clearly
+    definite and the true residual is at working precision.
 
     Attributes:
         easy_tol: The paper's k_e: stop once ‖p‖ is within this fraction of the radius.
@@ -63,7 +70,7 @@ class LowRankExact(AbstractExactSolver):
     def is_direct(self) -> bool:
         return True
 
-    def prepare(self, problem: Subproblem) -> tuple[Subproblem, Compact, Reduced | None]:
+    def prepare(self, problem: Subproblem) -> tuple[Subproblem, Reduced | None]:
         hessian = problem.hessian
         if not isinstance(hessian, Compact):
             raise TypeError(
@@ -71,13 +78,11 @@ class LowRankExact(AbstractExactSolver):
                 "a limited-memory method such as `trjax.LBFGS`. For any other Hessian use "
                 "`trjax.MoreSorensen()` or `trjax.GLTR()`."
             )
-        if problem.forcing is None:
-            hessian = Compact(hessian.diagonal, *rows.orthonormalize(hessian.rows, hessian.weights))
-        is_reducible = hessian.is_uniform and not isinstance(hessian, BFGSMatrix)
-        return problem, hessian, reduce_uniform(hessian, problem.grad) if is_reducible else None
+        is_reducible = problem.forcing is not None and not isinstance(hessian, BFGSMatrix)
+        return problem, _reduced(hessian, problem.grad) if is_reducible else None
 
     def solve(self, work: Any, radius: Array, warm: None) -> tuple[Candidate, None]:
-        (given, grad, forcing), hessian, reduced = work
+        (hessian, grad, forcing), reduced = work
         paper = forcing is not None
         easy = 0.1 * paper if self.easy_tol is None else self.easy_tol
         # The move onto the boundary may lose as much as the easy test allows.
@@ -85,17 +90,43 @@ class LowRankExact(AbstractExactSolver):
         tolerances = Tolerances(easy, hard, self.max_steps)
         if isinstance(hessian, BFGSMatrix):
             return solve_bfgs(hessian, grad, radius, tolerances), None
-        if reduced is not None:
-            step = solve_uniform(hessian, reduced, radius, tolerances)
-            positive = hessian.diagonal > 0
-        else:
-            step, positive = _solve_any_diagonal(hessian, grad, radius, tolerances)
-        status = first_status((~positive, Status.INVALID_INPUT), otherwise=step.status)
-        step = step._replace(status=status, value=jnp.where(positive, step.value, jnp.nan))
-        if forcing is None:
-            system = Shifted(given.mv, inverse_at=lambda s: _diagonal_inverse(hessian, s, grad))
-            step = certified(self, step, system, grad, radius, max(2 * easy, hard))
-        return step, None
+        if paper:
+            return _solve(hessian, reduced, grad, radius, tolerances), None
+
+        def with_care(first: Candidate | None) -> Candidate:
+            # Or XLA would transpose the factors ahead of `when`, whether they are needed or not.
+            given = hessian if first is None else jax.lax.optimization_barrier((hessian, first))[0]
+            own = Compact(given.diagonal, *rows.orthonormalize(given.rows, given.weights))
+            step = _solve(own, _reduced(own, grad), grad, radius, tolerances)
+            system = Shifted(hessian.mv, inverse_at=lambda s: _diagonal_inverse(own, s, grad))
+            return certified(self, step, system, grad, radius, max(2 * easy, hard))
+
+        if tree.size(grad) < _LARGE or easy > 0 or hard > 0:
+            return with_care(None), None
+        if hessian.is_uniform:
+            hessian = dataclasses.replace(hessian, gram=hessian.weighted_gram())
+        step = _solve(hessian, _reduced(hessian, grad), grad, radius, tolerances)
+        step = step._replace(products=step.products + 1)
+        return when(~is_clearly_solved(step, hessian, grad, radius), with_care, step), None
+
+
+def _reduced(hessian: Compact, grad: tree.Vector) -> Reduced | None:
+    return reduce_uniform(hessian, grad) if hessian.is_uniform else None
+
+
+def _solve(
+    hessian: Compact,
+    reduced: Reduced | None,
+    grad: tree.Vector,
+    radius: Array,
+    tolerances: Tolerances,
+) -> Candidate:
+    if reduced is not None:
+        step, positive = solve_uniform(hessian, reduced, radius, tolerances), hessian.diagonal > 0
+    else:
+        step, positive = _solve_any_diagonal(hessian, grad, radius, tolerances)
+    status = first_status((~positive, Status.INVALID_INPUT), otherwise=step.status)
+    return step._replace(status=status, value=jnp.where(positive, step.value, jnp.nan))
 
 
 def _solve_any_diagonal(
@@ -107,7 +138,7 @@ def _solve_any_diagonal(
     is_uniform = tree.all_of(lambda d: d >= (1 - 8 * tree.eps(grad)) * largest, hessian.diagonal)
 
     def in_small_space(_: Candidate) -> Candidate:
-        uniform = Compact(largest, hessian.rows, hessian.weights)
+        uniform = dataclasses.replace(hessian, diagonal=largest)
         return solve_uniform(uniform, reduce_uniform(uniform, grad), radius, tolerances)
 
     def in_full_space(_: Candidate) -> Candidate:

@@ -24,10 +24,10 @@ class Reduced(NamedTuple):
 
 
 def reduce_uniform(hessian: Compact, grad: Vector) -> Reduced:
-    gram = rows.gram(hessian.rows, hessian.rows) if hessian.gram is None else hessian.gram
+    gram = hessian.weighted_gram() if hessian.gram is None else hessian.gram
     values, coefficients = rows.spectrum_from_gram(gram, hessian.weights)
     direction, grad_norm = tree.normalize(grad)
-    inside = dense.matvec(coefficients.T, rows.project(hessian.rows, direction))
+    inside = dense.matvec(coefficients.T, hessian.project(direction))
     rest = tree.subtract(direction, rows.combine(dense.matvec(coefficients, inside), hessian.rows))
     # Pythagoras makes up for a slightly skew basis, but cancels when g lies almost within V.
     outside = 1 - jnp.sum(inside**2)
