@@ -132,6 +132,21 @@ def test_a_batch_of_exact_steps_stays_batched_on_cuda():
     assert "sytrd" not in for_cuda(jax.vmap(step), np.ones((3, 40, 40)))
 
 
+def test_a_batch_of_fits_stays_batched_on_cuda():
+    def fit(matrix):
+        return trjax.least_squares(lambda x: matrix @ x - 1, jnp.zeros(40), gtol=1e-9).x
+
+    assert "gesvd" in for_cuda(fit, np.ones((50, 40)))
+    assert "gesvd" not in for_cuda(jax.vmap(fit), np.ones((16, 50, 40)))
+
+
+def test_an_equality_has_no_square_of_the_variables_on_cuda():
+    def step(row):
+        return trjax.solve_subproblem(lambda v: v, row**2, 1.0, equality=row).p
+
+    assert "777x777" not in for_cuda(step, np.ones(777))
+
+
 def test_a_covariance_has_no_square_of_the_rows_on_cuda():
     def covariance(data):
         fit = trjax.least_squares(lambda x: x[0] * data - x[1], jnp.ones(2), covariance=True)

@@ -10,6 +10,7 @@ import trjax
 from tests.problems import CASES, known_subproblem, rosenbrock
 from tests.subproblem import test_preconditioners as preconditioners
 from tests.subproblem import test_subproblem as subproblems
+from trjax._linalg.dense.jacobi import svd
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -84,3 +85,13 @@ def test_a_preconditioned_batch_with_a_nan_lane(pattern):
     sol = jax.vmap(solve)(np.array([2, np.nan], "float32"))
     assert sol.status.tolist() == [trjax.Status.CONVERGED, trjax.Status.NONFINITE]
     assert_allclose(sol.x[0], np.log(2), 1e-5)
+
+
+@pytest.mark.parametrize("shape", [(40, 35), (5, 37)])
+def test_a_batch_of_singular_values_beyond_the_size_that_cuda_batches(shape):
+    matrices = np.random.default_rng(0).normal(size=(16, *shape)) * np.logspace(0, 6, shape[1])
+    matrices[0, 1] = matrices[0, 0]
+    left, singular, right = jax.vmap(svd)(matrices)
+    assert_allclose(left * singular[:, None, :] @ right, matrices, atol=1e-7)
+    expected = np.linalg.svd(matrices, compute_uv=False)
+    assert_allclose(np.sort(singular)[:, ::-1], expected, rtol=1e-9, atol=1e-8)

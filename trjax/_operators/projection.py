@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg import dense, rows, tree
+from .._linalg.dense.tall import right_singular
 from .._linalg.tree import Vector
 from .base import AbstractOperator
 from .low_rank import Compact
@@ -23,9 +24,9 @@ class NullSpace(eqx.Module):
     def __init__(self, matrix: Array, like: Vector) -> None:
         fixed = lax.stop_gradient(matrix)
         lengths = tree.nonzero(jnp.max(jnp.abs(fixed), axis=1))
-        left, singular, _ = jnp.linalg.svd(fixed / lengths[:, None], full_matrices=False)
+        singular, left = right_singular((fixed / lengths[:, None]).T)
         counts = singular > 10 * len(matrix) * tree.eps(matrix) * singular[0]
-        self.mixing = jnp.where(counts, 1 / singular, 0)[:, None] * left.T / lengths[None, :]
+        self.mixing = jnp.where(counts, 1 / singular, 0)[:, None] * left / lengths[None, :]
         basis = dense.matmul(self.mixing, matrix)
         gram = dense.add_diagonal(dense.matmul(basis, basis.T), ~counts)
         one = jnp.ones((), matrix.dtype)

@@ -1,4 +1,4 @@
-"""The singular value decomposition of tiny matrices, many at a time."""
+"""The singular value decomposition of small matrices, many at a time."""
 
 from typing import Any
 
@@ -9,24 +9,47 @@ from jax import Array, lax
 from .. import loops, tree
 from ..control import count, lanes_last
 
-_JACOBI_SIZE = 8
-_MAX_SWEEPS = 20
+Decomposition = tuple[Array, Array, Array]
+
+_MANY_LANES, _JACOBI_SIZE = 16, 8
+_CUDA_BATCH_SIZE = 32
+"""cuSOLVER takes larger matrices one at a time."""
+_MAX_SWEEPS = 30
 
 
 @jax.custom_batching.custom_vmap
-def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin U, σ and Vᵀ, in no particular order. Where σ is 0, U's column may be too."""
-    left, singular, right = jnp.linalg.svd(matrix, full_matrices=False)
-    return left, singular, right
+def svd(matrix: Array) -> Decomposition:
+    """The thin U, σ and Vᵀ, in no particular order. Where σ is 0, its vectors may be too."""
+    return _by_library(matrix)
 
 
 @svd.def_vmap
-def _(lanes: int, batched: Any, matrices: Array) -> tuple[Any, tuple[bool, bool, bool]]:
+def _(lanes: int, batched: Any, matrices: Array) -> tuple[Decomposition, tuple[bool, bool, bool]]:
     rows, columns = matrices.shape[1:]
-    # LAPACK takes the lanes one by one, and on so small a matrix its overhead is all of the cost.
-    if lanes >= 16 and columns <= rows <= _JACOBI_SIZE:
-        return jax.vmap(lanes_last(_one_sided_jacobi))(matrices), (True, True, True)
-    return tuple(jnp.linalg.svd(matrices, full_matrices=False)), (True, True, True)
+    if lanes < _MANY_LANES:
+        found = _by_library(matrices)
+    elif columns <= rows <= _JACOBI_SIZE:
+        # LAPACK takes the lanes one by one, and on so small a matrix its overhead is all the cost.
+        found = _by_rotations(matrices)
+    elif max(rows, columns) > _CUDA_BATCH_SIZE:
+        found = lax.platform_dependent(
+            matrices, cpu=_by_library, tpu=_by_library, default=_by_rotations
+        )
+    else:
+        found = _by_library(matrices)
+    return found, (True, True, True)
+
+
+def _by_library(matrices: Array) -> Decomposition:
+    left, singular, right = jnp.linalg.svd(matrices, full_matrices=False)
+    return left, singular, right
+
+
+def _by_rotations(matrices: Array) -> Decomposition:
+    if matrices.shape[1] >= matrices.shape[2]:
+        return jax.vmap(lanes_last(_one_sided_jacobi))(matrices)
+    left, singular, right = _by_rotations(matrices.mT)
+    return right.mT, singular, left.mT
 
 
 @jax.numpy_rank_promotion("allow")

@@ -3,14 +3,16 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .jacobi import svd
 from .kernels import add_diagonal, cholesky, matmul, solve_lower
 
 
 def right_singular(matrix: Array) -> tuple[Array, Array]:
     """σ and Vᵀ, with no derivative. Given few columns, an SVD on CUDA would form all of U."""
     triangle = jnp.linalg.qr(lax.stop_gradient(matrix), mode="r")
-    _, singular, right = jnp.linalg.svd(triangle, full_matrices=False)
-    return singular, right
+    _, singular, right = svd(triangle)
+    order = jnp.argsort(-singular)
+    return singular[order], right[order]
 
 
 def inverse_root(matrix: Array, singular: Array, right: Array, is_kept: Array) -> Array:
