@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 
@@ -10,6 +11,9 @@ os.environ.setdefault("XLA_FLAGS", flags)
 import jax  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
+
+# Tracing makes objects by the million, which keeps the default collector busy.
+gc.set_threshold(200_000, 50, 100)
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
@@ -31,3 +35,4 @@ def release_compiled_programs():
     """Each program maps memory regions, and a process may hold only so many."""
     yield
     jax.clear_caches()
+    gc.collect()
