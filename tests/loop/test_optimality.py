@@ -80,6 +80,11 @@ def test_a_line_through_unix_times(size):
         assert_allclose(sol.x[:2], [-1.7e9 / 3600, 1 / 3600], 1e-9)
 
 
+def test_a_gradient_spoilt_along_a_redundant_direction_is_mended():
+    counts = tally.run("Redundant columns", "GaussNewton, matrix-free", "float64", 100)
+    assert counts.true_successes == 100
+
+
 def test_the_same_line_in_float32():
     data = (TIMES.astype("float32"), HOURS.astype("float32"))
     sol = minimize(line, np.ones(2, "float32"), data)

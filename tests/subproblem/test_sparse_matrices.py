@@ -91,8 +91,7 @@ def test_a_batch_of_values_is_differentiated_as_a_dense_one_is():
 def large_case(kind, least, multiplier):
     """Copies of one block, so that the spectrum is known."""
     rng, copies = np.random.default_rng(2), 20
-    matrix = scipy.sparse.block_diag([random_matrix(least)] * copies, format="csr")
-    matrix.eliminate_zeros()
+    matrix = scipy.sparse.block_diag([scipy.sparse.csr_array(random_matrix(least))] * copies, "csr")
     p = rng.normal(size=copies * SIZE)
     radius = np.linalg.norm(p) * (1 if multiplier else 10)
     grad = -matrix @ p - multiplier * p

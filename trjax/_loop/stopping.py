@@ -70,8 +70,8 @@ class AbstractStopping(abc.ABC):
         """Whether to pause for `confirm`, though progress hasn't ended."""
         return jnp.zeros((), bool)
 
-    def is_exact(self, step: Candidate) -> Array:
-        """Whether the step leads to the very minimiser of a model that knows the curvature."""
+    def is_exact(self, run: Run, step: Candidate) -> Array:
+        """Whether a step that is negligible needs no second one to confirm it."""
         return jnp.zeros((), bool)
 
     def credible_value(self, run: Run, step: Candidate) -> Array:
@@ -109,7 +109,7 @@ class AbstractStopping(abc.ABC):
             size=jnp.where(run.accepted, size, 0),
             accepted=run.accepted,
             negligible=self.is_negligible(run, step, self.objective.in_model_units(run.point.x)),
-            is_exact=self.is_exact(step),
+            is_exact=self.is_exact(run, step),
             patience=self.patience,
             eps=self.objective.eps,
         )
@@ -159,8 +159,10 @@ class WorkingPrecision(AbstractStopping):
     """How many times longer a step is than the error that it leaves, at the least."""
     solves_exactly: bool = False
 
-    def is_exact(self, step: Candidate) -> Array:
-        return ~step.on_boundary & self.solves_exactly
+    def is_exact(self, run: Run, step: Candidate) -> Array:
+        # In a narrow valley even a step that x barely feels may lower the value.
+        is_unseen = -step.value <= self.objective.eps * jnp.abs(run.point.value)
+        return ~step.on_boundary & is_unseen & self.solves_exactly
 
     def tolerance(self) -> float:
         return 0.0

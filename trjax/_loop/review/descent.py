@@ -17,6 +17,7 @@ _MAX_TRIES = 12
 _SHORTEN = 0.25
 _SUFFICIENT = 0.1
 """The part of the promised fall that must come true."""
+_POLISHED = 0.01
 _TYPICAL = 0.2
 """The rounding error of a sum is seldom more than this part of its bound."""
 
@@ -29,10 +30,13 @@ class Descent(NamedTuple):
     tries: Array
 
 
-def descend(site: Site, survey: Survey, wanted: Array, *, may_shorten: Array) -> Descent:
+def descend(
+    site: Site, survey: Survey, wanted: Array, *, may_shorten: Array, polishes: Array
+) -> Descent:
     """Backtrack along the step, after one try with the entries that are fading set to 0.
 
     No step of Newton's ever reaches a degenerate minimiser at 0, as the value keeps its digits.
+    With `polishes` the value has nothing left to show, and the whole step must flatten the slope.
     """
     eps = site.eps
     to_zero = jax.tree.map(
@@ -52,14 +56,17 @@ def descend(site: Site, survey: Survey, wanted: Array, *, may_shorten: Array) ->
         promised = survey.gain * jnp.where(is_zero | ~may_shorten, 0.5, _SUFFICIENT * last.fraction)
         fraction = jnp.where(is_zero, 1, _SHORTEN * last.fraction)
         found = sight.fall > noise + jnp.maximum(promised, last.fraction * blur)
+        is_flatter = tree.max_abs(sight.grad) < _POLISHED * tree.max_abs(site.grad)
+        found = jnp.where(polishes, is_flatter & (sight.fall > -noise), found)
         return Descent(sight.point, found, fraction, last.tries + 1)
 
     def goes_on(last: Descent) -> Array:
         could_show = (last.fraction == 0) | (2 * last.fraction * survey.gain > noise)
         could_show &= may_shorten | (last.fraction == 0) | (last.fraction == 1)
-        return wanted & ~last.found & could_show & (last.tries < _MAX_TRIES)
+        searches = wanted & ~last.found & could_show & (last.tries < _MAX_TRIES)
+        return jnp.where(polishes, last.tries == 0, searches)
 
-    first = (tree.max_abs(to_zero) == 0).astype(noise.dtype)
+    first = (polishes | (tree.max_abs(to_zero) == 0)).astype(noise.dtype)
     return loops.while_loop(
         goes_on, attempt, Descent(site.point, jnp.zeros((), bool), first, count())
     )

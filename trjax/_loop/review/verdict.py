@@ -90,7 +90,13 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     )
     is_promising = ~(survey.real_gain <= eps**0.75 * site.size)
     is_promising &= ~(is_faint & (past.descents >= _CREEPING))
-    descent = descend(site, survey, wanted & is_promising, may_shorten=past.has_ended)
+    # A last step along a redundant direction can spoil the gradient, unseen by the value.
+    polishes = (
+        wanted & past.has_ended & ~is_promising & ~nudges.passed & (past.descents < _CREEPING)
+    )
+    descent = descend(
+        site, survey, wanted & is_promising, may_shorten=past.has_ended, polishes=polishes
+    )
     # A descent along a tail would only go further out, to where nothing can be told any more.
     has_faded = value < jnp.maximum(eps * first_value, jnp.finfo(value.dtype).tiny / eps**2)
     is_spent = past.has_ended & (~descent.found | (past.descents >= _CREEPING))

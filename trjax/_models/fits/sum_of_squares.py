@@ -79,8 +79,7 @@ class SumOfSquares(AbstractObjective):
 
     def value_of(self, residual: Residual) -> Array:
         if self.loss is None:
-            # A sum would draw the end of the residual into a library kernel that is slow at it.
-            return 0.5 * tree.total([tree.contract(leaf, leaf, leaf.ndim) for leaf in residual])
+            return 0.5 * tree.dot(residual, residual)
         losses = [jnp.sum(self._loss(self._squares(leaf))) for leaf in residual]
         return 0.5 * self._threshold() ** 2 * jnp.sum(jnp.stack(losses))
 
