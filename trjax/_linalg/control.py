@@ -51,8 +51,8 @@ def by_platform(*args: Any, cpu: Callable[..., T], accelerator: Callable[..., T]
 
 
 def may_be_spread() -> bool:
-    """Whether an array may be sharded unseen, so that a loop over its pieces would gather it."""
-    return jax.device_count() > 1 and not varying.is_manual()
+    """Whether an array may be sharded, so that a loop over its pieces could gather it."""
+    return jax.device_count() > 1 or varying.is_manual()
 
 
 def lanes_last(kernel: Callable[..., T]) -> Callable[..., T]:

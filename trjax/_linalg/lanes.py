@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from . import loops, varying
+from . import loops
 from .control import by_platform, count, may_be_spread, without_captured
 
 T = TypeVar("T")
@@ -34,14 +34,8 @@ def while_in_chunks(
     if jax.config.jax_disable_jit or may_be_spread():  # pyright: ignore[reportAttributeAccessIssue]
         return loops.while_loop(goes_on, body, first)
     leaves, structure = jax.tree.flatten(first)
-
-    def trace(leaves: Leaves) -> list[Any]:
-        # A batching rule must be given all that its functions capture.
-        return [_traced(function, structure, leaves) for function in (goes_on, body)]
-
-    traced = trace(leaves)
-    if mesh_axes := varying.axes_of((leaves, [list(part.consts) for part in traced])):
-        traced = trace(leaves := varying.along(mesh_axes, leaves))
+    # A batching rule must be given all that its functions capture.
+    traced = [_traced(function, structure, leaves) for function in (goes_on, body)]
     loop = _Loop(*map(without_captured, traced))
     captured = [list(part.consts) for part in traced]
     if any(part.effects for part in traced):  # A callback would see the lanes that pad a chunk.
