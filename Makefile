@@ -8,10 +8,10 @@ demo: $(VENV)/.core
 	$(BIN)/python -m trjax
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m "not slow"
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m "quick or not slow"
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m slow
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m slow
 
 test-quick: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m quick

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import trjax
 from tests.stored import cases
 
+pytestmark = pytest.mark.slow
+
 RELEASE = pathlib.Path(__file__).parent / "stored" / "release_0_1_0"
 
 

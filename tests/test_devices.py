@@ -16,6 +16,8 @@ import trjax
 from tests.problems import rosenbrock
 from trjax.optax import minibatch
 
+pytestmark = pytest.mark.slow
+
 SOLVERS = [
     trjax.MoreSorensen(),
     trjax.GLTR(),

@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose
 
 import trjax
 
+pytestmark = pytest.mark.slow
+
 
 def sharded(values, axis_type=AxisType.Auto):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(axis_type,))

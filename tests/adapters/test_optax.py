@@ -17,6 +17,8 @@ from trjax import Status
 from trjax.optax import trust_region
 from trjax.optimistix import TrustRegion
 
+pytestmark = pytest.mark.slow
+
 X0 = np.array([-1.2, 1.0, 0.5])
 STORED = pathlib.Path(__file__).parents[1] / "stored"
 

@@ -13,6 +13,8 @@ from tests.problems import rosenbrock
 from trjax import Status
 from trjax.optax import trust_region
 
+pytestmark = pytest.mark.slow
+
 X0 = np.array([-1.2, 1.0])
 METHODS = [trjax.Newton(), trjax.LBFGS()]
 

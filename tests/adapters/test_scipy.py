@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 import trjax.scipy as ours
 
+pytestmark = pytest.mark.slow
+
 
 def bowl(x, a=1.0):
     return (x[0] - a) ** 2 + 3 * (x[1] - x[0] ** 2) ** 2 + 1

@@ -11,6 +11,8 @@ import trjax
 from tests.problems import rosenbrock
 from trjax import Status, minimize
 
+pytestmark = pytest.mark.slow
+
 METHODS = {
     "dense": trjax.Newton(),
     "Steihaug": trjax.Newton(trjax.Steihaug()),

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import trjax
 from trjax import Status, minimize
 
+pytestmark = pytest.mark.slow
+
 METHODS = {
     "default": None,
     "augmented Lagrangian": trjax.AugmentedLagrangian(),

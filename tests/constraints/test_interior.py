@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import trjax
 from trjax import Status
 
+pytestmark = pytest.mark.slow
+
 minimize = functools.partial(trjax.minimize, method=trjax.InteriorPoint())
 INF = np.inf
 DTYPES = ("float64", "float32")

@@ -14,6 +14,8 @@ from trjax._linalg.sparse.condensed import Condensed, Weights
 from trjax._linalg.sparse.pattern import pattern_of
 from trjax._linalg.sparse.rectangular import Rectangular
 
+pytestmark = pytest.mark.slow
+
 
 def test_split_rows_give_the_penalised_solution_and_its_inertia():
     n, split, rng = 60, 25, np.random.default_rng(0)
@@ -62,7 +64,6 @@ def test_a_long_chain_in_float32_hangs_as_a_catenary():
     assert_allclose(sol.x[0], 1 + curve - curve[0], atol=2e-3)
 
 
-@pytest.mark.slow
 def test_transport_between_two_sets_of_places():
     costs = np.random.default_rng(0).random((40, 45))
     sol = trjax.minimize(

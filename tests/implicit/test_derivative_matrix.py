@@ -13,6 +13,8 @@ import trjax
 from tests.problems import known_subproblem
 from trjax import LowRank, Penalty, least_squares, minimize, solve_subproblem
 
+pytestmark = pytest.mark.slow
+
 FREE = trjax.Newton(trjax.Steihaug())
 
 
@@ -55,7 +57,6 @@ def outputs_of(entry, method, kind, n):
     return outputs
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("entry", "method", "kind", "n"),
     [

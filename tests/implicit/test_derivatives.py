@@ -11,6 +11,8 @@ import trjax
 from tests.problems import known_subproblem, rosenbrock
 from trjax import minimize, solve_subproblem
 
+pytestmark = pytest.mark.slow
+
 
 def square_by_closure(theta):
     return minimize(lambda x: (x - theta**2) ** 2, 0.0).x

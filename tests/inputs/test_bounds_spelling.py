@@ -11,6 +11,8 @@ from scipy import optimize, sparse
 
 import trjax
 
+pytestmark = pytest.mark.slow
+
 
 def residual(x):
     return jnp.hstack(x) - jnp.array([2, 3])

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import trjax
 
+pytestmark = pytest.mark.slow
+
 
 def distance(x, centre=1.0):
     return jnp.sum((x - centre) ** 2)

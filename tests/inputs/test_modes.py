@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import trjax
 from tests.inputs.test_minimize_input import exp_with_loop, exp_with_vjp
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.linspace(0.2, 2, 8)
 
 

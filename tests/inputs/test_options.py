@@ -10,6 +10,8 @@ from scipy.optimize import Bounds
 import trjax
 from trjax import GLTR, Newton, minimize
 
+pytestmark = pytest.mark.slow
+
 X0 = np.array([0.0, 0.5, 3.0])
 
 

@@ -12,6 +12,8 @@ from tests.subproblem import test_preconditioners as preconditioners
 from tests.subproblem import test_subproblem as subproblems
 from trjax._linalg.dense.jacobi import svd
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True, scope="module")
 def as_on_an_accelerator():

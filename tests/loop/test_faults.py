@@ -14,6 +14,8 @@ import trjax
 from trjax import Status, minimize
 from trjax._subproblem.krylov.conjugate_residuals import ConjugateResiduals
 
+pytestmark = pytest.mark.slow
+
 SEEDS = int(os.environ.get("TRJAX_FAULT_SEEDS", "6"))
 FAULTS = ("none", "NaN wall", "infinite wall", "noisy value", "kink", "unbounded", "NaN slope")
 SETUPS = {
@@ -97,7 +99,6 @@ VALUE_AND_GRADIENT = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", SETUPS)
 @pytest.mark.parametrize(("n", "dtype"), [(1, "float32"), (4, "float64")])
 def test_campaign(name, n, dtype):
@@ -131,7 +132,6 @@ def test_campaign(name, n, dtype):
             assert sol.success, case
 
 
-@pytest.mark.slow
 def test_gtol_holds_though_a_noisy_residual_makes_the_gradient_noisy():
     def residual(x, centre):
         return jnp.arcsinh(x - centre) + 1e-3 * jax.lax.stop_gradient(jnp.sin(1e6 * jnp.sum(x)))

@@ -13,6 +13,8 @@ import trjax
 from tests.problems import double_well, rosenbrock
 from trjax import Status, minimize
 
+pytestmark = pytest.mark.slow
+
 DENSE, FREE = trjax.Newton(), trjax.Newton(trjax.Steihaug())
 NEWTONS = {
     "dense": DENSE,

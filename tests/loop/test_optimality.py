@@ -11,17 +11,12 @@ import trjax
 from benchmarks.problems.reliability import methods, tally
 from trjax import Status, least_squares, minimize
 
+pytestmark = pytest.mark.slow
+
 DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64"])
 HOURS = np.arange(24.0)
 TIMES = 1.7e9 + 3600 * HOURS
-EVERYDAY = ("Newton", "LBFGS", "GaussNewton")
-each_method = pytest.mark.parametrize(
-    "method",
-    [
-        pytest.param(name, marks=() if name in EVERYDAY else pytest.mark.slow)
-        for name in (*methods.MINIMISERS, *methods.FITTERS)
-    ],
-)
+each_method = pytest.mark.parametrize("method", [*methods.MINIMISERS, *methods.FITTERS])
 
 
 @each_method
@@ -53,7 +48,6 @@ def test_a_valley_that_only_the_point_itself_shows():
     assert counts.false_successes == 0 and counts.true_successes > 0, counts
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["AugmentedLagrangian with LBFGS", "QuadraticPenalty"])
 @DTYPES
 def test_a_stiff_penalty_hides_no_error_in_small_units(method, dtype):

@@ -10,6 +10,8 @@ import scipy.optimize
 import trjax
 from trjax.optax import trust_region
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 WIDE, TARGETS = RNG.standard_normal((520, 600)), RNG.standard_normal(600)
 POINTS = np.linspace(0, 1, 210)

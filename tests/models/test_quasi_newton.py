@@ -11,6 +11,8 @@ from tests.loop.test_minimize import affine_rosenbrock, one_of
 from tests.problems import rosenbrock
 from trjax import Status, minimize
 
+pytestmark = pytest.mark.slow
+
 METHODS = {
     "LBFGS": trjax.LBFGS(),
     "LMBFGS": trjax.LMBFGS(),

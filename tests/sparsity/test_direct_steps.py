@@ -14,6 +14,8 @@ import scipy.sparse.linalg
 import trjax
 from trjax import GaussNewton, Newton, Status, least_squares, minimize
 
+pytestmark = pytest.mark.slow
+
 POSES = 150
 
 

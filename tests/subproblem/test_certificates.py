@@ -10,6 +10,8 @@ import trjax
 from benchmarks.problems.reliability.subproblems import FAMILIES, SOLVERS
 from trjax import LowRank, Penalty, Status, solve_subproblem
 
+pytestmark = pytest.mark.slow
+
 GENERAL = [trjax.MoreSorensen(), trjax.GLTR(), trjax.IPSSM()]
 each_dtype = pytest.mark.parametrize("dtype", ["float32", "float64"])
 each_general = pytest.mark.parametrize("solver", GENERAL, ids=lambda s: type(s).__name__)

@@ -12,6 +12,8 @@ import trjax
 from tests.problems import cauchy_value, model_value
 from trjax import LowRank, Status, solve_subproblem
 
+pytestmark = pytest.mark.slow
+
 CASES = ("interior", "easy", "hard", "nearly hard", "no gradient")
 FACTORS = ("independent", "dependent", "nearly dependent", "zero")
 

@@ -11,6 +11,8 @@ from tests.loop.test_minimize import one_of
 from tests.problems import cauchy_value, double_well, known_subproblem, model_value, rosenbrock
 from trjax import Status, minimize, solve_subproblem
 
+pytestmark = pytest.mark.slow
+
 ERWAY_GILL = np.diag([1.0, -2.0])
 
 

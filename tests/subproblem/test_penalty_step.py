@@ -12,6 +12,8 @@ import trjax
 from tests.problems import known_subproblem, model_value
 from trjax import LowRank, Penalty, Status, solve_subproblem
 
+pytestmark = pytest.mark.slow
+
 
 def precise_step(b, j, c, mu, g, radius):
     """The step and its multiplier in 60 digits, by bisection in an eigenbasis."""

@@ -14,6 +14,8 @@ from trjax import DiagonalPreconditioner, IncompleteCholesky, minimize, solve_su
 from trjax._linalg.sparse.pattern import as_pattern
 from trjax._operators.base import Dense
 
+pytestmark = pytest.mark.slow
+
 UNITS = np.logspace(-2, 2, 40)
 
 

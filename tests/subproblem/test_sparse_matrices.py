@@ -11,6 +11,8 @@ import trjax
 from trjax import Status, solve_subproblem
 from trjax._linalg.sparse.products import product_with
 
+pytestmark = pytest.mark.slow
+
 SIZE = 120
 
 

@@ -14,6 +14,8 @@ from tests.problems import CASES, cauchy_value, known_subproblem, model_value
 from trjax import Status, solve_subproblem
 from trjax._linalg.dense.householder import portable_reduction
 
+pytestmark = pytest.mark.slow
+
 EXACT = [trjax.MoreSorensen(), trjax.GLTR(), trjax.IPSSM()]
 INEXACT = [trjax.Steihaug(), trjax.Dogleg()]
 each_exact = pytest.mark.parametrize("solver", EXACT, ids=lambda s: type(s).__name__)
