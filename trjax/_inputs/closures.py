@@ -10,6 +10,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from .._linalg import varying
 from .._linalg.control import without_captured
 from .compiled import join, split
+from .slices import with_slices
 from .waves import with_shared_waves
 
 
@@ -34,5 +35,5 @@ def convert_closure(function: Callable[..., Any], *example_args: Any) -> Callabl
         return [varying.along(axes, array) for array in arrays]
 
     traced = jax.make_jaxpr(flat_function)(*varying.along(axes, example_args))
-    program = with_shared_waves(without_captured(traced))
+    program = with_shared_waves(with_slices(without_captured(traced), traced.consts))
     return _Closure(list(traced.consts), program, outputs[0], axes)
