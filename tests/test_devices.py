@@ -122,6 +122,25 @@ def test_every_other_method_lowers_for_accelerators(name):
     check_lowering(PROGRAMS[name], np.ones((20, 5) if name == "fits" else 5, "float32"))
 
 
+def large_sparse_step(x):
+    return trjax.solve_subproblem(sparse_identity(2000), jnp.tile(x, 400), 1.0).p
+
+
+@pytest.mark.parametrize(
+    ("program", "shape"),
+    [
+        (large_sparse_step, 5),
+        (lambda x: trjax.solve_subproblem(trjax.LowRank(x, x[:, None], -x[:1]), x, 1.0).p, 9000),
+        (jax.vmap(lambda x: trjax.least_squares(jnp.sin, x).x), (200, 3)),
+        (jax.vmap(lambda h: trjax.solve_subproblem(h, h[0], 1.0).p), (200, 40, 40)),
+    ],
+    ids=["sparse", "low rank", "fits", "dense"],
+)
+def test_the_paths_for_large_inputs_on_one_device_lower_too(program, shape, monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
+    check_lowering(program, np.ones(shape, "float32"))
+
+
 def for_cuda(function, *args):
     return jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
 

@@ -29,29 +29,25 @@ def main() -> None:
         if "lanes" in options.parts:
             command.print_sections(*worker.call(lanes.sections, options.count))
         if "subproblems" in options.parts:
-            _report_subproblems(worker, [options.count, options.subproblems])
+            _report_subproblems(worker, options.subproblems, options.count)
 
 
-def _report_subproblems(worker: Worker, counts: list[int]) -> None:
-    results = []
-    for count in counts:
-        worker.kill()  # A new process, whose peak memory is that of this run.
-        results.append(worker.call(subproblems.measure, count))
-    rows = [
-        [
-            *(f"{r.count:,}", f"{r.successes:,}", f"{r.rate:,.0f}"),
-            f"{r.rate / results[0].rate:.0%}",
-            *(number(size / 1e9) for size in (r.working_bytes, r.peak_bytes)),
-        ]
-        for r in results
+def _report_subproblems(worker: Worker, count: int, sample: int) -> None:
+    worker.kill()  # A new process, whose peak memory is that of this run.
+    found = worker.call(subproblems.measure, count, sample)
+    row = [
+        *(f"{figure:,.0f}" for figure in (count, found.successes, found.rate)),
+        f"{found.rate / found.sample_rate:.0%}",
+        *(number(size / 1e9) for size in (found.working_bytes, found.peak_bytes)),
     ]
-    header = ["Subproblems", "Successes", "Per second", "Of the first", "Working, GB", "Peak, GB"]
+    share = f"Of the rate for {sample:,}"
+    header = ["Subproblems", "Successes", "Per second", share, "Working, GB", "Peak, GB"]
     command.print_sections(
         f"## Subproblems of n = {subproblems.SIZE}",
         f"Random indefinite ones, by `lax.map(batch_size={subproblems.BATCH_SIZE})`. Working "
         "memory is XLA's temporaries plus outputs. The peak is the resident size of the whole "
         "process, with the inputs and the compiler.",
-        table(header, rows),
+        table(header, [row]),
     )
 
 

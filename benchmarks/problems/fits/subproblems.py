@@ -16,24 +16,39 @@ BATCH_SIZE = 1000
 
 
 class Measurement(NamedTuple):
-    count: int
     successes: int
     rate: float
+    sample_rate: float
+    """For the first few problems alone."""
     working_bytes: int
     peak_bytes: int
 
 
-def measure(count: int) -> Measurement:
+def measure(count: int, sample: int) -> Measurement:
     """The peak is that of the process, so call this in a new one."""
     # Drawn in batches too, or the generator's temporaries would set the peak.
     keys = jax.random.split(jax.random.key(0), count)
     problems = jax.block_until_ready(jax.lax.map(_draw, keys, batch_size=BATCH_SIZE))
-    call = compile_ahead(lambda p: jax.lax.map(_solve, p, batch_size=BATCH_SIZE), problems).call
-    (_, successes), seconds = best_of(call, problems, repeats=max(1, min(5, 10**6 // count)))
+    few = jax.tree.map(lambda x: x[:sample], problems)
+    call, call_on_few = (compile_ahead(_solve_all, given).call for given in (problems, few))
+    # Turns of equal length meet the machine's slow spells equally often.
+    seconds, sample_seconds, turns = [], [], max(count // sample, 1)
+    for _ in range(3):
+        sample_seconds.append(sum(best_of(call_on_few, few, repeats=1)[1] for _ in range(turns)))
+        seconds.append(best_of(call, problems, repeats=1)[1])
+    successes = int(call(problems)[1].sum())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak_bytes = peak if sys.platform == "darwin" else 1024 * peak
-    working = memory.working_bytes(call)
-    return Measurement(count, int(successes.sum()), count / seconds, working, peak_bytes)
+    return Measurement(
+        successes=successes,
+        rate=count / min(seconds),
+        sample_rate=turns * len(few[0]) / min(sample_seconds),
+        working_bytes=memory.working_bytes(call),
+        peak_bytes=peak if sys.platform == "darwin" else 1024 * peak,
+    )
+
+
+def _solve_all(problems: tuple[Array, Array]) -> tuple[Array, Array]:
+    return jax.lax.map(_solve, problems, batch_size=BATCH_SIZE)
 
 
 def _draw(key: Array) -> tuple[Array, Array]:
