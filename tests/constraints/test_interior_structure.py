@@ -64,6 +64,35 @@ def test_a_long_chain_in_float32_hangs_as_a_catenary():
     assert_allclose(sol.x[0], 1 + curve - curve[0], atol=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("intervals", "dtype"), [(10, "float32"), (80, "float32"), (600, "float32"), (100, "float64")]
+)
+def test_errors_along_a_chain_do_not_add_up_to_a_false_success(intervals, dtype):
+    """The least effort that moves a mass, in raw units, is a least-norm problem in the forces."""
+
+    def dynamics(z, tick, mass, distance):
+        place, speed, force = z
+        ends = jnp.stack([place[0], speed[0], place[-1] - distance, speed[-1]])
+        return jnp.diff(place) - tick * speed[:-1], jnp.diff(speed) - tick * force / mass, ends
+
+    def effort(z, *_):
+        return jnp.sum(z[2] ** 2)
+
+    guess = tuple(np.zeros(intervals + more, dtype) for more in (1, 1, 0))
+    draws = 10 ** np.random.default_rng(0).uniform([-1, -2, -2], [2, 5, 4], (20, 3))
+    failures = 0
+    for time, mass, distance in [(40, 1200, 500), *draws]:
+        tick = time / intervals
+        args = tuple(np.array([tick, mass, distance], dtype))
+        sol = trjax.minimize(effort, guess, args, equality=dynamics)
+        effects = tick / mass * np.array([tick * np.arange(intervals)[::-1], np.ones(intervals)])
+        forces = np.linalg.lstsq(effects, [distance, 0])[0]
+        if sol.success:
+            assert_allclose(sol.value, forces @ forces, rtol=1e-3 if intervals > 100 else 2e-4)
+        failures += not (sol.success and sol.stats.steps <= 100)
+    assert failures <= (2 if intervals > 100 else 0)
+
+
 def test_transport_between_two_sets_of_places():
     costs = np.random.default_rng(0).random((40, 45))
     sol = trjax.minimize(

@@ -21,7 +21,7 @@ from .._sparsity.walk import Effort, find_pattern
 from .sparsity import QUICK, THOROUGH, is_spread
 
 _DENSEST = 0.25
-_LONG_CHAIN = 200
+_LONG_CHAIN = 40
 """In float32, so many equalities may have modes too smooth for a penalty that is added to W."""
 _SPLIT_FILL, _PLAIN_FILL = 16, 2
 """The growth of the factor that is worth it, to split rows and to leave them unstretched."""

@@ -18,7 +18,7 @@ from ..box import Box
 from ..multipliers.audit import Auditor
 from ..multipliers.optimality import Judge, Units
 from .forms import Matrix, entrywise
-from .iterate import Course, Evidence, step_units
+from .iterate import Course, Evidence, step_units, violation
 from .model import Model
 from .program import Program
 from .system import Factored, System
@@ -30,6 +30,8 @@ _ROUNDS, _VANISHED = 12, 1e-4
 _UNEVEN_DIGITS = 0.3
 """As a power of eps, the least effect of a variable beside that of the strongest."""
 _SKEWED = 100
+_LEAK, _FAINT = 0.1, 0.05
+"""The part of the violation that a direction may leave, and of its row that an entry may be."""
 _TAIL, _MOVE_DIGITS = (0.1, 0.9), 0.8
 """The part of a slope that a step on a tail leaves, and as a power of eps the least such step."""
 _SOFTEST = 2e5
@@ -57,6 +59,22 @@ def may_be_tail(before: Point, after: Point, eps: float) -> Array:
     part = after.grad / before.grad
     has_moved = jnp.abs(after.x - before.x) > eps**_MOVE_DIGITS * tree.max_abs(after.x)
     return jnp.any(has_moved & (part > _TAIL[0]) & (part < _TAIL[1]))
+
+
+def leaks_by_units(model: Model, units: Units, direction: Array) -> Array:
+    """Whether it misses the linearised equalities, whose faint entries δ may outweigh.
+
+    Without such entries a miss means that no direction meets them, and other units wouldn't help.
+    """
+    is_equality, jacobian = model.program.constraints.is_equality, model.jacobian
+    r = is_equality * model.point.local.c / units.constraints
+    left = violation(r + is_equality * jacobian.mv(direction))
+    rounding = 4 * model.program.eps * jnp.sum(is_equality * model.sizes.rows)
+    rows = jacobian.scaled(
+        is_equality / tree.nonzero(jacobian.row_peaks()), jnp.ones_like(direction)
+    )
+    has_faint = jnp.any((rows.values != 0) & (jnp.abs(rows.values) < _FAINT))
+    return has_faint & (left > _LEAK * violation(r) + rounding)
 
 
 def _is_uneven(model: Model) -> Array:

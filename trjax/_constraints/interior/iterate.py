@@ -31,6 +31,10 @@ class Errors(NamedTuple):
     """The largest of each error beside the terms that it is the sum of."""
     violation: Array
     """In the same relative terms."""
+    worth: Array
+    """The part of the value's terms that meeting the constraints would change, beyond rounding."""
+    work: Array
+    """The same for the Lagrangian's gradient, along each entry of x."""
     score: Array
     """Smaller is better, and a feasible point beats an infeasible one with a small gradient."""
 
@@ -123,6 +127,8 @@ class Course(NamedTuple):
     is_warm: Array
     balances: Array
     """Whether it is to choose the stretch too."""
+    follows_x: Array
+    """Whether that is to heed the sizes of x, which is near a solution but still skewed."""
     landing: Landing
     restoration: Restoration
     best: Point

@@ -36,6 +36,8 @@ class Sizes(NamedTuple):
     """The same, were no bound near."""
     force: Array
     rows: Array
+    work: Array
+    """What rounding may leave of that gradient along x. Unlike the others, it has no floor."""
 
 
 class Model(NamedTuple):
@@ -87,7 +89,8 @@ def _derivatives(
 
     def measure(_: tuple[Units, Array]) -> tuple[Units, Array]:
         kept = hessian.scaled(curved, curved)
-        stretch = balancing_stretch(program, point.x, rough, kept, jacobian, course.balances)
+        asked = course.balances, course.follows_x
+        stretch = balancing_stretch(program, point.x, rough, (kept, jacobian), *asked)
         stretched = program._replace(stretch=stretch)
         units = from_slopes(stretched, point, rough, jacobian)
         return with_curvature(stretched, point, units, kept, rough.value), stretch
@@ -165,9 +168,11 @@ def _sizes(
     least = floor * jnp.maximum(tree.max_abs(x), floor)
     # Near a bound small entries may matter, as in x log x.
     close = x + jnp.clip(jnp.where(room > 0, room, least), eps**0.5 * least, least)
-    force = slopes + jacobian.transposed().mv(jnp.abs(y)) + hessian.mv(close)
+    pulls = jacobian.transposed().mv(jnp.abs(y))
+    work = tree.dot(x, eps**0.8 * pulls + eps**0.5 * hessian.mv(x))
+    force = slopes + pulls + hessian.mv(close)
     force += floor * tree.max_abs(force * (room > 0)) + eps
-    return Sizes(close, x + least, force, jacobian.mv(x + least))
+    return Sizes(close, x + least, force, jacobian.mv(x + least), work)
 
 
 def _system(

@@ -51,6 +51,8 @@ _KICKS, _KICK = 2, 0.01
 _MAX_AUDITS = 10
 _BALANCES = 6
 _SAME_PLACE = 0.01
+_WORK_DIGITS = 0.3
+"""As a power of eps, the most `Errors.work` of a solution. The value is off by its square."""
 
 
 class Start(NamedTuple):
@@ -128,7 +130,7 @@ class Passes(NamedTuple):
 
     def _loop(self, last: Ending) -> Loop[NewtonSteps]:
         program, (gtol, max_steps) = self.program, self.limits
-        begun = last.counts[0], last.balances < _BALANCES - 1
+        begun = last.counts[0], last.balances < _BALANCES - 1, last.balances == 0
         return Loop(
             program.objective,
             _Interior(),
@@ -172,6 +174,7 @@ class Passes(NamedTuple):
         way = tree.max_abs((ending.best.x - last.start.x) / unit)
         is_current = last.is_balancing & (way <= _SAME_PLACE)
         is_current |= (last.balances > 0) & ~course.evidence.is_uneven
+        is_current &= ending.best.local.work <= self.program.eps**_WORK_DIGITS
         is_doubtful = has_claim & course.evidence.is_skewed & ~is_current
         is_stuck = is_stalled & ~is_close & ~has_run_off(ending.progress)
         is_stuck &= course.evidence.blames_units | (ending.balances == 0)
@@ -235,6 +238,7 @@ class Passes(NamedTuple):
             is_new=~no,
             is_warm=is_warm,
             balances=last.is_balancing,
+            follows_x=lands & (last.balances > 1),
             landing=Landing(
                 count(), zero, zero + _FIRST_LANDING, zero + program.eps**0.25, point, ~lands
             ),
@@ -336,7 +340,7 @@ def _unscored(best: Point, wanted: Array) -> Point:
 
 
 def _unjudged(multipliers: Array) -> Errors:
-    return Errors(multipliers, *[jnp.full((), jnp.inf, multipliers.dtype)] * 5)
+    return Errors(multipliers, *[jnp.full((), jnp.inf, multipliers.dtype)] * 7)
 
 
 def _pushed(program: Program, start: Start, part: Array) -> Array:

@@ -19,7 +19,7 @@ from ..._loop.stopping import AbstractStopping, Origin
 from ..._models.objective import Point
 from ..._results.status import MOVED, RUNNING, Status, first_status
 from ..._subproblem.base import Candidate
-from .evidence import gather, may_be_tail
+from .evidence import gather, leaks_by_units, may_be_tail
 from .funnel import Review
 from .iterate import (
     BARRIER,
@@ -41,14 +41,16 @@ from .steps import Proposal
 _MOST_CRAWL = 8
 _SLOW_PASS, _RUNAWAY = 32, 1e10
 """The steps, and the size of a multiplier, at which a pass asks whether its units are to blame."""
+_SLOW_PASS_IN_FLOAT32 = 4
+"""For directions that miss the equalities. In float64 the units are less often the cause."""
 _RESTORED = 0.5
 """The part of the violation at which a restoration hands back."""
 _RETRY = 0.01
 """After a failed landing, μ or the error must fall by this factor."""
 _SOLVED_DIGITS, _NEAR_DIGITS = 0.8, 0.5
 """Powers of eps: for the relative error to end a landing at once, and once it stops falling."""
-_STEP_DIGITS = 0.3
-"""The same for the last Newton step, which leaves about its square."""
+_STEP_DIGITS, _WORTH_DIGITS = 0.3, 0.65
+"""The same for the last Newton step, which leaves about its square, and for `Errors.worth`."""
 _FAR, _DEEP = 1e12, 1e16
 """Times the first size of x, and of the value. One that has fallen all the way has no bound."""
 _HORIZON = 1000
@@ -60,7 +62,7 @@ _RECORD, _AIMLESS = 0.9, 300
 def is_near(errors: Errors, eps: float) -> Array:
     """Where the curvature vanishes with the slope, as on x⁴, only the start gives that a scale."""
     is_flat = (errors.scaled <= eps) & (errors.violation <= eps**_NEAR_DIGITS)
-    return is_flat | (errors.relative <= eps**_NEAR_DIGITS)
+    return is_flat | ((errors.relative <= eps**_NEAR_DIGITS) & (errors.worth <= eps**_WORTH_DIGITS))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +73,8 @@ class Phases(AbstractStopping):
     first_step: Array
     may_balance: Array
     """Whether another pass could take over, in other units."""
+    is_unbalanced: Array
+    """Whether none has yet."""
 
     def tolerance(self) -> tree.Scalar:
         return -1 if self.gtol is None else self.gtol
@@ -143,6 +147,9 @@ class Phases(AbstractStopping):
         is_due = (turn >= _SLOW_PASS) & (turn & (turn - 1) == 0)
         is_due |= tree.max_abs(proposal.model.point.local.y) > _RUNAWAY
         is_due &= self.may_balance
+        patience = _SLOW_PASS if self.objective.eps < 1e-10 else _SLOW_PASS_IN_FLOAT32
+        leaks = self.is_unbalanced & (turn >= patience) & (course.phase != RESTORING)
+        leaks &= leaks_by_units(proposal.model, course.units, proposal.search.direction.x)
 
         def gathered(_: Evidence) -> Evidence:
             model, wants_proof = proposal.model, None
@@ -152,7 +159,7 @@ class Phases(AbstractStopping):
             return gather(model, course.units, proposal.region.factored, wants_proof)
 
         evidence = when(is_due | (status != RUNNING), gathered, course.evidence)
-        gives_up = (status == RUNNING) & is_due & evidence.blames_units
+        gives_up = (status == RUNNING) & ((is_due & evidence.blames_units) | leaks)
         evidence = evidence._replace(is_cut_short=gives_up)
         return jnp.where(gives_up, int(Status.STALLED), status), course._replace(evidence=evidence)
 
@@ -201,6 +208,7 @@ class Phases(AbstractStopping):
             is_solved |= (
                 has_ended & (review.length <= eps**0.4) & (errors.relative <= eps**_NEAR_DIGITS)
             )
+            is_solved &= errors.worth <= eps**_WORTH_DIGITS
             # Smooth errors over many variables are small in each, but add up in the promise.
             has_more = review.is_promising & (old.errors.scaled > eps) & (course.idle == 0)
             is_spent = has_ended & is_near(old.errors, eps) & ~has_more

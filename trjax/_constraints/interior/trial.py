@@ -87,6 +87,14 @@ def measure(
     slopes = program.objective.to_user(tree.max_abs(jnp.concatenate([force, products])))
     residual = jnp.maximum(slopes, tree.max_abs(gaps))
 
+    # Along a chain of constraints, errors that are small in each add up.
+    worth, work = jnp.abs(tree.dot(multipliers, c)), jnp.sum(jnp.abs(force * point.x))
+    rounding = tree.dot(jnp.abs(multipliers), units.constraints * sizes.rows)
+    terms = jnp.abs(point.value) + jnp.sum(jnp.abs(point.grad * point.x))
+
+    def beside_terms(excess: Array) -> Array:
+        return jnp.where(excess > 0, excess / terms, 0)
+
     force = force * step_units(program, units) / units.value
     errors, missed = jnp.concatenate([force, gaps / units.constraints]), missed / units.constraints
 
@@ -103,5 +111,7 @@ def measure(
         tree.max_abs(errors),
         relative,
         beside(missed, sizes.rows),
+        beside_terms(worth - program.eps * (rounding + program.eps * units.value)),
+        beside_terms(work - units.value * sizes.work),
         score,
     )

@@ -12,6 +12,8 @@ from .iterate import step_units
 from .program import Program
 
 _SWEEPS = 12
+_FOLLOWING, _LEAST_SIZE = 0.6, 1e-6
+"""The power of its size that a unit follows. An entry may be small by chance, so it is below 1."""
 _FLAT_ROW, _FLAT_IF_MET = 0.01, 0.1
 """The least slope of a row, beside its value over the size of x."""
 _FLAT_START = 0.1
@@ -42,13 +44,22 @@ def with_curvature(
 
 
 def balancing_stretch(
-    program: Program, x: Array, units: Units, hessian: Matrix, jacobian: Matrix, wanted: Array
+    program: Program,
+    x: Array,
+    units: Units,
+    matrices: tuple[Matrix, Matrix],
+    wanted: Array,
+    follows_x: Array,
 ) -> Array:
     """Curtis and Reid's scaling, which brings the entries of J, and of W, together in logarithm.
 
     It is for variables in unlike units. A start's derivatives may be small by chance, so only a
     solve that has met trouble asks for it. The largest entry of x comes out as 1.
+
+    On a chain of N differences it leaves each rate N times smaller than its state. With `follows_x`
+    the units then move most of the way to the sizes of x.
     """
+    hessian, jacobian = matrices
     first, ones = step_units(program, units), jnp.ones_like(units.constraints)
 
     def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -63,6 +74,8 @@ def balancing_stretch(
         return turn + 1, unit * jnp.exp(-excess)
 
     _, unit = loops.while_loop(lambda carry: wanted & (carry[0] < _SWEEPS), sweep, (count(), first))
+    sizes = jnp.abs(x / unit) / tree.nonzero(tree.max_abs(x / unit))
+    unit *= jnp.where(follows_x & (sizes > 0), jnp.maximum(sizes, _LEAST_SIZE) ** _FOLLOWING, 1)
     change = unit / first * tree.nonzero(tree.max_abs(x / unit))
     is_usable = jnp.all(jnp.isfinite(change) & (change > 0))
     return program.stretch * jnp.where(wanted & is_usable, change, 1)
