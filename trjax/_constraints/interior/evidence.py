@@ -30,7 +30,7 @@ _ROUNDS, _VANISHED = 12, 1e-4
 _UNEVEN_DIGITS = 0.3
 """As a power of eps, the least effect of a variable beside that of the strongest."""
 _SKEWED = 100
-_LEAK, _FAINT = 0.1, 0.05
+_LEAK, _FAINT = 0.5, 0.05
 """The part of the violation that a direction may leave, and of its row that an entry may be."""
 _TAIL, _MOVE_DIGITS = (0.1, 0.9), 0.8
 """The part of a slope that a step on a tail leaves, and as a power of eps the least such step."""

@@ -144,11 +144,13 @@ class Phases(AbstractStopping):
         """A slow pass in unlike units is ended, so that the next one can balance them."""
         turn = steps + 1 - self.first_step
         # After 32 steps, and then whenever their number has doubled.
-        is_due = (turn >= _SLOW_PASS) & (turn & (turn - 1) == 0)
+        has_doubled = turn & (turn - 1) == 0
+        is_due = (turn >= _SLOW_PASS) & has_doubled
         is_due |= tree.max_abs(proposal.model.point.local.y) > _RUNAWAY
         is_due &= self.may_balance
         patience = _SLOW_PASS if self.objective.eps < 1e-10 else _SLOW_PASS_IN_FLOAT32
-        leaks = self.is_unbalanced & (turn >= patience) & (course.phase != RESTORING)
+        leaks = self.is_unbalanced & (turn >= patience) & has_doubled
+        leaks &= (course.phase != RESTORING) & ~course.is_blocked
         leaks &= leaks_by_units(proposal.model, course.units, proposal.search.direction.x)
 
         def gathered(_: Evidence) -> Evidence:
