@@ -62,7 +62,7 @@ WORKLOADS = {
     "`Newton(bandwidth=1)`": Workload(_with(trjax.Newton(bandwidth=1)), _USUAL),
     "`LBFGS()`": Workload(_with(trjax.LBFGS()), _USUAL),
     "`LSR1()`": Workload(_with(trjax.LSR1()), _USUAL),
-    "`GaussNewton()`, matrix-free": Workload(_fit, _USUAL),
+    "`GaussNewton()`, sparse": Workload(_fit, _USUAL),
     "`Newton(MoreSorensen())`": Workload(_with(trjax.Newton(trjax.MoreSorensen())), 64, 3, 2),
     "`GaussNewton()`, dense": Workload(_fit, 20, 3, 2),
     "`BFGS()`": Workload(_with(trjax.BFGS()), 250, 2, 2),
