@@ -1,7 +1,7 @@
 """A callback, a time limit and Ctrl-C each end a solve, and lose nothing."""
 
-import os
 import signal
+import socket
 import threading
 import time
 
@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import trjax
 from tests.problems import rosenbrock
 from trjax import Status
+from trjax._loop.host.interrupts import INTERRUPTS
 
 START = np.array([-1.2, 1.0])
 
@@ -76,34 +77,76 @@ def test_each_call_has_its_own_time():
         assert sol.status == Status.STOPPED and 1 <= sol.stats.steps <= 3
 
 
-def test_ctrl_c_ends_one_solve():
+@pytest.fixture
+def unclaimed():
+    """Each Ctrl-C that no solve took. As a KeyboardInterrupt it would end the test run."""
+    numbers = []
+    INTERRUPTS.release()
+    before = signal.signal(signal.SIGINT, lambda number, frame: numbers.append(number))
+    yield numbers
+    INTERRUPTS.release()
+    signal.signal(signal.SIGINT, before)
+
+
+def press_at_step_3(seen):
+    if seen.step == 3:
+        signal.raise_signal(signal.SIGINT)
+
+
+def test_ctrl_c_ends_one_solve(unclaimed):
     before = signal.getsignal(signal.SIGINT)
-    WATCHER.on(lambda seen: os.kill(os.getpid(), signal.SIGINT) if seen.step == 3 else None)
+    WATCHER.on(press_at_step_3)
     sol = solve()
-    assert sol.status == Status.STOPPED and sol.value < rosenbrock(START)
+    assert sol.status == Status.STOPPED and sol.value < rosenbrock(START) and not unclaimed
     assert signal.getsignal(signal.SIGINT) is before and signal.set_wakeup_fd(-1) == -1
     WATCHER.on(lambda seen: None)
     assert solve().success
 
 
 @pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "plain"])
-def test_ctrl_c_is_heard_while_the_main_thread_waits(wrap):
-    """A large product moves the program to XLA's own threads."""
+def test_ctrl_c_is_heard_while_the_main_thread_waits(wrap, unclaimed):
+    """A large product moves the program to XLA's own threads, and a late input starts it there."""
     matrix, threads = np.random.default_rng(0).normal(size=(300, 300)), set()
 
     def press(seen):
         threads.add(threading.current_thread())
-        if seen.step == 3:
-            os.kill(os.getpid(), signal.SIGINT)
+        press_at_step_3(seen)
 
     def loss(x):
         return jnp.sum(jnp.cosh(matrix @ x - 1))
 
+    @jax.jit
+    def late(x):
+        return x * jax.lax.fori_loop(0, 50, lambda _, a: jnp.tanh(matrix @ a), matrix + x)
+
     options = {"method": trjax.LBFGS(2), "gtol": 0.0, "max_steps": 50, "callback": press}
-    sol = wrap(lambda x: trjax.minimize(loss, x, **options))(np.zeros((300, 300)))
-    assert sol.status == Status.STOPPED and sol.stats.steps <= 5
-    with pytest.raises(KeyboardInterrupt):
+    run, zeros = wrap(lambda x: trjax.minimize(loss, x, **options)), jnp.zeros((300, 300))
+    for start in (lambda: zeros, lambda: late(zeros)):
+        sol = run(start())
+        assert sol.status == Status.STOPPED and sol.stats.steps == 3 and not unclaimed
+    assert threads - {threading.main_thread()}
+    signal.raise_signal(signal.SIGINT)
+    assert unclaimed == [signal.SIGINT]
+
+
+def test_a_handler_that_stays_leaves_ctrl_c_to_others(unclaimed):
+    run = jax.jit(lambda gtol: solve(gtol=gtol))
+    WATCHER.on(lambda seen: 1 / 0)
+    with pytest.raises(Exception, match="ZeroDivisionError"):
+        jax.block_until_ready(run(1e-9))
+    signal.raise_signal(signal.SIGINT)
+    assert len(unclaimed) == 1
+
+    reader, writer = socket.socketpair()
+    with reader, writer:
+        writer.setblocking(False)
+        signal.set_wakeup_fd(writer.fileno())
+        ours = signal.signal(signal.SIGINT, lambda *args: ours(*args))
+        WATCHER.on(lambda seen: None)
+        is_solved = bool(run(1e-9).success)
         signal.raise_signal(signal.SIGINT)
+        assert signal.set_wakeup_fd(-1) == writer.fileno()
+    assert is_solved and len(unclaimed) == 2
 
 
 def test_lanes_stop_apart_and_derivatives_pass():

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Tracer
 
 from .._constraints.problem import Problem
 from .._implicit.linear import frozen
@@ -38,7 +39,10 @@ def run(solve: Callable[[Options], T], options: Options, *second_derivatives: An
     if options.watch.listener is None:
         return in_any_reading(read, options.x0, options.args)
     with INTERRUPTS.around_call():
-        return jax.block_until_ready(in_any_reading(read, options.x0, options.args))
+        result = in_any_reading(read, options.x0, options.args)
+        if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(result)):
+            INTERRUPTS.stay()
+        return jax.block_until_ready(result)
 
 
 def listening(request: Request, problem: Problem, layout: Layout) -> Request:

@@ -4,12 +4,23 @@ Python runs a signal's handler in the main thread, which may be waiting for XLA 
 run in another. So they watch the wake-up socket too, which the interpreter writes to at once.
 """
 
+import atexit
 import contextlib
 import signal
 import socket
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+
+class _Handler(NamedTuple):
+    """Each keeps its own predecessor, so a later handler that calls this one closes no circle."""
+
+    previous: Callable[[int, Any], Any]
+
+    def __call__(self, number: int, frame: Any) -> None:
+        if not INTERRUPTS.claim():
+            self.previous(number, frame)
 
 
 class _Interrupts:
@@ -18,8 +29,7 @@ class _Interrupts:
     """What a callback has raised, until the caller can raise it again."""
 
     def __init__(self) -> None:
-        self._is_pressed = self._is_handled = self._has_caller = False
-        self._previous: Any = None
+        self._is_pressed = self._is_handled = self._has_caller = self._stays = False
         self._sockets: tuple[socket.socket, ...] = ()
 
     @contextlib.contextmanager
@@ -32,11 +42,26 @@ class _Interrupts:
         self._listen()
         try:
             yield
+        except BaseException:
+            self.end()
+            raise
         finally:
             self._has_caller, error, self.error = False, self.error, None
-            self.end()
+            self._leave()
         if error is not None:
             raise error
+
+    def stay(self) -> None:
+        """Keep listening, for a program that runs after the call that traced it.
+
+        XLA starts a program in its own threads if an input is not ready, and only the main thread
+        may set a handler.
+        """
+        self._stays = True
+
+    def release(self) -> None:
+        self._stays = False
+        self._restore()
 
     def begin(self) -> None:
         self.is_pressed()
@@ -47,49 +72,60 @@ class _Interrupts:
     def end(self) -> None:
         self.is_pressed()
         self.is_solving = False
-        is_owed = self._is_pressed and not self._is_handled
-        if _is_main_thread() and not (self._has_caller or is_owed):
-            self._restore()
+        self._leave()
 
     def defer(self, error: Exception) -> None:
         """Within a program, an exception would reach the user as one of XLA's."""
         if not self._has_caller:
+            self.end()
             raise error
         self.error = self.error or error
 
     def is_pressed(self) -> bool:
         with contextlib.suppress(OSError):
             for reader in self._sockets[:1]:
-                self._is_pressed |= signal.SIGINT in reader.recv(4096) and self.is_solving
+                while numbers := reader.recv(4096):
+                    if signal.SIGINT in numbers and self.is_solving:
+                        self._is_pressed = True
         return self._is_pressed
 
-    def _listen(self) -> None:
-        current = signal.getsignal(signal.SIGINT)
-        if not _is_main_thread() or not callable(current) or current == self._handle:
-            return
-        self._previous = signal.signal(signal.SIGINT, self._handle)
-        if not self._sockets:
-            self._sockets = socket.socketpair()
-            for end in self._sockets:
-                end.setblocking(False)
-            other = signal.set_wakeup_fd(self._sockets[1].fileno(), warn_on_full_buffer=False)
-            if other != -1:  # An event loop needs its own.
-                self._close(other)
-
-    def _handle(self, number: int, frame: Any) -> None:
-        """The first Ctrl-C of a solve is ours, even if this runs only after the solve."""
+    def claim(self) -> bool:
+        """The first Ctrl-C of a solve is ours, even if its handler runs only after the solve."""
         is_ours = (self.is_solving or self._is_pressed) and not self._is_handled
         self._is_pressed = self._is_handled = True
         if not self.is_solving:
             self._restore()
-        if not is_ours:
-            self._previous(number, frame)
+        return is_ours
+
+    def _listen(self) -> None:
+        current = signal.getsignal(signal.SIGINT)
+        if not _is_main_thread() or not callable(current):
+            return
+        if not isinstance(current, _Handler):
+            signal.signal(signal.SIGINT, _Handler(current))
+        if not self._sockets:
+            self._sockets = socket.socketpair()
+            for end in self._sockets:
+                end.setblocking(False)
+        ours = self._sockets[1].fileno()
+        other = signal.set_wakeup_fd(ours, warn_on_full_buffer=False)
+        if other not in (-1, ours):  # An event loop needs its own.
+            self._close(other)
+
+    def _leave(self) -> None:
+        is_owed = self._is_pressed and not self._is_handled
+        if _is_main_thread() and not (self._has_caller or is_owed):
+            self._restore()
 
     def _restore(self) -> None:
-        if signal.getsignal(signal.SIGINT) == self._handle:
-            signal.signal(signal.SIGINT, self._previous)
+        if self._stays:
+            return
+        current = signal.getsignal(signal.SIGINT)
+        if isinstance(current, _Handler):
+            signal.signal(signal.SIGINT, current.previous)
         if self._sockets:
-            self._close(-1)
+            other = signal.set_wakeup_fd(-1)
+            self._close(-1 if other == self._sockets[1].fileno() else other)
 
     def _close(self, descriptor: int) -> None:
         signal.set_wakeup_fd(descriptor)
@@ -103,3 +139,4 @@ def _is_main_thread() -> bool:
 
 
 INTERRUPTS = _Interrupts()
+atexit.register(INTERRUPTS.release)
