@@ -41,8 +41,6 @@ def graded(matrix: Array) -> tuple[Array, Array, Array]:
     """A symmetric matrix made ready for an orthogonal reduction, its row order, and the inverse.
 
     With the large entries first, a reduction keeps the small eigenvalues of a badly scaled matrix.
-    Each diagonal entry rises by a few rounding units, so that the reduction's own error doesn't
-    turn a singular matrix into an indefinite one.
     """
     index = jnp.arange(len(matrix), dtype=jnp.int32)
     rows, columns = index[:, None], index[None, :]
@@ -58,8 +56,12 @@ def graded(matrix: Array) -> tuple[Array, Array, Array]:
         ranks = jnp.sum(ahead, axis=1, dtype=jnp.int32)
         order = jnp.max(jnp.where(ranks[None, :] == rows, columns, 0), axis=1)
     permuted = take(take(matrix, order).T, order)
-    lift = (2 * len(matrix) ** 0.5 + 2) * float(jnp.finfo(matrix.dtype).eps)
-    return jnp.where(rows == columns, permuted + lift * jnp.abs(permuted), permuted), order, ranks
+    return jnp.where(rows == columns, lifted(permuted, len(matrix)), permuted), order, ranks
+
+
+def lifted(diagonal: Array, size: int) -> Array:
+    """A few rounding units more, so that a reduction can't make a singular matrix indefinite."""
+    return diagonal + (2 * size**0.5 + 2) * float(jnp.finfo(diagonal.dtype).eps) * jnp.abs(diagonal)
 
 
 def take(values: Array, rows: Array) -> Array:

@@ -3,18 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .. import dense, loops, tree
+from .. import loops, tree
 from ..control import count
 from .decisions import SecularSolution, Tolerances
-
-
-def decompose(matrix: Array) -> tuple[Array, Array]:
-    """The ascending eigenvalues and the eigenvectors of a small, maybe badly scaled, matrix."""
-    graded, _, ranks = dense.graded(matrix)
-    vectors, values = lax.linalg.eigh(graded, symmetrize_input=False)
-    return values, dense.take(vectors, ranks)
 
 
 class _Newton(NamedTuple):

@@ -7,9 +7,10 @@ from jax import Array
 
 from ..._linalg import dense, tree
 from ..._linalg.control import count
+from ..._linalg.dense.eigen import decompose
 from ..._linalg.krylov.curvature import Curvature
 from ..._linalg.secular.decisions import Tolerances
-from ..._linalg.secular.spectral import decompose, solve_diagonal
+from ..._linalg.secular.spectral import solve_diagonal
 from ..._linalg.tree import Vector
 from ..base import AbstractExactSolver, Candidate, Subproblem
 from ..steps import from_secular

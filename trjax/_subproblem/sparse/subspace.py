@@ -8,8 +8,9 @@ from jax import Array
 
 from ..._linalg import dense, tree
 from ..._linalg.control import count, when
+from ..._linalg.dense.eigen import decompose
 from ..._linalg.secular.decisions import Tolerances
-from ..._linalg.secular.spectral import decompose, solve_diagonal
+from ..._linalg.secular.spectral import solve_diagonal
 
 _SLOTS = 4
 
