@@ -45,6 +45,28 @@ def test_default_solve_ignores_scale_and_offset(method, dtype, tol):
             assert sol.stats.steps < 70
 
 
+TIMES = np.linspace(0, 4, 60, dtype="float32")
+
+
+def two_decays(x, offset):
+    fitted = x[0] * jnp.exp(-x[1] * TIMES) + x[2] * jnp.exp(-x[3] * TIMES)
+    return jnp.sum((fitted - 2 * np.exp(-3 * TIMES) - np.exp(-0.3 * TIMES)) ** 2) + offset
+
+
+@each_main
+@pytest.mark.parametrize("gtol", [None, 1e-4])
+def test_a_valley_is_followed_where_a_constant_hides_its_fall(method, gtol):
+    starts = np.random.default_rng(0).uniform([1, 1, 0.5, 0], [3, 8, 2, 1], (20, 4))
+    for offset in np.float32([1e3, 1e5]):
+        for x0 in starts.astype("float32"):
+            sol = minimize(two_decays, x0, offset, method=method, gtol=gtol)
+            assert sol.success
+            assert_allclose(np.sort(sol.x), [0.3, 1, 2, 3], 1e-2 if gtol else 1e-4)
+    for x0 in np.random.default_rng(0).normal(size=(20, 2)).astype("float32"):
+        sol = minimize(affine_rosenbrock, x0, (1.0, 1e7, 1.0), method=method, gtol=gtol)
+        assert_allclose(sol.x, 1, 1e-3)
+
+
 def convex(x, matrix, centre):
     return jnp.sum(jnp.logaddexp(matrix @ (x - centre), 0)) + 0.05 * jnp.sum(x**2)
 

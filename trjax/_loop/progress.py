@@ -15,6 +15,10 @@ _FLATTER = 0.5
 """The factor on the slope, or on a vanished value, that counts as progress."""
 _STEPS_PER_GRACE = 32
 """A solve that has been slow all along gets one more idle step for every so many."""
+_STRIDE_DIGITS, _KEPT = 0.3, (0.1, 3)
+"""A stride's least move beside x, as a power of eps, and the range of its ratio."""
+_MOST_STRIDES = 32
+"""In a flat enough valley rounding makes strides too, so they may only put off the end."""
 _FAR = 10
 """How many times its first length a solve's rounding error must be for it to be unbounded."""
 _STEEP, _STEADY = 0.1, 0.01
@@ -57,6 +61,19 @@ def is_creeping(progress: Progress, value: Array, length: Array, eps: float) -> 
     return is_slow & (jnp.abs(progress.value) < eps**2 * jnp.abs(progress.first_value))
 
 
+def is_stride(
+    progress: Progress, p: Vector, x: Vector, value: Array, promise: Array, ratio: Array, eps: float
+) -> Array:
+    """Whether a long step has kept its promise by the gradients, though the value can't show it.
+
+    That is so beside a large constant, as in a log-likelihood, where a valley's slope sets few
+    records.
+    """
+    is_hidden = promise <= NOISE * eps * jnp.abs(value)
+    is_short = is_negligible(progress, p, x, eps**0.25, 0.5 * eps**_STRIDE_DIGITS)
+    return is_hidden & ~is_short & (ratio > _KEPT[0]) & (ratio < _KEPT[1])
+
+
 def record_step(
     progress: Progress,
     *,
@@ -67,6 +84,7 @@ def record_step(
     accepted: Array,
     negligible: Array,
     is_exact: Array,
+    strides: Array,
     patience: int,
     eps: float,
 ) -> Progress:
@@ -77,9 +95,9 @@ def record_step(
     wider = radius > progress.radius
     # One negligible step may come from a loosely solved subproblem, so it takes two.
     allowance = _allowance(progress, patience)
-    wasted = jnp.where(
-        negligible, jnp.where(is_exact, allowance + 1, (allowance + 2) // 2), accepted
-    )
+    period = _MOST_STRIDES // patience
+    counts = accepted & (~strides | (progress.age % period == 0)) if period > 1 else accepted
+    wasted = jnp.where(negligible, jnp.where(is_exact, allowance + 1, (allowance + 2) // 2), counts)
     return progress._replace(
         value=jnp.where(lower, value, progress.value),
         slope=jnp.where(advanced, slope, progress.slope),

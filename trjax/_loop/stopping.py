@@ -101,6 +101,7 @@ class AbstractStopping(abc.ABC):
 
     def record(self, before: Run, run: Run, step: Candidate, size: Array) -> Run:
         """`run` has just taken or refused the step, whose end has this max norm."""
+        x, eps = self.objective.in_model_units(run.point.x), self.objective.eps
         progress = records.record_step(
             run.progress,
             value=self.credible_value(run, step),
@@ -108,10 +109,13 @@ class AbstractStopping(abc.ABC):
             radius=run.radius,
             size=jnp.where(run.accepted, size, 0),
             accepted=run.accepted,
-            negligible=self.is_negligible(run, step, self.objective.in_model_units(run.point.x)),
+            negligible=self.is_negligible(run, step, x),
             is_exact=self.is_exact(run, step),
+            strides=records.is_stride(
+                run.progress, step.p, x, run.point.value, -step.value, run.ratio, eps
+            ),
             patience=self.patience,
-            eps=self.objective.eps,
+            eps=eps,
         )
         # Eisenstat and Walker (1996), choice 2. An idle step may have been solved too loosely.
         forcing = jnp.clip(0.9 * run.slope / before.slope, _TIGHTEST_FORCING, FIRST_FORCING)
