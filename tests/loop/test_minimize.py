@@ -67,6 +67,21 @@ def test_a_valley_is_followed_where_a_constant_hides_its_fall(method, gtol):
         assert_allclose(sol.x, 1, 1e-3)
 
 
+def test_a_large_penalty_does_not_drive_x_into_a_cusp():
+    """Each penalised problem has a minimiser at 0, whose last gains the penalty hides."""
+
+    def cost(x, prices, floors):
+        return prices @ jnp.sqrt(x)
+
+    options = {"bounds": (0, None), "inequality": lambda x, prices, floors: x - floors}
+    for seed in range(20):
+        powers = np.random.default_rng(seed).uniform([[-1], [-2], [0]], [[1], [0], [1]], (3, 3))
+        prices, floors, x0 = np.float32(10**powers)
+        sol = minimize(cost, x0, (prices, floors), method=trjax.AugmentedLagrangian(), **options)
+        assert sol.success
+        assert_allclose(sol.x, floors, 1e-3)
+
+
 def convex(x, matrix, centre):
     return jnp.sum(jnp.logaddexp(matrix @ (x - centre), 0)) + 0.05 * jnp.sum(x**2)
 

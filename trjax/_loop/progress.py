@@ -95,6 +95,8 @@ def record_step(
     wider = radius > progress.radius
     # One negligible step may come from a loosely solved subproblem, so it takes two.
     allowance = _allowance(progress, patience)
+    # Steeper than at the start, x is falling into a cusp, as of a square root at its bound.
+    strides &= slope <= progress.first_slope
     period = _MOST_STRIDES // patience
     counts = accepted & (~strides | (progress.age % period == 0)) if period > 1 else accepted
     wasted = jnp.where(negligible, jnp.where(is_exact, allowance + 1, (allowance + 2) // 2), counts)
