@@ -4,7 +4,7 @@ On a few rows, a call of LAPACK is nearly all overhead. Jacobi's rotations are p
 they keep the small eigenvalues of a graded matrix in any order (Demmel and Veselić, 1992).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,33 +17,20 @@ from .kernels import graded, lifted, take
 
 Decomposition = tuple[Array, Array]
 
-_MANY_LANES, _BATCHED_SIZE = 16, 6
-_LONE_SIZE = 4 if jax.__version_info__ >= (0, 12) else 2
-"""From that version, XLA makes one kernel of a small solve's whole loop, unless it calls LAPACK."""
+_ROTATED_SIZE = 4 if jax.__version_info__ >= (0, 12) else 2
+"""From that version XLA makes one kernel of a small loop, unless it calls LAPACK."""
 _MAX_SWEEPS = 30
 
 
 def decompose(matrix: Array) -> Decomposition:
     """The ascending eigenvalues, and the eigenvectors as columns."""
-    if len(matrix) <= 2:
-        return lanes_last(_by_rotations)(matrix)
-    return _by_lanes(matrix) if len(matrix) <= _BATCHED_SIZE else _by_library(matrix)
-
-
-@jax.custom_batching.custom_vmap
-def _by_lanes(matrix: Array) -> Decomposition:
-    if len(matrix) > _LONE_SIZE:
+    if len(matrix) > _ROTATED_SIZE:
         return _by_library(matrix)
-    return by_platform(matrix, cpu=_by_rotations, accelerator=_by_library)
-
-
-@_by_lanes.def_vmap
-def _(lanes: int, batched: Any, matrices: Array) -> tuple[Decomposition, tuple[bool, bool]]:
-    by_library = jax.vmap(_by_library)
-    if lanes < _MANY_LANES:
-        return by_library(matrices), (True, True)
-    rotated = jax.vmap(lanes_last(_by_rotations))
-    return by_platform(matrices, cpu=rotated, accelerator=by_library), (True, True)
+    rotated = lanes_last(_by_rotations)
+    # One rotation needs no loop, which would cost an accelerator a wait at each turn.
+    if len(matrix) <= 2:
+        return rotated(matrix)
+    return by_platform(matrix, cpu=rotated, accelerator=_by_library)
 
 
 def _by_library(matrix: Array) -> Decomposition:
