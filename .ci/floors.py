@@ -5,4 +5,4 @@ import tomllib
 
 project = tomllib.loads((pathlib.Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
 for requirement in project["project"]["dependencies"]:
-    print(requirement.replace(">=", "=="))
+    print(requirement.replace(">=", "==", 1))

@@ -1,5 +1,8 @@
 """The sparse factor and the coloured products, against dense algebra."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,6 +81,33 @@ def test_in_a_float32_batch_a_bad_lane_leaves_the_others_alone():
     for lane in (0, 3):
         expected = np.linalg.solve(matrix + shifts[lane] * np.eye(144), rhs)
         np.testing.assert_allclose(x[lane], expected, atol=1e-5)
+
+
+@pytest.fixture
+def without_metis(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    analyse.cache_clear()
+    yield
+    analyse.cache_clear()
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", ["chain", "blocks", "arrow", "disconnected"])
+def test_it_solves_without_metis(name, without_metis):
+    matrix, rhs = with_least_eigenvalue(PATTERNS[name], 1), np.ones(len(PATTERNS[name]))
+    x, _ = jax.jit(solver(PATTERNS[name]))(matrix, 0.0, rhs)
+    np.testing.assert_allclose(x, np.linalg.solve(matrix, rhs), atol=1e-9)
+
+
+@pytest.mark.quick
+def test_the_fill_without_metis_is_far_below_that_of_a_band(without_metis):
+    line = scipy.sparse.eye_array(150, k=1)
+    assert analyse(as_pattern(scipy.sparse.kronsum(line, line), None)).factor_entries < 150**3 / 2
+
+
+def test_metis_is_not_imported_until_it_is_needed():
+    check = "import sys, trjax, trjax.scipy, trjax.optax; assert 'pymetis' not in sys.modules"
+    subprocess.run([sys.executable, "-c", check], check=True)
 
 
 def test_the_program_is_bounded_whatever_the_pattern(monkeypatch):

@@ -12,7 +12,7 @@ from ..sparse.indexing import take
 from ..sparse.pattern import Entries
 from ..tree import Vector
 from . import numeric
-from .ordering import nested_dissection, rows_after_variables
+from .ordering import order_nodes, rows_after_variables
 from .program import Program, batch_sizes, write_program
 from .stages import Panels, plan_stages
 from .supernodes import Supernodes, find_supernodes
@@ -87,7 +87,7 @@ def analyse(
 ) -> Analysis | None:
     """None if the factor would be too large."""
     graph = pattern.graph
-    ordering = rows_after_variables(graph, negatives) if negatives else nested_dissection(graph)
+    ordering = rows_after_variables(graph, negatives) if negatives else order_nodes(graph)
     supernodes = find_supernodes(ordering, max_entries)
     if supernodes is None:
         return None

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 import scipy.sparse
+import scipy.sparse.linalg
 
 from ..sparse.graphs import group_rows, membership, row_numbers
 
@@ -22,7 +22,7 @@ class Ordering(NamedTuple):
     """Each node's neighbours with a higher number."""
 
 
-def nested_dissection(symmetric: scipy.sparse.csr_array) -> Ordering:
+def order_nodes(symmetric: scipy.sparse.csr_array) -> Ordering:
     """`symmetric` holds both triangles and the whole diagonal."""
     node_of, _ = group_rows(symmetric)
     members = membership(node_of)
@@ -32,12 +32,33 @@ def nested_dissection(symmetric: scipy.sparse.csr_array) -> Ordering:
     half = scipy.sparse.triu(graph[order][:, order], 1)
     if half.nnz:
         rest = scipy.sparse.csr_array(half + half.T)
-        adjacency = pymetis.CSRAdjacency(np.asarray(rest.indptr), np.asarray(rest.indices))
-        weights = np.bincount(node_of)[order].tolist()
-        order = order[np.asarray(pymetis.nested_dissection(adjacency, vweights=weights)[0])]
+        order = order[_fill_reducing(rest, np.bincount(node_of)[order])]
     order = np.concatenate([order, np.flatnonzero(is_crowded)])
     later = scipy.sparse.csr_array(scipy.sparse.triu(graph[order][:, order], 1))
     return Ordering(np.argsort(order)[node_of], later)
+
+
+def _fill_reducing(graph: scipy.sparse.csr_array, weights: np.ndarray) -> np.ndarray:
+    """Nested dissection, where METIS is installed. It has no wheels for some platforms."""
+    try:
+        import pymetis
+    except ImportError:
+        return _minimum_degree(graph)
+    adjacency = pymetis.CSRAdjacency(np.asarray(graph.indptr), np.asarray(graph.indices))
+    return np.asarray(pymetis.nested_dissection(adjacency, vweights=weights.tolist())[0])
+
+
+def _minimum_degree(graph: scipy.sparse.csr_array) -> np.ndarray:
+    """SuperLU orders only as part of a factorisation, so it gets one that drops all fill."""
+    size = len(graph.indptr) - 1
+    dominant = scipy.sparse.csc_matrix(graph.astype(bool) + size * scipy.sparse.eye_array(size))
+    dominant.indices, dominant.indptr = (
+        x.astype(np.intc) for x in (dominant.indices, dominant.indptr)
+    )
+    factors = scipy.sparse.linalg.spilu(
+        dominant, drop_tol=1, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}
+    )
+    return np.argsort(factors.perm_c)
 
 
 def rows_after_variables(symmetric: scipy.sparse.csr_array, rows: int) -> Ordering:
@@ -46,7 +67,7 @@ def rows_after_variables(symmetric: scipy.sparse.csr_array, rows: int) -> Orderi
     Each row comes just after the last of its variables, which have by then given it a pivot.
     """
     size = len(symmetric.indptr) - 1 - rows
-    nodes = nested_dissection(scipy.sparse.csr_array(symmetric[:size, :size])).node_of
+    nodes = order_nodes(scipy.sparse.csr_array(symmetric[:size, :size])).node_of
     border = scipy.sparse.csr_array(symmetric[size:, :size])
     is_busy = np.bincount(border.indices, minlength=size) > _BUSY
     last = np.zeros(rows, int)
