@@ -1,5 +1,6 @@
 """A callback, a time limit and Ctrl-C each end a solve, and lose nothing."""
 
+import asyncio
 import signal
 import socket
 import threading
@@ -14,7 +15,6 @@ from numpy.testing import assert_allclose
 import trjax
 from tests.problems import rosenbrock
 from trjax import Status
-from trjax._loop.host.interrupts import INTERRUPTS
 
 START = np.array([-1.2, 1.0])
 
@@ -81,10 +81,8 @@ def test_each_call_has_its_own_time():
 def unclaimed():
     """Each Ctrl-C that no solve took. As a KeyboardInterrupt it would end the test run."""
     numbers = []
-    INTERRUPTS.release()
     before = signal.signal(signal.SIGINT, lambda number, frame: numbers.append(number))
     yield numbers
-    INTERRUPTS.release()
     signal.signal(signal.SIGINT, before)
 
 
@@ -103,8 +101,8 @@ def test_ctrl_c_ends_one_solve(unclaimed):
     assert solve().success
 
 
-@pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "plain"])
-def test_ctrl_c_is_heard_while_the_main_thread_waits(wrap, unclaimed):
+@pytest.mark.parametrize("is_batch", [False, True])
+def test_ctrl_c_is_heard_while_the_main_thread_waits(is_batch, unclaimed):
     """A large product moves the program to XLA's own threads, and a late input starts it there."""
     matrix, threads = np.random.default_rng(0).normal(size=(300, 300)), set()
 
@@ -120,33 +118,80 @@ def test_ctrl_c_is_heard_while_the_main_thread_waits(wrap, unclaimed):
         return x * jax.lax.fori_loop(0, 50, lambda _, a: jnp.tanh(matrix @ a), matrix + x)
 
     options = {"method": trjax.LBFGS(2), "gtol": 0.0, "max_steps": 50, "callback": press}
-    run, zeros = wrap(lambda x: trjax.minimize(loss, x, **options)), jnp.zeros((300, 300))
+    zeros = jnp.zeros((300, 300))
+
+    def run(x):
+        return trjax.minimize(loss, x, **options)
+
     for start in (lambda: zeros, lambda: late(zeros)):
-        sol = run(start())
+        sol = jax.vmap(run)(start()[None]) if is_batch else run(start())
         assert sol.status == Status.STOPPED and sol.stats.steps == 3 and not unclaimed
     assert threads - {threading.main_thread()}
     signal.raise_signal(signal.SIGINT)
     assert unclaimed == [signal.SIGINT]
 
 
-def test_a_handler_that_stays_leaves_ctrl_c_to_others(unclaimed):
-    run = jax.jit(lambda gtol: solve(gtol=gtol))
+def test_a_jitted_solve_leaves_ctrl_c_alone():
+    before, run = signal.getsignal(signal.SIGINT), jax.jit(lambda gtol: solve(gtol=gtol))
+    WATCHER.on(lambda seen: None)
+    assert run(1e-9).success
+    assert signal.getsignal(signal.SIGINT) is before and signal.set_wakeup_fd(-1) == -1
+
+    async def interrupted():
+        signal.raise_signal(signal.SIGINT)
+        with pytest.raises(asyncio.CancelledError):
+            await asyncio.sleep(10)
+        return "cancelled"
+
+    assert asyncio.run(interrupted()) == "cancelled"
     WATCHER.on(lambda seen: 1 / 0)
     with pytest.raises(Exception, match="ZeroDivisionError"):
         jax.block_until_ready(run(1e-9))
-    signal.raise_signal(signal.SIGINT)
-    assert len(unclaimed) == 1
+
+
+def test_an_event_loop_keeps_its_socket_and_a_second_ctrl_c_passes(unclaimed):
+    def press_twice(seen):
+        press_at_step_3(seen)
+        press_at_step_3(seen)
 
     reader, writer = socket.socketpair()
     with reader, writer:
         writer.setblocking(False)
         signal.set_wakeup_fd(writer.fileno())
-        ours = signal.signal(signal.SIGINT, lambda *args: ours(*args))
-        WATCHER.on(lambda seen: None)
-        is_solved = bool(run(1e-9).success)
-        signal.raise_signal(signal.SIGINT)
+        WATCHER.on(press_twice)
+        sol = solve()
         assert signal.set_wakeup_fd(-1) == writer.fileno()
-    assert is_solved and len(unclaimed) == 2
+    assert sol.status == Status.STOPPED and len(unclaimed) == 1
+
+
+@pytest.mark.parametrize("fails_in_main", [False, True])
+def test_an_error_reaches_only_its_own_thread(fails_in_main):
+    """One call is held while it traces, until the other has failed."""
+    is_tracing, has_failed, outcomes = threading.Event(), threading.Event(), {}
+
+    def held(x):
+        is_tracing.set()
+        assert has_failed.wait(100)
+        return (x - 1) ** 2
+
+    def succeed():
+        outcomes["held"] = bool(trjax.minimize(held, 0.0, gtol=1e-9, max_seconds=1e3).success)
+
+    def fail():
+        assert is_tracing.wait(100)
+        try:
+            solve()
+        except ZeroDivisionError:
+            outcomes["failing"] = "raised"
+        finally:
+            has_failed.set()
+
+    WATCHER.on(lambda seen: 1 / 0)
+    other = threading.Thread(target=succeed if fails_in_main else fail)
+    other.start()
+    (fail if fails_in_main else succeed)()
+    other.join()
+    assert outcomes == {"held": True, "failing": "raised"}
 
 
 def test_lanes_stop_apart_and_derivatives_pass():

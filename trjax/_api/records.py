@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.core import Tracer
 
 from .._constraints.problem import Problem
 from .._implicit.linear import frozen
@@ -18,7 +18,7 @@ from .._inputs.options import Options
 from .._linalg import tree, varying
 from .._linalg.control import count, when
 from .._linalg.tree import Vector
-from .._loop.host.interrupts import INTERRUPTS
+from .._loop.host.interrupts import waiting
 from .._loop.progress import mark_spoilt_row
 from .._loop.state import State, Stats
 from .._loop.watch import MOST_STEPS, History
@@ -36,13 +36,13 @@ def run(solve: Callable[[Options], T], options: Options, *second_derivatives: An
     def read(x0: Any, args: Any) -> T:
         return solve(options._replace(x0=x0, args=args).checked(*second_derivatives))
 
-    if options.watch.listener is None:
+    listener = options.watch.listener
+    if listener is None:
         return in_any_reading(read, options.x0, options.args)
-    with INTERRUPTS.around_call():
-        result = in_any_reading(read, options.x0, options.args)
-        if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(result)):
-            INTERRUPTS.stay()
-        return jax.block_until_ready(result)
+    with waiting() as ticket:
+        listener = listener._replace(ticket=np.int32(ticket))
+        options = options._replace(watch=options.watch._replace(listener=listener))
+        return jax.block_until_ready(in_any_reading(read, options.x0, options.args))
 
 
 def listening(request: Request, problem: Problem, layout: Layout) -> Request:

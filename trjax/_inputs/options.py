@@ -13,7 +13,7 @@ from .._implicit.linear import frozen
 from .._linalg import tree, varying
 from .._linalg.tree import Vector
 from .._loop.host.bar import progress_bar_type
-from .._loop.host.listener import Listener
+from .._loop.host.listener import Callback, Listener
 from .._loop.state import State
 from .._loop.stopping import Limits
 from .._loop.watch import MOST_STEPS, Watch
@@ -131,6 +131,7 @@ def as_watch(
         progress_bar_type()
     steps = 1000 if history is True or (iterates and not history) else history
     listens = progress or callback is not None or max_seconds is not None
+    callback = None if callback is None else Callback(callback)
     listener = Listener(callback, as_data(max_seconds)) if listens else None
     return Watch(steps and steps + 1, bool(iterates), bool(progress), listener)
 

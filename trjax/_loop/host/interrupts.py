@@ -1,142 +1,74 @@
-"""Ctrl-C as a request to end a solve, in place of an exception that would lose it.
+"""What passes between a running solve and the Python call that waits for it: Ctrl-C, and errors.
 
-Python runs a signal's handler in the main thread, which may be waiting for XLA while the callbacks
-run in another. So they watch the wake-up socket too, which the interpreter writes to at once.
+A program finds its caller by a ticket. One that runs after its call has returned, as under `jit`,
+has none, and so leaves both to JAX.
 """
 
-import atexit
 import contextlib
+import itertools
 import signal
 import socket
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 
-class _Handler(NamedTuple):
-    """Each keeps its own predecessor, so a later handler that calls this one closes no circle."""
-
-    previous: Callable[[int, Any], Any]
-
-    def __call__(self, number: int, frame: Any) -> None:
-        if not INTERRUPTS.claim():
-            self.previous(number, frame)
-
-
-class _Interrupts:
-    is_solving = False
-    error: BaseException | None = None
-    """What a callback has raised, until the caller can raise it again."""
-
+class Caller:
     def __init__(self) -> None:
-        self._is_pressed = self._is_handled = self._has_caller = self._stays = False
-        self._sockets: tuple[socket.socket, ...] = ()
+        self.is_solving = self._is_pressed = False
+        self.error: Exception | None = None
+        """What a callback has raised. From within the program it would come as one of XLA's."""
+        self._wakeups: socket.socket | None = None
+
+    def wants_end(self) -> bool:
+        with contextlib.suppress(OSError):
+            while self._wakeups and (numbers := self._wakeups.recv(4096)):
+                self._is_pressed |= self.is_solving and signal.SIGINT in numbers
+        return self._is_pressed or self.error is not None
 
     @contextlib.contextmanager
-    def around_call(self) -> Iterator[None]:
-        """Outside `jit` the program runs within this. Under it, `begin` and `end` must do."""
-        if self._has_caller or not _is_main_thread():
+    def listening(self) -> Iterator[None]:
+        """Take the first Ctrl-C of the solve as a request to end it, and pass on any other."""
+        previous, is_taken = signal.getsignal(signal.SIGINT), False
+        if threading.current_thread() is not threading.main_thread() or not callable(previous):
             yield
             return
-        self._has_caller = True
-        self._listen()
-        try:
+
+        def handle(number: int, frame: Any) -> None:
+            nonlocal is_taken
+            # The handler may get its turn only once the solve has ended.
+            if is_taken or not (self.is_solving or self._is_pressed):
+                previous(number, frame)
+            else:
+                self._is_pressed = is_taken = True
+
+        with contextlib.ExitStack() as undo:
+            undo.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, handle))
+            # No handler runs while the main thread waits for XLA, but Python writes here at once.
+            self._wakeups, writer = map(undo.enter_context, socket.socketpair())
+            self._wakeups.setblocking(False)
+            writer.setblocking(False)
+            other = signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
+            if other == -1:
+                undo.callback(signal.set_wakeup_fd, -1)
+            else:  # An event loop needs its own.
+                signal.set_wakeup_fd(other)
             yield
-        except BaseException:
-            self.end()
-            raise
-        finally:
-            self._has_caller, error, self.error = False, self.error, None
-            self._leave()
-        if error is not None:
-            raise error
-
-    def stay(self) -> None:
-        """Keep listening, for a program that runs after the call that traced it.
-
-        XLA starts a program in its own threads if an input is not ready, and only the main thread
-        may set a handler.
-        """
-        self._stays = True
-
-    def release(self) -> None:
-        self._stays = False
-        self._restore()
-
-    def begin(self) -> None:
-        self.is_pressed()
-        self._is_pressed = self._is_handled = False
-        self.is_solving = True
-        self._listen()
-
-    def end(self) -> None:
-        self.is_pressed()
-        self.is_solving = False
-        self._leave()
-
-    def defer(self, error: Exception) -> None:
-        """Within a program, an exception would reach the user as one of XLA's."""
-        if not self._has_caller:
-            self.end()
-            raise error
-        self.error = self.error or error
-
-    def is_pressed(self) -> bool:
-        with contextlib.suppress(OSError):
-            for reader in self._sockets[:1]:
-                while numbers := reader.recv(4096):
-                    if signal.SIGINT in numbers and self.is_solving:
-                        self._is_pressed = True
-        return self._is_pressed
-
-    def claim(self) -> bool:
-        """The first Ctrl-C of a solve is ours, even if its handler runs only after the solve."""
-        is_ours = (self.is_solving or self._is_pressed) and not self._is_handled
-        self._is_pressed = self._is_handled = True
-        if not self.is_solving:
-            self._restore()
-        return is_ours
-
-    def _listen(self) -> None:
-        current = signal.getsignal(signal.SIGINT)
-        if not _is_main_thread() or not callable(current):
-            return
-        if not isinstance(current, _Handler):
-            signal.signal(signal.SIGINT, _Handler(current))
-        if not self._sockets:
-            self._sockets = socket.socketpair()
-            for end in self._sockets:
-                end.setblocking(False)
-        ours = self._sockets[1].fileno()
-        other = signal.set_wakeup_fd(ours, warn_on_full_buffer=False)
-        if other not in (-1, ours):  # An event loop needs its own.
-            self._close(other)
-
-    def _leave(self) -> None:
-        is_owed = self._is_pressed and not self._is_handled
-        if _is_main_thread() and not (self._has_caller or is_owed):
-            self._restore()
-
-    def _restore(self) -> None:
-        if self._stays:
-            return
-        current = signal.getsignal(signal.SIGINT)
-        if isinstance(current, _Handler):
-            signal.signal(signal.SIGINT, current.previous)
-        if self._sockets:
-            other = signal.set_wakeup_fd(-1)
-            self._close(-1 if other == self._sockets[1].fileno() else other)
-
-    def _close(self, descriptor: int) -> None:
-        signal.set_wakeup_fd(descriptor)
-        sockets, self._sockets = self._sockets, ()
-        for end in sockets:
-            end.close()
 
 
-def _is_main_thread() -> bool:
-    return threading.current_thread() is threading.main_thread()
+CALLERS: dict[int, Caller] = {}
+_TICKETS = itertools.count()
 
 
-INTERRUPTS = _Interrupts()
-atexit.register(INTERRUPTS.release)
+@contextlib.contextmanager
+def waiting() -> Iterator[int]:
+    """The ticket for a program that starts and ends within this."""
+    ticket = next(_TICKETS) % 2**31
+    caller = CALLERS[ticket] = Caller()
+    try:
+        with caller.listening():
+            yield ticket
+    finally:
+        del CALLERS[ticket]
+    if caller.error is not None:
+        raise caller.error
