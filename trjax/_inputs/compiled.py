@@ -4,14 +4,20 @@ import dataclasses
 import functools
 import types
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from .fingerprint import fingerprint
+
 T = TypeVar("T")
+
+_KEPT_CONTENTS = 32
+"""A sweep over an object's attribute would otherwise keep a program for each value."""
+_IMMUTABLE = (types.NoneType, bool, int, float, str, types.FunctionType)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,6 +46,13 @@ class _Skeleton:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Skeleton) and self.key == other.key
+
+    def contents(self) -> Hashable:
+        """What the user's own objects among the leaves hold now."""
+        leaves = (leaf() if type(leaf) is _Weak else leaf for leaf in self.leaves)
+        others = (leaf for leaf in leaves if type(leaf) not in _IMMUTABLE)
+        objects = [leaf for leaf in others if not type(leaf).__module__.startswith("trjax.")]
+        return fingerprint(objects) if objects else None
 
 
 class _Weak(weakref.ref):
@@ -72,31 +85,40 @@ def _is_numeric_numpy(leaf: Any) -> bool:
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """Like `eqx.filter_jit`, but it honours `Traced` and has a fraction of the overhead.
 
-    A program is kept only while the functions that it was given live. They may capture tracers.
+    A program is kept only while the functions that it was given live. They may capture tracers. It
+    is used again only while the other objects that it was given hold what they did.
     """
-    programs: dict[tuple[_Weak, ...], Callable[..., Any]] = {}
+    programs: dict[tuple[_Weak, ...], dict[Hashable, Callable[..., Any]]] = {}
 
-    def new_program() -> Callable[..., Any]:
+    def new_program(owners: tuple[_Weak, ...]) -> Callable[..., Any]:
         @jax.jit
         @functools.wraps(function)
         def run(arrays: list[Any], skeleton: _Skeleton) -> tuple[list[Any], _Skeleton]:
             args, kwargs = join(arrays, skeleton)
             with jax.numpy_dtype_promotion("standard"):
-                return split(function(*args, **kwargs))
+                results = split(function(*args, **kwargs))
+            # An object that counts its own calls has now changed, and is still the same problem.
+            programs[owners][skeleton.contents()] = itself()
+            return results
 
+        itself: Any = weakref.ref(run)
         return run
 
     def call(*args: Any, **kwargs: Any) -> T:
         arrays, skeleton = split((args, kwargs), weakly=True)
         owners = tuple(leaf for leaf in skeleton.leaves if type(leaf) is _Weak)
         if owners not in programs:
-            programs[owners] = new_program()
+            programs[owners] = {}
             for owner in owners:
                 weakref.finalize(owner(), programs.pop, owners, None).atexit = False
+        kept, contents = programs[owners], skeleton.contents()
+        program = kept.get(contents) or kept.setdefault(contents, new_program(owners))
+        for oldest in list(kept)[:-_KEPT_CONTENTS]:
+            kept.pop(oldest, None)
         # The user's functions are traced in any case, so to run op by op would show no more, and
         # would take minutes. It would also leave Python numbers where the code expects arrays.
         with jax.disable_jit(False):
-            return join(*programs[owners](arrays, skeleton))
+            return join(*program(arrays, skeleton))
 
     return call
 
