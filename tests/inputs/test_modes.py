@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from numpy.testing import assert_allclose
 
 import trjax
@@ -55,6 +56,39 @@ def test_fits_roots_and_constraints_find_their_mode(exp):
     for sol in (fit, edge, trjax.root(lambda x: exp(x) - 2, 0.0)):
         assert sol.success
         assert_allclose(sol.x, np.log(2), 1e-8)
+
+
+def gamma_misfit(a):
+    return jax.scipy.special.gammainc(a, TIMES) - scipy.special.gammainc(2.5, TIMES)
+
+
+@jax.custom_jvp
+def hidden_gamma_misfit(a):
+    return gamma_misfit(a)
+
+
+hidden_gamma_misfit.defjvp(lambda primals, tangents: jax.jvp(gamma_misfit, primals, tangents))
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        pytest.param(
+            lambda: trjax.minimize(lambda a: jnp.sum(gamma_misfit(a) ** 2), 2.0),
+            marks=pytest.mark.quick,
+        ),
+        lambda: trjax.minimize(lambda a: jnp.sum(hidden_gamma_misfit(a) ** 2), 2.0, bounds=(1, 9)),
+        lambda: trjax.minimize(lambda a: -a, 2.0, inequality=lambda a: gamma_misfit(a)[-1]),
+        lambda: trjax.least_squares(gamma_misfit, 2.0, covariance=True),
+        lambda: trjax.least_squares(gamma_misfit, 2.0, inequality=lambda a: a**2 - 1),
+        lambda: trjax.root(lambda a: gamma_misfit(a)[-1], 2.0),
+    ],
+    ids=["minimum", "custom rule", "constraint", "fit", "constrained fit", "root"],
+)
+def test_a_special_function_with_only_a_first_derivative(solve):
+    sol = solve()
+    assert sol.success
+    assert_allclose(sol.x, 2.5, 1e-7)
 
 
 def test_what_cannot_be_had_is_refused():

@@ -46,11 +46,38 @@ def small_solves(x):
     return jax.vmap(lambda b: jnp.linalg.solve(b[:4].reshape(2, 2) + 5 * jnp.eye(2), b[4:]))(blocks)
 
 
+def through_a_ref(x):
+    ref = jax.new_ref(jnp.zeros(N))
+    ref[...] = x[::-1]
+    early = ref[:4]
+    ref[2:] = x[2:] ** 2
+    jax.jit(lambda ref: jax.ref.addupdate(ref, np.s_[1:], x[:-1]))(ref)
+    return jnp.concatenate([early, ref[PAIRS[0]], jax.freeze(ref)])
+
+
+def ref_in_a_loop(x):
+    ref = jax.new_ref(jnp.zeros(N))
+    lax.fori_loop(0, N, lambda i, _: jax.ref.set(ref, i, x[i] * x[i - 1]), None)
+    return ref[...]
+
+
+def sharded(function, in_specs, out_specs=("a", "b")):
+    mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(jax.sharding.AxisType.Auto,) * 2)
+    in_specs = tuple(jax.P(spec) for spec in in_specs)
+    return jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=jax.P(out_specs))
+
+
 def image(x):
     return x.reshape(4, 6)
 
 
 EXACT = {
+    "shards": sharded(lambda x: x[1:] * x[:-1], [("b", "a")]),
+    "sharded indices": lambda x: sharded(lambda x, i, j: x[i] * x[j], [None, "a", "a"], "a")(
+        x, *PAIRS
+    ),
+    "sum of shards": sharded(lambda x: lax.psum(x**2, "a"), ["a"], None),
+    "indices from shards": lambda x: x[sharded(lambda i: 7 * i % N, ["a"], "a")(np.arange(N))] ** 2,
     "slices": lambda x: x[2:] * x[:-2] - x[1:-1],
     "strides and flips": lambda x: x[::2] * x[::-2],
     "roll": lambda x: jnp.roll(x, 5) * x,
@@ -95,6 +122,8 @@ EXACT = {
 }
 
 COVERED = {
+    "passed between shards": sharded(lambda x: x * lax.ppermute(x, "a", [(0, 1)]), ["a"], "a"),
+    "gathered shards": sharded(lambda x: x * lax.all_gather(x, "a")[0, ::-1], ["a"], "a"),
     "sort": lambda x: jnp.sort(image(x), axis=1)[:, 1:],
     "running sum": lambda x: jnp.cumsum(image(x), 1) ** 2,
     "rollout": lambda x: lax.scan(lambda c, u: (jnp.sin(c) + u,) * 2, 0.0, x)[1],
@@ -143,6 +172,48 @@ def test_a_pattern_that_depends_on_values_covers_them_all(name):
     assert np.all(trjax.find_sparsity(residual, np.zeros(N)).toarray() >= seen(residual))
     pattern = trjax.find_sparsity(energy(residual), np.zeros(N)).toarray()
     assert np.all(pattern >= seen(jax.grad(energy(residual))))
+
+
+def differenced(function):
+    function, x = jax.jit(function), np.random.default_rng(1).normal(size=N)
+    return np.array([function(x + step) != function(x) for step in np.eye(N)]).T
+
+
+@pytest.mark.parametrize("residual", [through_a_ref, ref_in_a_loop])
+def test_refs(residual):
+    def forward_gradient(x):
+        return lax.map(lambda axis: jax.jvp(energy(residual), (x,), (axis,))[1], jnp.eye(N))
+
+    rows = trjax.find_sparsity(residual, np.zeros(N)).toarray()
+    pattern = trjax.find_sparsity(energy(residual), np.zeros(N)).toarray()
+    assert np.all(rows >= differenced(residual))
+    assert np.all(pattern >= differenced(forward_gradient))
+    if residual is through_a_ref:
+        np.testing.assert_array_equal(rows, differenced(residual))
+        assert np.all(pattern <= rows.T @ rows)
+
+
+def test_a_large_fit_with_a_ref():
+    def residual(x):
+        ref = jax.new_ref(jnp.zeros_like(x))
+        ref[...] = x**3
+        ref[1:] += x[:-1] / 2
+        return ref[...] - 1
+
+    sol = trjax.least_squares(residual, np.ones(400), gtol=1e-10)
+    assert sol.success and np.abs(residual(sol.x)).max() < 1e-9
+
+
+def test_a_pattern_inside_shard_map():
+    def misfit(x, data):
+        return lax.psum(jnp.sum(jnp.diff(x) ** 2) + jnp.sum((x - data) ** 4), "a")
+
+    found = []
+    find = sharded(lambda y: found.append(trjax.find_sparsity(misfit, jnp.ones(6), y)), ["a"], None)
+    jax.eval_shape(find, np.ones(12))
+    np.testing.assert_array_equal(
+        found[0].toarray(), np.abs(np.subtract.outer(*[range(6)] * 2)) < 2
+    )
 
 
 def test_a_while_loop_keeps_its_entries_apart():

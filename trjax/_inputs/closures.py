@@ -5,10 +5,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from .._linalg import varying
-from .._linalg.control import without_captured
+from .._linalg import programs, varying
 from .compiled import join, split
 from .slices import with_slices
 from .waves import with_shared_waves
@@ -21,8 +19,8 @@ class _Closure(eqx.Module):
     axes: varying.Axes = eqx.field(static=True)
 
     def __call__(self, *args: Any) -> Any:
-        function = jaxpr_as_fun(ClosedJaxpr(self.program, self.captured))
-        return join(function(*varying.along(self.axes, jax.tree.leaves(args))), self.outputs)
+        leaves = varying.along(self.axes, jax.tree.leaves(args))
+        return join(programs.run(self.program, self.captured, leaves), self.outputs)
 
 
 def convert_closure(function: Callable[..., Any], *example_args: Any) -> Callable[..., Any]:
@@ -35,5 +33,5 @@ def convert_closure(function: Callable[..., Any], *example_args: Any) -> Callabl
         return [varying.along(axes, array) for array in arrays]
 
     traced = jax.make_jaxpr(flat_function)(*varying.along(axes, example_args))
-    program = with_shared_waves(with_slices(without_captured(traced), traced.consts))
+    program = programs.without_captured(with_shared_waves(with_slices(traced)))
     return _Closure(list(traced.consts), program, outputs[0], axes)

@@ -1,17 +1,17 @@
 """Which derivatives JAX can take of a problem, in which mode, and the method that suits them.
 
 A `custom_vjp` has no forward mode, and a `while_loop` no reverse mode. Either may have a first
-derivative and no second, as a solve by Diffrax does. The only sure way to tell is to trace them.
+derivative and no second, as a solve by Diffrax does, and so may a special function such as
+`gammainc`. The only sure way to tell is to trace them.
 """
 
 import dataclasses
 import itertools
 import typing
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from .._constraints.interior.method import InteriorPoint
@@ -19,6 +19,7 @@ from .._constraints.multipliers.methods import AbstractMultiplierMethod
 from .._constraints.problem import Problem
 from .._defaults import sizes, solvers
 from .._linalg import tree
+from .._linalg.programs import opened, primitives
 from .._linalg.tree import Vector
 from .._models.fits.gauss_newton import GaussNewton
 from .._models.fits.sum_of_squares import SumOfSquares
@@ -29,8 +30,8 @@ from .._models.secant.limited_memory import LBFGS
 from .._solve.request import Method
 from .._subproblem.dense.more_sorensen import MoreSorensen
 
-_DOUBTFUL = {"while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
-"""Primitives that may lack a derivative. A program with none of them needs no trial."""
+_DOUBTFUL = {"while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call", "new_ref"}
+"""Primitives that may lack a mode. With none of them, no mode reaches further than the usual."""
 _REFUSAL = "custom_lin"
 """What forward mode leaves of a `custom_vjp`. It raises only when it is compiled."""
 _SLOPES, _MODELS, _ALL = 1, 2, 3
@@ -47,7 +48,9 @@ def in_working_mode(problem: Problem, x: Vector) -> tuple[Problem, bool]:
     functions = [(problem.objective, problem.constraints)]
     closures = jax.tree.leaves(functions, is_leaf=lambda node: hasattr(node, "program"))
     programs = [closure.program for closure in closures if hasattr(closure, "program")]
-    if not any(name in _DOUBTFUL for program in programs for name in _primitives(program)):
+    is_plain = not any(_DOUBTFUL & primitives(program) for program in programs)
+    is_free_fit = isinstance(problem.objective, SumOfSquares) and problem.constraints is None
+    if is_plain and (is_free_fit or _traces(_needs(problem)[_MODELS - 1], x)):
         return problem, True
     given = problem.objective.autodiff
     best, reach = problem, 0
@@ -123,18 +126,9 @@ def _needs(problem: Problem) -> list[Callable[[Vector], Any]]:
 
 def _traces(function: Callable[[Vector], Any], x: Vector) -> bool:
     try:
-        program = jax.make_jaxpr(function)(x).jaxpr
-    except (TypeError, ValueError, NotImplementedError, RuntimeError):
+        program = opened(jax.make_jaxpr(function)(x))
+    except (AttributeError, TypeError, ValueError, NotImplementedError, RuntimeError):
         return False
-    return _REFUSAL not in _primitives(program) or _REFUSAL not in _primitives(
+    return _REFUSAL not in primitives(program) or _REFUSAL not in primitives(
         dce_jaxpr(program, [True] * len(program.outvars))[0]
     )
-
-
-def _primitives(program: Any) -> Iterator[str]:
-    for equation in program.eqns:
-        yield equation.primitive.name
-        for param in equation.params.values():
-            for inner in param if isinstance(param, tuple) else [param]:
-                if isinstance(inner, ClosedJaxpr | Jaxpr):
-                    yield from _primitives(getattr(inner, "jaxpr", inner))

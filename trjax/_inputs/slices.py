@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import Literal
 
+from .._linalg.programs import with_equations
 from .._sparsity.constants import Constant, as_constant, evaluate
 from .._sparsity.movement import Indexing
 
@@ -22,16 +23,16 @@ _LARGEST = 2**22
 """Entries beyond which reading an array on the host would slow the tracing."""
 
 
-def with_slices(program: Any, captured: Sequence[Any]) -> Any:
+def with_slices(program: Any) -> Any:
     """The jaxpr itself, if it has no such indices."""
-    return _rewritten(program, captured, [None] * len(program.invars))[0]
+    return _rewritten(program, [None] * len(program.invars))[0]
 
 
 def _rewritten(
-    program: Any, captured: Sequence[Any], arguments: Sequence[Constant | None]
+    program: Any, arguments: Sequence[Constant | None]
 ) -> tuple[Any, list[Constant | None]]:
     """Also those of its results that are known while tracing."""
-    values = [*map(as_constant, captured), *arguments]
+    values = [*map(as_constant, program.consts), *arguments]
     known = dict(zip([*program.constvars, *program.invars], values, strict=True))
 
     def read(var: Any) -> Constant | None:
@@ -42,18 +43,15 @@ def _rewritten(
         new, results = _visit(equation, [read(var) for var in equation.invars])
         known.update(zip(equation.outvars, results, strict=False))
         equations.append(new)
-    is_same = all(new is old for new, old in zip(equations, program.eqns, strict=True))
-    return program if is_same else program.replace(eqns=equations), [*map(read, program.outvars)]
+    return with_equations(program, equations), [*map(read, program.outvars)]
 
 
 def _visit(equation: Any, inputs: list[Any]) -> tuple[Any, Sequence[Constant | None]]:
     if equation.primitive.name == "jit":
         inner = equation.params["jaxpr"]
-        program, results = _rewritten(inner.jaxpr, inner.consts, inputs)
-        if program.eqns is inner.eqns:
-            return equation, results
-        params = {**equation.params, "jaxpr": ClosedJaxpr(program, inner.consts)}
-        return equation.replace(params=params), results
+        program, results = _rewritten(inner, inputs)
+        params = {**equation.params, "jaxpr": program}
+        return equation if program is inner else equation.replace(params=params), results
     if all(inputs) and all(_may_index(var.aval) for var in (*equation.invars, *equation.outvars)):
         return equation, evaluate(equation, inputs)
     if equation.primitive is lax.gather_p and inputs[1] is not None and inputs[1].is_cheap:

@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr
+
+from .._linalg.programs import with_equations
 
 
 def _unrepeated(wave: Array) -> Array:
@@ -37,20 +38,15 @@ _WAVES: dict[Any, Callable[[Array], Array]] = {lax.sin_p: _sin, lax.cos_p: _cos}
 
 def with_shared_waves(program: Any) -> Any:
     """The jaxpr itself, if it has none."""
-    equations = [_shared(equation) for equation in program.eqns]
-    is_same = all(new is old for new, old in zip(equations, program.eqns, strict=True))
-    return program if is_same else program.replace(eqns=equations)
+    return with_equations(program, [_shared(equation) for equation in program.eqns])
 
 
 def _shared(equation: Any) -> Any:
     if equation.primitive.name in ("jit", "scan"):
         inner = equation.params["jaxpr"]
-        shared = with_shared_waves(inner.jaxpr)
-        if shared.eqns is inner.eqns:
-            return equation
-        return equation.replace(
-            params={**equation.params, "jaxpr": ClosedJaxpr(shared, inner.consts)}
-        )
+        shared = with_shared_waves(inner)
+        params = {**equation.params, "jaxpr": shared}
+        return equation if shared is inner else equation.replace(params=params)
     if equation.primitive not in _WAVES or equation.params.get("accuracy") is not None:
         return equation
     kind = equation.invars[0].aval

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
 from . import loops, varying
 
@@ -35,11 +35,6 @@ def computed_once(function: Callable[[], T]) -> T:
         lax.optimization_barrier(jnp.ones((), bool)), lambda _: jaxpr_as_fun(traced)(), blank
     )
     return jax.tree.structure(shapes).unflatten(leaves)
-
-
-def without_captured(traced: Any) -> Any:
-    """The program alone. A newer JAX keeps the captured tracers in it, which would leak."""
-    return ClosedJaxpr(traced.jaxpr, [None] * len(traced.consts)).jaxpr
 
 
 def by_platform(*args: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:

@@ -13,10 +13,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from . import loops
-from .control import by_platform, count, may_be_spread, without_captured
+from . import loops, programs
+from .control import by_platform, count, may_be_spread
 
 T = TypeVar("T")
 Leaves = list[Any]
@@ -36,7 +35,7 @@ def while_in_chunks(
     leaves, structure = jax.tree.flatten(first)
     # A batching rule must be given all that its functions capture.
     traced = [_traced(function, structure, leaves) for function in (goes_on, body)]
-    loop = _Loop(*map(without_captured, traced))
+    loop = _Loop(*map(programs.without_captured, traced))
     captured = [list(part.consts) for part in traced]
     if any(part.effects for part in traced):  # A callback would see the lanes that pad a chunk.
         return structure.unflatten(loop.plain(captured, leaves))
@@ -90,10 +89,10 @@ class _Loop(NamedTuple):
     body: Any
 
     def goes_on(self, captured: list[Leaves], leaves: Leaves) -> Array:
-        return jaxpr_as_fun(ClosedJaxpr(self.condition, captured[0]))(*leaves)[0]
+        return programs.run(self.condition, captured[0], leaves)[0]
 
     def turn(self, captured: list[Leaves], leaves: Leaves) -> Leaves:
-        return list(jaxpr_as_fun(ClosedJaxpr(self.body, captured[1]))(*leaves))
+        return programs.run(self.body, captured[1], leaves)
 
     def plain(self, captured: list[Leaves], leaves: Leaves) -> Leaves:
         return loops.while_loop(

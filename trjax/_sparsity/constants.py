@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from .._linalg.programs import bind
 from .movement import MOVES, Indexing
 
 _EXACT: dict[str, Callable[..., Any]] = {
@@ -74,8 +75,7 @@ def evaluate(equation: Any, inputs: Sequence[Constant]) -> list[Constant]:
             for x, var in zip(inputs, equation.invars, strict=True)
         ]
         if rule is None or any(map(_is_opaque, values)):
-            found = run_now(lambda *xs: equation.primitive.bind(*xs, **equation.params), *values)
-            return found if equation.primitive.multiple_results else [found]
+            return run_now(lambda *xs: bind(equation, xs), *values)
         with np.errstate(all="ignore"):
             found = rule(*values)
             found = found if equation.primitive.multiple_results else [found]

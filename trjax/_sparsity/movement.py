@@ -46,7 +46,7 @@ MOVES: dict[str, Callable[..., Any]] = {
     "transpose": lambda x, *, permutation: x.transpose(permutation),
     "unstack": lambda x, *, axis: list(np.moveaxis(x, axis, 0)),
     **dict.fromkeys(
-        ("copy", "copy_p", "name", "reshard", "sharding_constraint", "stop_gradient"),
+        ("copy", "copy_p", "name", "pvary", "reshard", "sharding_constraint", "stop_gradient"),
         lambda x, **_: x,
     ),
     **dict.fromkeys(("device_put", "optimization_barrier"), lambda *xs, **_: list(xs)),

@@ -198,6 +198,7 @@ _ENTRYWISE = (
 RULES: dict[str, Rule] = {
     **{name: _moving(move) for name, move in MOVES.items()},
     **dict(zip(_ENTRYWISE.split(), itertools.repeat(_entrywise))),
+    "psum_invariant": _entrywise,
     "mul": _multiply,
     "select_n": _select,
     "reduce_sum": _reduce,

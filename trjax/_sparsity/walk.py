@@ -11,18 +11,21 @@ import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 
 from .._linalg import loops
+from .._linalg.programs import opened
 from .._linalg.sparse.graphs import Graph
 from .constants import Constant, as_constant, evaluate, run_now
+from .refs import is_ref, new_ref, through_refs, uses_refs
 from .rules import RULES, Known, all_to_all
 from .sets import EMPTY, Sets, TooDense
+from .shards import through_shards
 from .sparse_products import RESTATED
 
 _CALLS = ("jit", "pjit", "checkpoint", "remat2", "eval_jaxpr", "call", "closed_call", "core_call")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 _MEMORY = 6
 """A scan is followed exactly if its carry forgets within this many turns."""
-_SURPRISES = (AttributeError, IndexError, KeyError, RecursionError, TypeError, ValueError)
-"""How a rule fails if a new JAX has changed its primitive."""
+_SURPRISES = (AttributeError, LookupError, NameError, RecursionError, TypeError, ValueError)
+"""How a rule fails if a new JAX has changed its primitive, or if it needs a mesh's axes."""
 
 
 class Effort(NamedTuple):
@@ -50,27 +53,40 @@ def _shape(var: Any) -> tuple[int, ...]:
     return getattr(var.aval, "shape", ())
 
 
-def walk(sets: Sets, closed: Any, inputs: Sequence[Known]) -> list[Known]:
-    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    for var, value in zip(jaxpr.constvars, consts, strict=True):
-        known[var] = Known(_shape(var), None, as_constant(value))
+class _Frame:
+    """What is known of the variables of one program."""
 
-    def read(var: Any) -> Known:
+    def __init__(self, sets: Sets, closed: Any, inputs: Sequence[Known]) -> None:
+        jaxpr, consts = opened(closed), getattr(closed, "consts", [])
+        self.sets, self.known = sets, dict(zip(jaxpr.invars, inputs, strict=True))
+        for var, value in zip(jaxpr.constvars, consts, strict=True):
+            constant = Known(_shape(var), None, as_constant(value))
+            self.known[var] = new_ref(_shape(var)) if is_ref(var) else constant
+
+    def read(self, var: Any) -> Known:
         is_literal = isinstance(var, Literal)
-        return Known(_shape(var), None, as_constant(var.val)) if is_literal else known[var]
+        return Known(_shape(var), None, as_constant(var.val)) if is_literal else self.known[var]
 
-    for equation in jaxpr.eqns:
-        given = [read(var) for var in equation.invars]
+    def follow(self, equation: Any) -> None:
+        given = [self.read(var) for var in equation.invars]
         try:
-            results = _apply(sets, equation, given)
+            results = _apply(self.sets, equation, given)
         except _SURPRISES:
-            results = _unknown(sets, equation, given)
+            results = _unknown(self.sets, equation, given)
+        self.write(equation, results)
+
+    def write(self, equation: Any, results: Sequence[Known]) -> None:
         for var, result in zip(equation.outvars, results, strict=True):
-            known[var] = result
+            self.known[var] = new_ref(result.shape, result.all_sets) if is_ref(var) else result
             if result.sets is not None:
-                sets.check(result.sets)
-    return [read(var) for var in jaxpr.outvars]
+                self.sets.check(result.sets)
+
+
+def walk(sets: Sets, closed: Any, inputs: Sequence[Known]) -> list[Known]:
+    frame = _Frame(sets, closed, inputs)
+    for equation in closed.eqns:
+        frame.follow(equation)
+    return [frame.read(var) for var in opened(closed).outvars]
 
 
 def _depends(inputs: Sequence[Known]) -> bool:
@@ -85,6 +101,9 @@ def _unknown(sets: Sets, equation: Any, inputs: Sequence[Known]) -> list[Known]:
     if not _depends(inputs):
         return [Known(_shape(var)) for var in equation.outvars]
     everything = all_to_all(sets, inputs)
+    for var, x in zip(equation.invars, inputs, strict=True):
+        if is_ref(var):
+            x.all_sets[...] = everything
     return [_with_sets(var, everything) for var in equation.outvars]
 
 
@@ -93,6 +112,11 @@ def _apply(sets: Sets, equation: Any, inputs: list[Known]) -> list[Known]:
     if name in _CALLS or name in _CUSTOM_CALLS:
         (inner,) = [value for value in params.values() if hasattr(value, "eqns")]
         return walk(sets, inner, inputs)
+    if name == "shard_map" and not uses_refs(equation):
+        return through_shards(sets, equation, inputs, _Frame)
+    if uses_refs(equation):
+        found = through_refs(sets, equation, inputs)
+        return _unknown(sets, equation, inputs) if found is None else found
     constants = [x.constant for x in inputs if x.constant is not None]
     if len(constants) == len(inputs) and not equation.effects and "callback" not in name:
         values = zip(outputs, evaluate(equation, constants), strict=True)
@@ -177,7 +201,7 @@ def _while(sets: Sets, equation: Any, inputs: list[Known]) -> list[Known]:
 def _scan(sets: Sets, equation: Any, inputs: list[Known]) -> list[Known]:
     """All turns are walked at once, as a `vmap` of the body, until their carries agree."""
     body, length, reverse = (equation.params[key] for key in ("jaxpr", "length", "reverse"))
-    inner = body.jaxpr if hasattr(body, "jaxpr") else body
+    inner = opened(body)
     # JAX's versions count the operands in different ways, but only the scanned ones lose an axis.
     end = sum(x.shape == _shape(var) for x, var in zip(inputs, inner.invars, strict=True))
     carried = sum(

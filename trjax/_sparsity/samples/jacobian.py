@@ -16,8 +16,10 @@ from jax import Array
 from jax.extend.core import Literal
 
 from ..._linalg import tree
+from ..._linalg.programs import bind, opened
 from ..._linalg.tree import Vector
 from ..movement import MOVES
+from ..refs import uses_refs
 from . import terms
 from .axes import ENTRYWISE, axis_after
 from .terms import NO_ROW, Entries, Slices, Stacked, Term
@@ -59,7 +61,7 @@ def by_samples(pull: Callable[[Any], Vector], outputs: Any) -> Array | None:
 
 
 def _walk(closed: Any, inputs: Sequence[Any], limit: int) -> list[Any]:
-    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
+    jaxpr, consts = opened(closed), getattr(closed, "consts", [])
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
     def read(var: Any) -> Any:
@@ -71,13 +73,6 @@ def _walk(closed: Any, inputs: Sequence[Any], limit: int) -> list[Any]:
     return [read(var) for var in jaxpr.outvars]
 
 
-def _bind(equation: Any, operands: Sequence[Any]) -> list[Array]:
-    params = equation.primitive.get_bind_params(equation.params)
-    # JAX 0.9 gives a primitive's inner functions apart from its other parameters.
-    functions, params = params if isinstance(params, tuple) else ([], params)
-    return _listed(equation, equation.primitive.bind(*functions, *operands, **params))
-
-
 def _listed(equation: Any, results: Any) -> list[Any]:
     return list(results) if equation.primitive.multiple_results else [results]
 
@@ -85,13 +80,15 @@ def _listed(equation: Any, results: Any) -> list[Any]:
 def _apply(equation: Any, inputs: list[Any], limit: int) -> list[Any]:
     """The primitive is linear, so it acts on the terms of each set of rows apart."""
     if not any(isinstance(x, _Sum) for x in inputs):
-        return _bind(equation, inputs)
+        return bind(equation, inputs)
     if equation.primitive.name in _CALLS:
         (inner,) = [value for value in equation.params.values() if hasattr(value, "eqns")]
         return _walk(inner, inputs, limit)
     if equation.params.get("branches_platforms") == (("mosaic",), None):
         # `jnp.diagonal` has a second form, for Pallas kernels alone.
         return _walk(equation.params["branches"][-1], inputs[1:], limit)
+    if uses_refs(equation):
+        raise _Mixed  # A write has no result that could carry its terms.
     groups: dict[Any, dict[int, Term]] = {}
     for place, x in enumerate(inputs):
         parts = [_fitted(equation, t) for t in x if t.rows.size] if isinstance(x, _Sum) else []
@@ -148,7 +145,7 @@ def _apply_to_group(equation: Any, inputs: list[Any], group: dict[int, Term]) ->
         spread = jax.vmap(lambda v: terms.without_sum(equation, operands([v]), place, first.axis))
         return [Stacked(spread(first.value), first.rows)]
     forms = _forms(equation, place, first)
-    results = terms.mapped(lambda *given: _bind(equation, operands(given)), first)(*values)
+    results = terms.mapped(lambda *given: bind(equation, operands(given)), first)(*values)
     return [form._replace(value=value) for form, value in zip(forms, results, strict=True)]
 
 

@@ -1,0 +1,57 @@
+"""Jaxprs, in a way that every version of JAX takes.
+
+An older JAX pairs a jaxpr with its constants in a second object, and a newer one keeps them in it.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jax.core import eval_jaxpr
+from jax.extend.core import Jaxpr
+
+
+def opened(traced: Any) -> Any:
+    """The object that holds the equations and the variables."""
+    return traced if isinstance(traced, Jaxpr) else traced.jaxpr
+
+
+def without_captured(traced: Any) -> Any:
+    """The program alone, which takes what it captured first. Captured tracers would leak."""
+    program = opened(traced)
+    return program.replace(constvars=[], invars=[*program.constvars, *program.invars])
+
+
+def run(program: Any, captured: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+    """For a program from `without_captured`."""
+    return eval_jaxpr(program, [], *captured, *arguments)
+
+
+def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """Run one equation."""
+    params = equation.primitive.get_bind_params(equation.params)
+    # JAX 0.9 gives a primitive's inner functions apart from its other parameters.
+    functions, params = params if isinstance(params, tuple) else ([], params)
+    results = equation.primitive.bind(*functions, *operands, **params)
+    return list(results) if equation.primitive.multiple_results else [results]
+
+
+def with_equations(traced: Any, equations: Sequence[Any]) -> Any:
+    """The same object, if they are its own."""
+    if all(new is old for new, old in zip(equations, traced.eqns, strict=True)):
+        return traced
+    program = opened(traced).replace(eqns=equations)
+    return program if opened(traced) is traced else traced.replace(jaxpr=program)
+
+
+def equations_in(equation: Any) -> Iterator[Any]:
+    """Those of its inner programs, at any depth."""
+    for param in equation.params.values():
+        for program in param if isinstance(param, tuple) else [param]:
+            for inner in getattr(program, "eqns", ()):
+                yield inner
+                yield from equations_in(inner)
+
+
+def primitives(traced: Any) -> set[str]:
+    """Their names, at any depth."""
+    return {each.primitive.name for outer in traced.eqns for each in (outer, *equations_in(outer))}
