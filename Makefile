@@ -2,13 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-quick test-floors lint docs notebooks package benchmark-setup
+.PHONY: demo test test-slow test-quick test-as-users test-floors lint docs notebooks package benchmark-setup
 
 demo: $(VENV)/.core
 	$(BIN)/python -m trjax
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m "quick or not slow"
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m "quick or not (slow or as_users)"
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m slow
@@ -16,8 +16,12 @@ test-slow: $(VENV)/.test
 test-quick: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m quick
 
+test-as-users: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 -m as_users
+
 test-floors: .venv-old/.floors
 	.venv-old/bin/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m quick
+	.venv-old/bin/python -m pytest -q -n 2 -m as_users
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

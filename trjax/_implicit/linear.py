@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg import dense, tree
+from .._linalg import dense, lapack, tree
 from .._linalg.dense.square import solve_square
 from .._linalg.krylov.conjugate_gradients import conjugate_gradients
 from .._linalg.krylov.minres import minres
@@ -112,7 +112,7 @@ def solve_saddle_matrix(
             tree.nonzero(jnp.max(jnp.abs(dense.scale_both_sides(fixed, factors)), axis=1))
         )
     balanced = dense.add_diagonal(dense.scale_both_sides(fixed, factors), ~kept)
-    vectors, values = lax.linalg.eigh(balanced)
+    vectors, values = lapack.eigh(balanced)
     is_null = jnp.abs(values) <= 8 * len(matrix) * eps
     is_unique = ~jnp.any(
         is_null[None, :] & is_primal[:, None] & (jnp.abs(vectors) > eps ** (1 / 3))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import dense, loops, tree
+from . import dense, lapack, loops, tree
 from .control import by_platform, may_be_spread
 from .tree import Vector
 
@@ -129,10 +129,10 @@ class Spectrum(NamedTuple):
 def spectrum_from_gram(gram: Array, weights: Array) -> Spectrum:
     """The eigenpairs of VᵀEV from G = VVᵀ. Rows that are dependent to √eps count as dependent."""
     lengths = tree.nonzero(jnp.sqrt(jnp.diagonal(gram)))
-    directions, squares = lax.linalg.eigh(dense.scale_both_sides(gram, 1 / lengths))
+    directions, squares = lapack.eigh(dense.scale_both_sides(gram, 1 / lengths))
     independent = squares > 4 * tree.eps(gram) * (len(gram) + squares[-1])
     singular = jnp.sqrt(jnp.where(independent, squares, 1))[None, :]
     directions = jnp.where(independent[None, :], directions, 0)
     root = lengths[:, None] * directions * singular
-    rotation, values = lax.linalg.eigh(dense.matmul(root.T, dense.matmul(weights, root)))
+    rotation, values = lapack.eigh(dense.matmul(root.T, dense.matmul(weights, root)))
     return Spectrum(values, dense.matmul(directions / lengths[:, None] / singular, rotation))

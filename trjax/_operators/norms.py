@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import dense, rows, tree
+from .._linalg import dense, lapack, rows, tree
 from .._linalg.tree import Vector
 from .base import AbstractChange, AbstractOperator
 from .low_rank import Compact
@@ -47,7 +47,7 @@ class CholeskyWhitening(AbstractWhitening):
     valid: Array
 
     def __init__(self, matrix: Array) -> None:
-        factor = jnp.linalg.cholesky(matrix)
+        factor = lapack.cholesky(matrix)
         self.valid = jnp.all(jnp.isfinite(factor))
         self.factor = jnp.where(self.valid, factor, jnp.eye(len(matrix), dtype=matrix.dtype))
 
@@ -73,7 +73,7 @@ class LowRankWhitening(AbstractWhitening):
         self.diagonal = DiagonalWhitening(norm.diagonal_like(like))
         scaled = rows.scale_rows(norm.rows, self.diagonal.factors)
         scaled, weights = rows.orthonormalize(scaled, norm.weights)
-        coefficients, values = jax.lax.linalg.eigh(weights)
+        coefficients, values = lapack.eigh(weights)
         self.valid = self.diagonal.valid & jnp.all(values > -1)
         gains = jnp.expm1(-0.5 * jnp.log1p(values))
         weights = dense.matmul(coefficients * gains[None, :], coefficients.T)

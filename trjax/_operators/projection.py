@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg import dense, rows, tree
+from .._linalg import dense, lapack, rows, tree
 from .._linalg.dense.tall import right_singular
 from .._linalg.tree import Vector
 from .base import AbstractOperator
@@ -30,7 +30,7 @@ class NullSpace(eqx.Module):
         basis = dense.matmul(self.mixing, matrix)
         gram = dense.add_diagonal(dense.matmul(basis, basis.T), ~counts)
         one = jnp.ones((), matrix.dtype)
-        self.projector = Compact(one, rows.rows_of(basis.T, like), -jnp.linalg.inv(gram))
+        self.projector = Compact(one, rows.rows_of(basis.T, like), -lapack.inv(gram))
 
     def project(self, v: Vector) -> Vector:
         return self.projector.mv(v)

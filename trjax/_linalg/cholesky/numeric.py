@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import loops
+from .. import lapack, loops
 from ..control import count
 from ..sparse.indexing import add_at, set_at, take
 from .program import Program, Stage
@@ -84,7 +84,7 @@ def _signed(program: Program, triangles: Array, columns: Array) -> Array:
 
 def _root(program: Program, blocks: Array) -> Array:
     if not program.negatives:
-        return lax.linalg.cholesky(blocks, symmetrize_input=False)
+        return lapack.cholesky(blocks, symmetrize_input=False)
     index = jnp.arange(blocks.shape[-1], dtype=jnp.int32)
 
     def eliminate(k: Array, blocks: Array) -> Array:
@@ -115,13 +115,11 @@ def _eliminate(
     identity = np.tile(np.eye(width, dtype=factor.dtype), (lanes, 1, 1))
     block = batch.diagonal_block(factor) + identity * batch.part(diagonal)[:, :, None]
     root = _root(program, block)
-    inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+    inverse = lapack.triangular_solve(root, identity, left_side=True, lower=True)
 
     def finish_chunk(i: Array, factor: Array) -> Array:
         # A product with the inverse would not be backward stable.
-        chunk = lax.linalg.triangular_solve(
-            root, batch.chunk(factor, i), lower=True, transpose_a=True
-        )
+        chunk = lapack.triangular_solve(root, batch.chunk(factor, i), lower=True, transpose_a=True)
         rows = i * height + jnp.arange(height, dtype=jnp.int32)[None, :, None]
 
         def update(j: Array, factor: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import loops, tree
+from .. import lapack, loops, tree
 from ..control import by_platform, count, lanes_last
 from .kernels import graded, lifted, take
 
@@ -35,7 +35,7 @@ def decompose(matrix: Array) -> Decomposition:
 
 def _by_library(matrix: Array) -> Decomposition:
     ordered, _, ranks = graded(matrix)
-    vectors, values = lax.linalg.eigh(ordered, symmetrize_input=False)
+    vectors, values = lapack.eigh(ordered, symmetrize_input=False)
     return values, take(vectors, ranks)
 
 

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from .. import loops, tree
+from .. import lapack, loops, tree
 from ..control import by_platform
 from .kernels import matmul, matvec
 
@@ -44,7 +43,7 @@ class Reduction(NamedTuple):
             size = len(vector)
             reflectors = jnp.triu(rows[:-1], 2) + jnp.eye(size - 1, size, 1, vector.dtype)
             upper = self.taus[:, None] * jnp.triu(matmul(reflectors, reflectors.T), 1)
-            solve = functools.partial(solve_triangular, upper, unit_diagonal=True)
+            solve = functools.partial(lapack.solve_triangular, upper, unit_diagonal=True)
             along = matvec(reflectors, vector)
             weights = self.taus * solve(along, trans=1) if transpose else solve(self.taus * along)
             return vector - matvec(reflectors.T, weights)
@@ -74,7 +73,7 @@ def _(lanes: int, batched: Any, matrices: Array) -> tuple[Reduction, Any]:
 
 def _native(matrix: Array) -> Reduction:
     # LAPACK reads by columns, so the transpose needs no copy.
-    return Reduction(*lax.linalg.tridiagonal(matrix.T, lower=True))
+    return Reduction(*lapack.tridiagonal(matrix.T, lower=True))
 
 
 def portable_reduction(matrix: Array) -> Reduction:

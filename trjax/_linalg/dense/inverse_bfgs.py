@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
 
-from .. import dense, tree
+from .. import dense, lapack, tree
 
 
 class InverseBFGS(NamedTuple):
@@ -40,8 +39,8 @@ class InverseBFGS(NamedTuple):
         lower_right = dense.add_diagonal(self.gram[m:, m:], (1 + relative) * self._softness())
         system = jnp.block([[-relative * self.gram[:m, :m], mixed], [mixed.T, lower_right]])
         system = dense.add_diagonal(system, jnp.tile(self.gains == 0, 2))
-        factors = lu_factor(system)
-        return lambda projections: -lu_solve(factors, projections)
+        factors = lapack.lu_factor(system)
+        return lambda projections: -lapack.lu_solve(*factors, projections)
 
     def _softness(self) -> Array:
         """γD, in the units of the stored rows."""

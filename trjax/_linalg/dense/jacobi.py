@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import loops, tree
+from .. import lapack, loops, tree
 from ..control import count, lanes_last
 
 Decomposition = tuple[Array, Array, Array]
@@ -41,7 +41,7 @@ def _(lanes: int, batched: Any, matrices: Array) -> tuple[Decomposition, tuple[b
 
 
 def _by_library(matrices: Array) -> Decomposition:
-    left, singular, right = jnp.linalg.svd(matrices, full_matrices=False)
+    left, singular, right = lapack.svd(matrices, full_matrices=False)
     return left, singular, right
 
 

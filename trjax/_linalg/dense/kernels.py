@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .. import lapack
+
 
 def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -70,7 +72,7 @@ def take(values: Array, rows: Array) -> Array:
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor, which holds NaNs unless the matrix is positive definite."""
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lapack.cholesky(matrix, symmetrize_input=False)
 
 
 def are_safe_pivots(pivots: Array, margin: float = 100) -> Array:
@@ -80,7 +82,7 @@ def are_safe_pivots(pivots: Array, margin: float = 100) -> Array:
 
 def solve_lower(factor: Array, rhs: Array, *, transpose: bool = False) -> Array:
     columns = rhs.reshape(len(factor), -1)
-    solution = lax.linalg.triangular_solve(
+    solution = lapack.triangular_solve(
         factor, columns, left_side=True, lower=True, transpose_a=transpose
     )
     return solution.reshape(rhs.shape)

@@ -4,9 +4,8 @@ import functools
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
-from .. import tree
+from .. import lapack, tree
 from ..control import computed_once, lanes_last
 
 _SMALL = 8
@@ -23,8 +22,8 @@ def solve_square(matrix: Array, rhs: Array) -> tuple[Array, Array]:
         rows = tree.nonzero(jnp.max(jnp.abs(matrix), axis=1))
         matrix = matrix / rows[:, None]
         columns = jnp.max(jnp.abs(matrix), axis=0)
-        factors = lu_factor(matrix)
-        solution = lu_solve(factors, rhs / rows)
+        factors = lapack.lu_factor(matrix)
+        solution = lapack.lu_solve(*factors, rhs / rows)
         least_pivot = jnp.min(jnp.abs(jnp.diagonal(factors[0])) / columns)
     return solution, least_pivot > 4 * len(rhs) ** 0.5 * tree.eps(rhs)
 

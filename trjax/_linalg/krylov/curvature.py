@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .. import dense, tree
+from .. import dense, lapack, tree
 from ..control import count, when
 from ..tree import Vector
 from .conjugate_gradients import conjugate_gradients
@@ -32,7 +32,7 @@ def search_matrix(matrix: Array, like: Vector, wanted: Array) -> Curvature:
     indefinite = jnp.isnan(dense.cholesky(dense.add_diagonal(balanced, noise))[-1, -1])
 
     def leftmost(nothing: Curvature) -> Curvature:
-        vectors, values = lax.linalg.eigh(balanced, symmetrize_input=False)
+        vectors, values = lapack.eigh(balanced, symmetrize_input=False)
         direction, length = tree.normalize(factors * vectors[:, 0])
         value = jnp.where(values[0] < -0.5 * noise, values[0] / length / length, 0)
         return Curvature(tree.unflatten(direction, like), value, nothing.products)

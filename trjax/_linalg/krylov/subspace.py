@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .. import dense, tree
+from .. import dense, lapack, tree
 from ..tree import Vector
 
 
@@ -59,5 +59,5 @@ def span(members: Sequence[Mapped], product: Callable[[Vector], Vector] | None =
     matrix = jnp.array([[lower[max(i, j)][min(i, j)] for j in index] for i in index])
     ceiling = 4 * tree.nonzero(jnp.max(jnp.abs(matrix)))
     matrix = dense.add_diagonal(matrix, jnp.where(jnp.stack(kept), 0, ceiling))
-    vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+    vectors, values = lapack.eigh(matrix, symmetrize_input=False)
     return Subspace(basis, values, vectors)

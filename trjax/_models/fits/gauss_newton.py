@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._defaults import solvers
-from ..._linalg import dense, tree
+from ..._linalg import dense, lapack, tree
 from ..._linalg.control import when
 from ..._linalg.sparse.normal import JacobianPattern, as_jacobian_pattern
 from ..._linalg.sparse.pattern import AUTO, is_auto
@@ -44,7 +44,7 @@ class GaussNewtonView(AbstractWrapper):
             transposed, z = transposed * w[None, :], z / tree.nonzero(w)
         if len(z) <= len(transposed):
             return Point(x, value, grad, Factored(transposed.T, z))
-        triangle = jnp.linalg.qr(jnp.concatenate([transposed, z[None, :]]).T, mode="r")
+        triangle = lapack.qr(jnp.concatenate([transposed, z[None, :]]).T, mode="r")
         return Point(x, value, grad, Factored(triangle[:-1, :-1], triangle[:-1, -1]))
 
     def first_order(self, x: Vector) -> Point:

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import dense, tree
+from ..._linalg import dense, lapack, tree
 from ..._linalg.control import count, when
 from ..._linalg.secular.sphere import forward_crossing
 from ..._linalg.tree import Vector
@@ -35,7 +35,7 @@ class Dogleg(AbstractSolver):
         grad = tree.flatten(problem.grad)
 
         def shifted_factor(_: Array) -> Array:
-            values = jnp.linalg.eigvalsh(matrix)
+            values = lapack.eigvalsh(matrix)
             floor = tree.eps(grad) ** 0.5 * tree.max_abs(values)
             return dense.cholesky(dense.add_diagonal(matrix, jnp.maximum(-2 * values[0], floor)))
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._linalg import dense, tree
+from ..._linalg import dense, lapack, tree
 from ..._operators.jacobian import Jacobian
 
 _BLOCK = 256
@@ -86,7 +86,7 @@ Basis = ResidualBasis | VariableBasis
 
 def _spectrum(matrix: Array) -> tuple[Array, Array, Array, Array]:
     """The raised eigenvalues of MMᵀ, its eigenvectors, the amount, and which are truly 0."""
-    vectors, values = lax.linalg.eigh(_lower_gram(matrix), lower=True, symmetrize_input=False)
+    vectors, values = lapack.eigh(_lower_gram(matrix), lower=True, symmetrize_input=False)
     floor = tree.eps(values) * values[-1] + jnp.finfo(values.dtype).tiny
     probes = tree.scrambled_like(jnp.zeros((matrix.shape[1], _PROBES), matrix.dtype))
     gauged = jnp.mean(dense.matmul(vectors.T, dense.matmul(matrix, probes)) ** 2, axis=1)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import dense, loops, rows, tree
+from ..._linalg import dense, lapack, loops, rows, tree
 from ..._linalg.control import count
 from ..._linalg.secular.decisions import (
     Bracket,
@@ -41,7 +41,7 @@ def solve_general(
     eps = tree.eps(grad)
     direction, grad_norm = tree.normalize(grad)
     lengths = jnp.sqrt(jnp.diagonal(hessian.weighted_gram()))
-    strengths = jnp.linalg.eigvalsh(dense.scale_both_sides(hessian.weights, lengths))
+    strengths = lapack.eigvalsh(dense.scale_both_sides(hessian.weights, lengths))
     # Section 3.4: with unit factors, ‖V‖² ≤ k bounds how negative H can be.
     depth = len(lengths) * jnp.maximum(-strengths[0], 0)
     unit = jnp.maximum(tree.max_abs(hessian.diagonal) + depth, grad_norm / radius)

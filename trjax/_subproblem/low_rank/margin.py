@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._linalg import dense, tree
+from ..._linalg import dense, lapack, tree
 from ..._linalg.tree import Vector
 from ..._operators.low_rank import Compact
 from ..._results.status import Status
@@ -39,10 +39,10 @@ def _unscaled_norm(v: Vector) -> Array:
 def _margin(gram: Array, weights: Array, size: int) -> tuple[Array, Array]:
     """A lower bound on the eigenvalues of I + G^½EG^½, and the size of E for unit factors."""
     lengths = tree.nonzero(jnp.sqrt(jnp.diagonal(gram)))
-    directions, squares = lax.linalg.eigh(dense.scale_both_sides(gram, 1 / lengths))
+    directions, squares = lapack.eigh(dense.scale_both_sides(gram, 1 / lengths))
     root = directions * jnp.sqrt(jnp.maximum(squares, 0))[None, :]
     weights = dense.scale_both_sides(weights, lengths)
-    least = jnp.linalg.eigvalsh(dense.matmul(root.T, dense.matmul(weights, root)))[0]
+    least = lapack.eigvalsh(dense.matmul(root.T, dense.matmul(weights, root)))[0]
     blur = len(gram) * (10 + size**0.25) * tree.eps(gram)
     # The error in G^½, which is at most the root of that in G.
     error = blur * lax.rsqrt(jnp.maximum(squares[0] - blur, blur))

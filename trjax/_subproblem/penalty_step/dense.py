@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._linalg import dense, loops, tree
+from ..._linalg import dense, lapack, loops, tree
 from ..._linalg.control import count
 from ..._linalg.krylov.shifted import Shifted
 from ..._linalg.secular.decisions import Bracket, Tolerances, zero_shift
@@ -152,7 +152,7 @@ def _first_estimate(
     weakened = root * share[None, :rank]
     capped = rotated.soft + jnp.pad(dense.matmul(weakened, root.T), padding)
     pull = share * (grad - rotated.push) + jnp.pad(dense.matvec(weakened, target), padding)
-    vectors, values = lax.linalg.eigh(capped, symmetrize_input=False)
+    vectors, values = lapack.eigh(capped, symmetrize_input=False)
     multiplier = solve_diagonal(values, dense.matvec(vectors.T, pull), radius, rough).multiplier
     noise = 10 * eps ** (2 / 3) * soft_norm
     beyond_pole = jnp.where(values[0] < -noise, noise - (1 + eps**0.25) * values[0], 0)
@@ -170,5 +170,5 @@ def _published_estimate(
     softest = jnp.min(jnp.where(pivots > 0, pivots, jnp.inf)) ** 2
     room = 1 - (tree.norm(is_stiff * grad) / softest / radius) ** 2
     shift = tree.norm(~is_stiff * grad) / radius * lax.rsqrt(room)
-    shift += jnp.abs(jnp.linalg.eigvalsh(rotated.soft)[0]) + 10 * tree.eps(grad) * soft_norm
+    shift += jnp.abs(lapack.eigvalsh(rotated.soft)[0]) + 10 * tree.eps(grad) * soft_norm
     return jnp.where(room > 0, shift, tree.norm(grad) / radius), tree.scrambled_like(grad)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import dense, tree
+from ..._linalg import dense, lapack, tree
 from ..._linalg.control import count, when
 from ..._linalg.dense.eigen import decompose
 from ..._linalg.secular.decisions import Tolerances
@@ -66,7 +66,7 @@ class Subspace(NamedTuple):
 
     def _compressed(self) -> "Subspace":
         """Keeping the last two steps makes the iteration converge as conjugate gradients do."""
-        rotation = jnp.pad(jnp.linalg.qr(self.kept.T)[0], ((0, 0), (0, 1)))
+        rotation = jnp.pad(lapack.qr(self.kept.T)[0], ((0, 0), (0, 1)))
         return self._replace(
             basis=dense.matmul(rotation.T, self.basis),
             images=dense.matmul(rotation.T, self.images),
