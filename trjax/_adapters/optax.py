@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -30,10 +30,9 @@ from .._models.newton import Newton
 from .._models.objective import AbstractObjective, Autodiff, Point
 from .._models.secant.limited_memory import LBFGS
 from .._results.status import Status, first_status
-from . import accumulation
+from . import accumulation, wrappers
 from . import pace as noise
 from .keywords import with_data
-from .masks import masked_like
 from .stepwise import Stepwise
 
 
@@ -133,15 +132,23 @@ def trust_region(
             raise TypeError(
                 "With `GaussNewton()`, pass `output_fn` and `loss_fn` to `update` as well."
             )
+        if wrappers.is_empty(params):
+            return updates, state
         # No value shows it: a mean over batches can equal a clipped gradient of the last batch.
         mean_grad = updates if is_called_from(optax.MultiSteps.update) else None
-        grad = updates if grad is None else masked_like(params, grad)
+        grad, form = wrappers.as_wrapped(params, grad)
+        # An earlier link may have changed the first argument, so there it can't stand for `grad`.
+        if grad is None and not wrappers.is_in_chain():
+            grad = updates
         functions = (value_fn, output_fn, loss_fn)
         state = state._replace(radius=as_data(state.radius))
-        given = as_data((params, value, grad, mean_grad, data))
+        given = as_data((params, form, value, grad, mean_grad, data))
         return _update(settings, Alarms.now(), functions, state, *given)
 
     def init(params: Any) -> TrustRegionState:
+        if wrappers.is_empty(params):
+            outline = TrustRegionState(*[count()] * 6, params, cast(Any, count()))
+            return wrappers.without_variables(outline, params)
         alarms = Alarms.now()
         state = _init(settings, alarms, as_data(params))
         # With both flags on, JAX can hold no marker for an unknown value, but NumPy can.
@@ -191,6 +198,7 @@ def _update(
     functions: tuple[Any, Any, Any],
     old: TrustRegionState,
     params: Any,
+    form: Any,
     value: Array,
     grad: Any,
     mean_grad: Any,
@@ -205,7 +213,12 @@ def _update(
     radius = _as_radius(old.radius, layout)
     was_set = radius != (state.radius if pace is None else pace.radius)
     state = dataclasses.replace(state, version=old.version, radius=radius)
-    objective, stepwise = _objective(settings, functions, data, layout, x), settings.stepwise
+    value_fn, output_fn, loss_fn = with_data(functions, data)
+    value_fn, output_fn = (
+        f and wrappers.unwrapping(f, params, form) for f in (value_fn, output_fn)
+    )
+    objective = _objective(settings, (value_fn, output_fn, loss_fn), layout, x)
+    stepwise = settings.stepwise
     if isinstance(objective, Composite) and pace is None and mean_grad is None:
         stepwise, objective = stepwise.for_outputs(objective, x)
 
@@ -213,7 +226,11 @@ def _update(
     expected = given.pack(given.unpack(state.x))
     was_moved = (old.count > 0) & ~tree.all_of(jnp.equal, x, expected)
     is_narrow = given.eps > layout.eps
-    point = Point(x, jnp.asarray(value, layout.dtype), layout.pack(grad, "`grad`", conjugate=True))
+    if grad is None:
+        point = objective.evaluate(x)
+    else:
+        grad = layout.pack(grad, "`grad`", conjugate=True)
+        point = Point(x, jnp.asarray(value, layout.dtype), grad)
     if is_narrow:
         # The float32 copy stands wherever the parameters are still its rounding.
         point = objective.evaluate(
@@ -271,13 +288,9 @@ def _update(
 
 
 def _objective(
-    settings: _Settings,
-    functions: tuple[Any, Any, Any],
-    data: dict[str, Any],
-    layout: Layout,
-    x: Vector,
+    settings: _Settings, functions: tuple[Any, Any, Any], layout: Layout, x: Vector
 ) -> AbstractObjective:
-    value_fn, output_fn, loss_fn = with_data(functions, data)
+    value_fn, output_fn, loss_fn = functions
     assert value_fn is not None
     user = UserFunctions(value_fn, None, None, None, False, settings.autodiff)
     user.check()

@@ -22,6 +22,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._linalg import tree
+from ..._linalg.tree import Vector
+
 _LEAST_RATIO = 0.35
 _WARM_UP = 30
 """The steps over which the least ratio comes down from near 1. Long first steps kill ReLUs."""
@@ -39,6 +42,8 @@ _RECENT = 0.25
 """The weight of the newest step in the means of the reductions."""
 _OUTLIER = 20
 """A loss counts as no more than so many usual differences above the mean."""
+_CLIMB = 3
+"""The loss is climbing if its trend is more than so many usual differences."""
 _POWER, _DELAY, _LEAST_GAIN = 4, 40, 1e-3
 """The radius changes no faster than (steps + 40)^±4, or a thousandth a step if that is more."""
 _REACH, _REACH_DECAY = 0.095, 0.4
@@ -60,6 +65,14 @@ class Record(NamedTuple):
     """Of the prediction's size. With momentum the prediction can be negative."""
     shortfall: Array
     """Of the predicted less the actual reduction."""
+
+
+def typical_size(x: Vector) -> Array:
+    return jnp.sqrt(tree.dot(x, x) / tree.size(x)) + _LEAST_SIZE
+
+
+def is_climbing(record: Record) -> Array:
+    return record.loss - record.older_loss > _CLIMB * record.scatter
 
 
 def limited(radius: Array, step: Array, size: int, x_norm: Array, d_norm: Array) -> Array:

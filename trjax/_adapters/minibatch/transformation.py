@@ -1,7 +1,7 @@
 """`minibatch`, which is called like `trust_region`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -14,9 +14,12 @@ from ..._inputs.layout import Layout
 from ..._linalg import tree
 from ..._linalg.control import count
 from ..._linalg.tree import Vector
+from .. import wrappers
 from ..keywords import with_data
-from ..masks import explaining_masks, masked_like
+from . import outliers
 from . import radius as rule
+from .memory import Memory, read, write
+from .orientation import shows_negation, turned_uphill
 from .rounding import is_narrow, rounded
 
 _ADAM_EPS = 1e-17
@@ -29,7 +32,7 @@ class MinibatchState(NamedTuple):
     """The state of `minibatch`: a pytree of arrays whose types never change.
 
     Attributes:
-        steps: The updates so far, without those that were skipped as not finite.
+        steps: The updates so far, without those that were passed over.
         radius: The multiple of the direction that the next step may take, which is what a learning
             rate would be. It is 0 until it has been chosen. `optax.tree.set` can change it.
         ratio: The actual reduction over the predicted one, on the last few steps' own batches.
@@ -50,6 +53,12 @@ class _Batch(NamedTuple):
     grad: Vector
 
 
+class _Step(NamedTuple):
+    updates: Any
+    state: MinibatchState
+    is_finite: Array
+
+
 def minibatch(
     direction: optax.GradientTransformation | None = None, *, radius: float | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -58,8 +67,9 @@ def minibatch(
     Call `update(grad, state, params, value=value, grad=grad, value_fn=value_fn, **data)`.
     `value_fn` gets those items of `data` that it has a parameter for, and returns the batch's loss,
     or a pair of that and anything else. The first argument goes to `direction`, so earlier links of
-    a chain take effect, while `grad` predicts the reduction. A batch whose loss or gradient isn't
-    finite gives zero updates and leaves the state as it was.
+    a chain take effect, while `grad` predicts the reduction. A link that negates the gradient is
+    undone. A batch whose loss or gradient isn't finite, or is over a thousand times the largest
+    recent one, gives zero updates and leaves the radius and `direction` as they were.
 
     Args:
         direction: Any Optax transformation, of either sign. Each step is a multiple of its output.
@@ -75,17 +85,25 @@ def minibatch(
     inner = optax.with_extra_args_support(direction or optax.scale_by_adam(eps=_ADAM_EPS))
 
     def init(params: Any) -> MinibatchState:
+        if wrappers.is_empty(params):
+            outline = MinibatchState(*[count()] * 3, inner.init(params), cast(Any, count()))
+            return wrappers.without_variables(outline, params)
         params = _as_arrays(params)
         layout = Layout(params, "params", widen=True)
-        x = layout.pack(params)
-        remainder = tree.zeros_like(x) if is_narrow(Layout(params, "params")) else []
-        sign = jnp.full((), 1 if direction is None else 0, layout.dtype)
+        x, zero = layout.pack(params), jnp.zeros((), layout.dtype)
+        memory = Memory(
+            record=rule.Record(*[zero] * len(rule.Record._fields)),
+            sign=zero + (direction is None),
+            peak=zero,
+            is_negated=jnp.zeros((), bool),
+            remainder=tree.zeros_like(x) if is_narrow(Layout(params, "params")) else [],
+        )
         return MinibatchState(
             steps=count(),
             radius=as_scalar(0 if radius is None else radius, layout.dtype, "radius"),
-            ratio=jnp.zeros((), layout.dtype),
+            ratio=zero,
             direction=inner.init(layout.unpack(x, keep_rest=False)),
-            memory=[jnp.zeros(len(rule.Record._fields), layout.dtype), sign, *remainder],
+            memory=write(memory),
         )
 
     def update(
@@ -102,36 +120,71 @@ def minibatch(
             raise TypeError("Call `update(grad, state, params, value=, grad=, value_fn=)`.")
         if not isinstance(state, MinibatchState):
             raise TypeError("`state` must come from `init` of the same `minibatch`.")
-        params, grad = _as_arrays(params), updates if grad is None else masked_like(params, grad)
+        if wrappers.is_empty(params):
+            return updates, state
+        params = _as_arrays(params)
         layout = Layout(params, "params", widen=True)
-        (loss,) = with_data([value_fn], data)
-        assert loss is not None
+        grad, form = wrappers.as_wrapped(params, grad)
+        (bound,) = with_data([value_fn], data)
+        assert bound is not None
+        loss = wrappers.unwrapping(bound, params, form)
+        x, given = layout.pack(params), layout.pack(updates, "The first argument", conjugate=True)
         batch = _Batch(
-            explaining_masks(loss, params),
+            loss,
             as_scalar(_without_aux(value), layout.dtype, "value"),
-            layout.pack(grad, "`grad`", conjugate=True),
+            given if grad is None else layout.pack(grad, "`grad`", conjugate=True),
         )
-        uphill = layout.pack(updates, "The first argument", conjugate=True)
-        first, at = (layout.unpack(v, keep_rest=False) for v in (uphill, layout.pack(params)))
+
+        size = outliers.batch_size(batch.value, batch.grad + given, x)
+        # The first batch had none to be judged by, so the second judges it.
+        starts_again = (state.steps == 1) & outliers.were_outliers(read(state.memory), size)
+        old = tree.where(starts_again, init(params), state)
+        memory = outliers.admitted(read(old.memory), size)
+
+        if grad is not None or wrappers.is_in_chain():
+            true_grad = _gradient(loss, params, given) if grad is None else batch.grad
+            is_negated = memory.is_negated | shows_negation(memory.record, given, true_grad, x)
+            given = turned_uphill(given, true_grad, is_negated)
+            batch = batch._replace(grad=tree.where(is_negated, true_grad, batch.grad))
+            memory = memory._replace(is_negated=is_negated)
+
+        first, at = (layout.unpack(v, keep_rest=False) for v in (given, x))
         d, moments = inner.update(
-            first, state.direction, at, value=value, grad=grad, value_fn=value_fn, **data
+            first,
+            old.direction,
+            at,
+            value=value,
+            grad=updates if grad is None else grad,
+            value_fn=value_fn if form is None else lambda seen, **_: loss(seen),
+            **data,
         )
         d = layout.pack(d, "The result of `direction`")
-        sign = state.memory[1]
         if direction is not None:
             # `scale_by_adam` points uphill, and `adam` downhill.
-            sign = jnp.where(sign == 0, jnp.sign(tree.dot(uphill, d)), sign)
-        return _step(state, params, batch, d, sign, moments)
+            sign = jnp.where(memory.sign == 0, jnp.sign(tree.dot(given, d)), memory.sign)
+            memory = memory._replace(sign=sign)
+        step = _step(old._replace(direction=moments), memory, params, batch, d)
+        return _screened(step, state, size)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _step(
-    old: MinibatchState, params: Any, batch: _Batch, d: Vector, sign: Array, moments: Any
-) -> tuple[Any, MinibatchState]:
+def _screened(step: _Step, old: MinibatchState, size: Array) -> tuple[Any, MinibatchState]:
+    """The step, unless its batch is an outlier or isn't finite."""
+    memory = read(old.memory)
+    is_outlier = jnp.isfinite(size) & (old.steps > 0) & outliers.is_outlier(memory, size)
+    is_sound = step.is_finite & jnp.isfinite(size) & ~is_outlier
+    old = old._replace(
+        memory=tree.where(is_outlier, write(outliers.passed_over(memory)), old.memory)
+    )
+    updates = jax.tree.map(lambda leaf: jnp.where(is_sound, leaf, 0), step.updates)
+    return updates, tree.where(is_sound, step.state, old)
+
+
+def _step(old: MinibatchState, memory: Memory, params: Any, batch: _Batch, d: Vector) -> _Step:
     given = Layout(params, "params")
-    x, (means, _, *remainder) = given.pack(params), old.memory
-    record, steps = rule.Record(*jnp.unstack(means)), optax.safe_increment(old.steps)
+    x, steps = given.pack(params), optax.safe_increment(old.steps)
+    record, sign, remainder = memory.record, memory.sign, memory.remainder
     number, slope = steps.astype(given.dtype), tree.dot(batch.grad, d)
     x_norm, d_norm = jnp.sqrt(tree.dot(x, x)), jnp.sqrt(tree.dot(d, d))
     radius = as_scalar(old.radius, given.dtype, "radius")
@@ -142,18 +195,30 @@ def _step(
         predicted = -tree.dot(batch.grad, move)
 
     shortfall = _shortfall(batch.loss, params, given.unpack(tree.add(x, move)), predicted)
-    is_finite = jnp.isfinite(batch.value + slope + d_norm)
-    accepted = is_finite & rule.is_acceptable(record, predicted, shortfall)
+    accepted = rule.is_acceptable(record, predicted, shortfall)
     record = rule.noted(record, number, batch.value, predicted, shortfall)
+    memory = memory._replace(record=record, remainder=tree.where(accepted, left, remainder))
     new = MinibatchState(
         steps=steps,
         radius=radius * rule.growth(record, number, accepted),
         ratio=1 - record.shortfall / tree.nonzero(record.predicted),
-        direction=moments,
-        memory=[jnp.stack(record), sign, *tree.where(accepted, left, remainder)],
+        direction=old.direction,
+        memory=write(memory),
     )
     updates = given.unpack(tree.where(accepted, move, tree.zeros_like(x)), keep_rest=False)
-    return updates, tree.where(is_finite, new, old)
+    return _Step(updates, new, jnp.isfinite(slope + d_norm))
+
+
+def _gradient(loss: Callable[[Any], Any], params: Any, otherwise: Vector) -> Vector:
+    """In a chain without `grad=`, only the loss shows what earlier links have done."""
+    layout = Layout(params, "params")
+    try:
+        return jax.grad(lambda x: jnp.sum(_without_aux(loss(layout.unpack(x)))))(
+            layout.pack(params)
+        )
+    except (NotImplementedError, TypeError, ValueError):
+        # `value_fn` need have no derivative. Any other fault in it is raised by the step.
+        return otherwise
 
 
 def _shortfall(loss: Callable[[Any], Any], start: Any, end: Any, predicted: Array) -> Array:
