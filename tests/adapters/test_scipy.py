@@ -82,11 +82,13 @@ def test_minimize(name):
         rows = [so.LinearConstraint([1, 2], ub=1), so.LinearConstraint([2, 1], 1, 1)]
         call["constraints"] = [*rows, MINIMISATIONS[name]["constraints"][1]]
     true = so.minimize(**{key: for_numpy(value) for key, value in call.items()})
-    assert got.success is True and got.status == 0 and isinstance(got.nit, int) and got.nfev > 0
+    status, grad = (1, got.grad) if name == "objects" else (0, got.jac)
+    assert got.success is True and got.status == status
+    assert isinstance(got.nit, int) and got.nfev > 0
     assert isinstance(got.x, np.ndarray) and "holds" in got.message and "success" in repr(got)
     assert_allclose(got.x, true.x, atol=2e-4)
     assert_allclose(got.fun, true.fun, 1e-5)
-    assert_allclose(got.jac, bowl_grad(got.x, call.get("args", 1.0)), atol=1e-12)
+    assert_allclose(grad, bowl_grad(got.x, call.get("args", 1.0)), atol=1e-12)
     assert ("hess_inv" in got) == ("hess_inv" in true)
     if "hess_inv" in got:
         inverse = got.hess_inv.todense() if name == "pairs" else got.hess_inv

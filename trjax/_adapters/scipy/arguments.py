@@ -1,24 +1,16 @@
-"""What SciPy's functions share: their spellings of arrays, arguments, callbacks and tolerances."""
+"""SciPy's spellings of arrays, bounds and a function's further arguments."""
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._linalg import tree
-from ..._loop.host.listener import Snapshot
-from ..._results.status import Status
-from .results import OptimizeResult, is_concrete
-
-T = TypeVar("T")
-
-MAX_STEPS = 10_000
-_DIFFERENCES = ("eps", "epsfcn", "diff_step", "finite_diff_rel_step", "workers")
+from .results import is_concrete
 
 
 def as_array(value: Any) -> Any:
@@ -39,9 +31,24 @@ def as_limits(bounds: Any) -> tuple[Any, Any] | None:
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else tuple(bounds)
     if len(sides) != 2:
         raise ValueError("`bounds` must be a `Bounds`, or a pair `(lower, upper)`.")
-    lower, upper = map(as_array, sides)
+    lower, upper = (side.reshape(()) if side.size == 1 else side for side in map(as_array, sides))
     is_free = is_concrete((lower, upper)) and np.all(lower == -np.inf) and np.all(upper == np.inf)
     return None if is_free else (lower, upper)
+
+
+def limits_from_pairs(bounds: Any, size: int) -> tuple[Any, Any] | None:
+    """From a `Bounds` or a pair `(min, max)` for each variable, as `minimize` takes them."""
+    if bounds is None or hasattr(bounds, "lb"):
+        return bounds and as_limits(bounds)
+    pairs = [tuple(pair) if np.iterable(pair) else () for pair in bounds]
+    if len(pairs) not in (1, size) or any(len(pair) != 2 for pair in pairs):
+        raise ValueError(f"`bounds` must be a `Bounds`, or {size} pairs `(min, max)`.")
+
+    def as_number(limit: Any, far: float) -> Any:
+        return far if limit is None else limit if np.isscalar(limit) else as_array(limit).squeeze()
+
+    lower = [as_number(low, -np.inf) for low, _ in pairs]
+    return as_limits((lower, [as_number(high, np.inf) for _, high in pairs]))
 
 
 @jax.tree_util.register_static
@@ -60,6 +67,24 @@ def as_args(args: Any, kwargs: Mapping[str, Any] | None = None) -> tuple[Any, ..
     return (*map(keep, args), {name: keep(value) for name, value in (kwargs or {}).items()})
 
 
+def unpacked(fun: Callable[..., Any], args: Any, kwargs: Mapping[str, Any] | None) -> Any:
+    """`least_squares` unpacks any sequence. One that doesn't fit `fun` so is a lone argument."""
+    is_sequence = isinstance(args, list | range) or (eqx.is_array(args) and args.ndim > 0)
+    fits = is_sequence and accepts(fun, 1 + len(args), kwargs or ()) is not False
+    return tuple(args) if fits else args
+
+
+def accepts(function: Callable[..., Any], count: int, keywords: Iterable[str] = ()) -> bool | None:
+    """Whether it takes so many positional arguments, and these keywords. None if it doesn't say."""
+    try:
+        inspect.signature(function).bind(*[None] * count, **dict.fromkeys(keywords))
+    except TypeError:
+        return False
+    except ValueError:
+        return None
+    return True
+
+
 class Call(eqx.Module):
     """The user's function on the result of `as_args`. Unlike a closure, it doesn't recompile."""
 
@@ -67,6 +92,7 @@ class Call(eqx.Module):
     item: int | None = None
     """Which of its results to take, if it has several."""
     is_flat: bool = False
+    is_matrix: bool = False
 
     def __call__(self, *args: Any) -> Any:
         def restore(value: Any) -> Any:
@@ -75,61 +101,5 @@ class Call(eqx.Module):
         keywords = {name: restore(value) for name, value in args[-1].items()}
         result = self.function(*map(restore, args[:-1]), **keywords)
         result = jnp.asarray(result if self.item is None else result[self.item])
+        result = jnp.atleast_2d(result) if self.is_matrix else result
         return result.ravel() if self.is_flat else result
-
-
-@dataclasses.dataclass(frozen=True)
-class Callback:
-    """It takes x, or a result if its one parameter is called `intermediate_result`."""
-
-    function: Callable[..., Any]
-    value_name: str
-    takes_both: bool = False
-    """The older form for "trust-constr", which alone may stop the solve by returning True."""
-
-    def __call__(self, seen: Snapshot) -> Any:
-        result = OptimizeResult({"x": seen.x, self.value_name: seen.value, "nit": seen.step})
-        try:
-            names = list(inspect.signature(self.function).parameters)
-        except ValueError:  # Some built-in functions have no signature.
-            names = []
-        if names == ["intermediate_result"]:
-            self.function(intermediate_result=result)
-        elif self.takes_both and len(names) > 1:
-            return self.function(seen.x, result)
-        else:
-            self.function(seen.x)
-
-
-def method_in(methods: Mapping[str, T], name: Any) -> T:
-    if not isinstance(name, str) or name.lower() not in methods:
-        raise ValueError(f"`method` must be one of {list(methods)}, not {name!r}.")
-    return methods[name.lower()]
-
-
-def step_limit(options: dict[str, Any], *names: str) -> Any:
-    """A step takes one evaluation, so a limit on either is a limit on steps."""
-    limits = [limit for name in names if (limit := options.pop(name, None)) is not None]
-    return min(limits, default=MAX_STEPS)
-
-
-def refuse(options: Mapping[str, Any]) -> None:
-    """Raise for whatever is left, and isn't None."""
-    for name, value in options.items():
-        if value is None:
-            continue
-        reason = "It sets a detail of SciPy's algorithm that trjax's doesn't have"
-        if name in _DIFFERENCES:
-            reason = "It is for finite differences, and trjax takes exact derivatives"
-        raise ValueError(f"`{name}` can't be honoured. {reason}. Leave it out.")
-
-
-def until_either(solve: Callable[..., Any], gtol: Any, max_steps: Any) -> Any:
-    """Where SciPy has several tests, a `gtol` that rounding puts out of reach is no failure."""
-    first = solve(gtol=gtol, max_steps=max_steps)
-    is_stalled = first.status == int(Status.STALLED)
-    if gtol is None or (is_concrete(is_stalled) and not is_stalled):
-        return first
-    second = solve(gtol=None, max_steps=jnp.where(is_stalled, max_steps, 0))
-    second = dataclasses.replace(second, stats=tree.add(first.stats, second.stats))
-    return tree.where(is_stalled, second, first)

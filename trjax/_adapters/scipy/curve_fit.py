@@ -16,9 +16,13 @@ from ..._inputs.compiled import at_full_precision, compiled
 from ..._linalg import dense, tree
 from ..._linalg.dense.tall import inverse_root, right_singular
 from ..._operators.factored import Factored
-from .arguments import as_array, as_limits, as_start
-from .least_squares import least_squares
+from .arguments import as_array, as_limits
+from .least_squares import NonfiniteStart, least_squares
+from .minpack import lm_factors
+from .options import refuse
 from .results import is_concrete, on_host
+
+_REFUSED = {"epsfcn": None, "factor": 100}
 
 
 def curve_fit(
@@ -49,8 +53,12 @@ def curve_fit(
         raise ValueError("`curve_fit` takes no `args`. Bind them with `functools.partial`.")
     if "maxfev" in kwargs:
         kwargs["max_nfev"] = kwargs.pop("maxfev") or None
-    if "epsfcn" in kwargs:
-        kwargs["diff_step"] = kwargs.pop("epsfcn")
+    limits = as_limits(bounds)
+    method = method or ("lm" if limits is None else "trf")
+    refuse({name: kwargs.pop(name, None) for name in _REFUSED}, _REFUSED)
+    kwargs.pop("col_deriv", None)  # The layout of an unused `jac`.
+    if (diag := kwargs.pop("diag", None)) is not None:
+        kwargs["x_scale"] = 1 / as_array(diag)
     is_array = isinstance(xdata, list | tuple) or hasattr(xdata, "dtype")
     xdata, ydata = as_array(xdata) if is_array else xdata, as_array(ydata)
     sigma = None if sigma is None else as_array(sigma)
@@ -61,20 +69,20 @@ def curve_fit(
     data = {"xdata": xdata, "ydata": ydata} if is_array else {"ydata": ydata}
     _check(data, nan_policy is None if check_finite is None else check_finite, nan_policy)
     kept = None
-    if nan_policy == "omit":
+    if nan_policy == "omit" and any(map(_may_hold_nan, data.values())):
         xdata, ydata, sigma, kept = _omitting(xdata, ydata, sigma, is_array)
 
-    p0 = _first_guess(f, as_limits(bounds)) if p0 is None else as_start(p0)
-    result = least_squares(
-        Partial(_residual, f),
-        p0,
-        jac or "2-point",
-        bounds,
-        method or "trf",
-        args=(xdata, ydata, _root_of(sigma, ydata), kept),
-        **kwargs,
-    )
-    rows = np.int32(ydata.size) if kept is None else jnp.sum(kept)
+    p0 = _first_guess(f, limits) if p0 is None else as_array(p0).reshape(-1)
+    args = (xdata, ydata, _root_of(sigma, ydata), kept)
+    try:
+        result = least_squares(
+            Partial(_residual, f), p0, jac or "2-point", bounds, method, args=args, **kwargs
+        )
+    except NonfiniteStart as error:
+        if method != "lm":
+            raise
+        raise RuntimeError(f"Optimal parameters not found: {error}") from None
+    rows = np.int32(result.fun.size) if kept is None else jnp.sum(kept)
     matrix = result.jac.toarray() if hasattr(result.jac, "toarray") else result.jac
     popt, pcov = result.x, _covariance(matrix, result.cost, rows, absolute_sigma)
     if not is_concrete(result):
@@ -85,17 +93,14 @@ def curve_fit(
         warnings.warn("The data don't determine the parameters' covariance.", OptimizeWarning, 2)
     if not full_output:
         return popt, pcov
-    return (
-        popt,
-        pcov,
-        {"nfev": result.nfev, "fvec": result.fun},
-        result.get("message"),
-        result.status,
-    )
+    info = {"nfev": result.nfev, "fvec": result.fun}
+    if method == "lm" and is_concrete(result):
+        info |= lm_factors(matrix, result.fun) | ({"njev": result.njev} if callable(jac) else {})
+    return popt, pcov, info, result.get("message"), result.status
 
 
 def _residual(f: Any, p: Array, xdata: Any, ydata: Array, root: Any, kept: Any) -> Array:
-    residual = f(xdata, *p) - ydata
+    residual = jnp.asarray(f(xdata, *p)) - ydata
     if root is not None and root.shape == (ydata.size,) * 2 and root.shape != ydata.shape:
         residual = solve_triangular(root, residual.ravel(), lower=True)
     elif root is not None:
@@ -105,12 +110,18 @@ def _residual(f: Any, p: Array, xdata: Any, ydata: Array, root: Any, kept: Any) 
 
 def _root_of(sigma: Any, ydata: Any) -> Any:
     """Standard deviations as they are, and a covariance matrix by its Cholesky factor."""
-    if sigma is None or sigma.size == 1 or sigma.shape == ydata.shape:
-        return sigma.reshape(()) if sigma is not None and sigma.size == 1 else sigma
-    try:
-        return np.linalg.cholesky(sigma) if is_concrete(sigma) else jnp.linalg.cholesky(sigma)
-    except np.linalg.LinAlgError as error:
-        raise ValueError("As a matrix, `sigma` must be positive definite.") from error
+    if sigma is None:
+        return None
+    if sigma.shape == (ydata.size,) * 2 and sigma.shape != ydata.shape:
+        try:
+            sigma = np.linalg.cholesky(sigma) if is_concrete(sigma) else jnp.linalg.cholesky(sigma)
+        except np.linalg.LinAlgError as error:
+            raise ValueError("As a matrix, `sigma` must be positive definite.") from error
+    return sigma.reshape(()) if sigma.size == 1 else sigma
+
+
+def _may_hold_nan(values: Any) -> bool:
+    return not is_concrete(values) or bool(np.isnan(values).any())
 
 
 def _check(data: dict[str, Any], check_finite: bool, nan_policy: str | None) -> None:

@@ -1,60 +1,43 @@
 """`scipy.optimize.minimize`."""
 
 import functools
+import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
 from ..._api.minimize import minimize as solve
-from ..._defaults.sizes import FACTORED_COLUMNS
+from ..._api.solution import Solution
 from ..._inputs.caller import warn
-from ..._inputs.compiled import as_data, compiled
-from ..._inputs.errors import UNTRACEABLE
 from ..._inputs.functions import UserFunctions
-from ..._models.newton import Newton
+from ..._loop.host.listener import Snapshot
 from ..._models.secant.bfgs import BFGS
 from ..._models.secant.limited_memory import LBFGS, LSR1
-from ..._subproblem.dense.dogleg import Dogleg
-from ..._subproblem.dense.more_sorensen import MoreSorensen
-from ..._subproblem.krylov.gltr import GLTR
-from ..._subproblem.krylov.steihaug import Steihaug
-from . import arguments
-from .arguments import Call
-from .constraints import as_functions
-from .derivatives import LazyInverse, inverse_hessian
-from .results import OptimizeResult, announce, as_result, is_concrete
+from . import trust_constr
+from .arguments import Call, as_args, as_start, limits_from_pairs
+from .callbacks import Callback, Fields, is_plain_call, relayed
+from .constraints import (
+    Constraint,
+    as_constraints,
+    as_functions,
+    slsqp_multipliers,
+    values_and_violation,
+)
+from .derivatives import LazyInverse, evaluate, hessian, inverse_hessian, is_small
+from .methods import METHODS
+from .options import in_max_norm, method_in, refuse, report_unknown, take_limit, until_either
+from .results import OptimizeResult, announce, as_result, is_concrete, trial_counts
 
-_CODES = (0, 1, 2, 3, 4, 5, 6, 99)
-_CHANGES = ("ftol", "xtol", "xrtol", "xatol", "fatol", "barrier_tol", "catol")
-"""SciPy's tolerances on the last change, which a solve to working precision goes past."""
-
-
-class _Nearest(NamedTuple):
-    method: Any
-    tol_is_gtol: bool = True
-    has_other_tests: bool = False
-
-
-_METHODS = {
-    "bfgs": _Nearest(BFGS()),
-    "cg": _Nearest(LBFGS()),
-    "l-bfgs-b": _Nearest(LBFGS(), has_other_tests=True),
-    "tnc": _Nearest(None, has_other_tests=True),
-    "newton-cg": _Nearest(Newton(Steihaug()), tol_is_gtol=False),
-    "trust-ncg": _Nearest(Newton(Steihaug())),
-    "trust-krylov": _Nearest(Newton(GLTR())),
-    "trust-exact": _Nearest(Newton(MoreSorensen())),
-    "dogleg": _Nearest(Newton(Dogleg())),
-    "trust-constr": _Nearest(None, has_other_tests=True),
-    **dict.fromkeys(
-        ("slsqp", "nelder-mead", "powell", "cobyla", "cobyqa"), _Nearest(None, False, True)
-    ),
-}
+_PASSED = (
+    *("ftol", "xtol", "xrtol", "xatol", "fatol", "tol", "final_tr_radius"),
+    *("barrier_tol", "catol", "feasibility_tol"),
+)
+"""Tolerances on the last change and on the constraints. Working precision goes past them."""
+_RADII = ("initial_trust_radius", "initial_tr_radius", "rhobeg")
+_RETURN_HESS = ("dogleg", "trust-ncg", "trust-krylov", "trust-exact")
 
 
 def minimize(
@@ -73,19 +56,21 @@ def minimize(
 ) -> OptimizeResult:
     """SciPy's `minimize`, by the nearest method of `trjax.minimize`.
 
-    `options` may hold `maxiter`, `maxfun`, `maxfev`, `gtol`, `maxcor`, `disp`, `verbose`,
-    `return_all`, `initial_trust_radius`, `initial_tr_radius`, and any tolerance on the last change.
+    `options` may hold `maxiter`, `maxfun`, `maxfev`, `gtol`, `norm`, `maxcor`, `disp`, `verbose`,
+    `iprint`, `return_all`, `initial_trust_radius`, `initial_tr_radius`, `rhobeg`,
+    `sparse_jacobian`, and any tolerance on the last change.
 
-    `status` is a `trjax.Status` code, or 99 if the callback ended the solve. `hess_inv` is there
-    for "BFGS", for "L-BFGS-B", and by default with no constraints. It is the inverse of the true
-    Hessian, as an operator wherever SciPy's is one and above 1,000 variables. A traced call has no
-    operator.
+    The fields and the codes of `status` are those of SciPy's method. `hess_inv` is the inverse of
+    the true Hessian, as an operator wherever SciPy's is one and above 1,000 variables. A traced
+    call has no operator.
     """
-    options, x0, args = dict(options or {}), arguments.as_start(x0), arguments.as_args(args)
-    functions, limits = as_functions(constraints), _as_limits(bounds, len(x0))
-    implied = "slsqp" if functions else "bfgs" if bounds is None else "l-bfgs-b"
-    chosen, tol_is_gtol, has_other_tests = arguments.method_in(_METHODS, method or implied)
-    name = (method or implied).lower()
+    started = time.perf_counter()
+    options, x0, args = dict(options or {}), as_start(x0), as_args(args)
+    constraints, limits = as_constraints(constraints), limits_from_pairs(bounds, len(x0))
+    functions, has_bounds = as_functions(constraints), bounds is not None
+    implied = "slsqp" if functions else "l-bfgs-b" if has_bounds else "bfgs"
+    own, name = method_in(METHODS, method or implied), (method or implied).lower()
+    is_trust_constr, chosen = name == "trust-constr", own.nearest
     if isinstance(chosen, LBFGS) and "maxcor" in options:
         chosen = LBFGS(options.pop("maxcor"))
     elif isinstance(hess, scipy.optimize.HessianUpdateStrategy):
@@ -94,64 +79,115 @@ def minimize(
         chosen = None
     user = _user_functions(fun, jac, hess, hessp, x0, args)
 
-    gtol = options.pop("gtol", tol if tol_is_gtol else None)
-    max_steps = arguments.step_limit(options, "maxiter", "maxfun", "maxfev")
-    radius = options.pop("initial_trust_radius", options.pop("initial_tr_radius", None))
+    gtol = options.pop("gtol", tol if own.tol_is_gtol else None)
+    gtol = in_max_norm(gtol, options.pop("norm", None) or own.norm, len(x0))
+    on_evaluations = ("maxfun", "maxfev", *(["maxiter"] if name == "cobyla" else []))
+    limit = take_limit(options, ("maxiter",), on_evaluations)
+    radii = [radius for key in _RADII if (radius := options.pop(key, None)) is not None]
     prints = any([options.pop("disp", False), options.pop("verbose", False)])
+    prints &= (level := options.pop("iprint", None)) is None or level > 0
     keeps_path = bool(options.pop("return_all", False))
-    if options.get("norm") == np.inf:
-        del options["norm"]
-    arguments.refuse({key: value for key, value in options.items() if key not in _CHANGES})
-    run = functools.partial(
-        solve,
-        user.fun,
-        x0,
-        args,
-        method=chosen,
-        bounds=limits,
-        radius=radius,
-        iterates=keeps_path,
-        callback=callback and arguments.Callback(callback, "fun", name == "trust-constr"),
-        grad=user.grad,
-        hvp=user.hvp,
-        hessian=user.hessian,
-        **functions,
-    )
-    if has_other_tests:
-        solution = arguments.until_either(run, gtol, max_steps)
-    else:
-        solution = run(gtol=gtol, max_steps=max_steps)
+    is_sparse = options.pop("sparse_jacobian", None) if is_trust_constr else None
+    refuse(options, own.refused)
+    report_unknown(options, *own.refused, *_PASSED, method=name, is_error=is_trust_constr)
+
+    listener, is_plain = None, False
+    if callback is not None:
+        given = [f for f in (user.fun, user.grad, user.hessian) if f is not None]
+        is_plain = is_plain_call(
+            lambda: (
+                [evaluate(f, x0, args) for f in given],
+                values_and_violation(constraints, x0),
+            ),
+            (x0, args, constraints, limits, gtol, limit, radii),
+        )
+        progress = _progress(name, is_plain, user, args, constraints, has_bounds)
+        listener = Callback(callback, progress, is_trust_constr)
+    with relayed(listener, is_plain) as relay:
+        run = functools.partial(
+            solve,
+            user.fun,
+            x0,
+            args,
+            method=chosen,
+            bounds=limits,
+            radius=radii[0] if radii else None,
+            iterates=keeps_path,
+            callback=relay,
+            grad=user.grad,
+            hvp=user.hvp,
+            hessian=user.hessian,
+            **functions,
+        )
+        if own.has_other_tests:
+            solution = until_either(run, gtol, limit.steps)
+        else:
+            solution = run(gtol=gtol, max_steps=limit.steps)
 
     fields = {"x": solution.x, "fun": solution.value, "jac": solution.grad}
-    fields["nhev"] = solution.stats.hvp_evals
-    if name == "bfgs" and len(x0) <= FACTORED_COLUMNS:
-        fields["hess_inv"] = inverse_hessian(user, solution.x, args)
-    elif name in ("bfgs", "l-bfgs-b") and is_concrete(solution):
-        fields["hess_inv"] = LazyInverse(user, solution.x, args)
-    if functions:
-        fields["constr_violation" if name == "trust-constr" else "maxcv"] = solution.violation
-    if keeps_path and solution.history is not None:
-        path, length = solution.history.x, solution.history.length
-        fields["allvecs"] = list(np.array(path)[: int(length)]) if is_concrete(length) else path
-    result = as_result(solution, _CODES, **fields)
+    fields |= _curvature(name, solution, user, args, has_hess=hess is not None) | _path(solution)
+    if is_trust_constr:
+        fields |= trust_constr.result_fields(solution, constraints, has_bounds, is_sparse)
+        fields["execution_time"] = time.perf_counter() - started if is_concrete(solution) else None
+    elif functions or name in ("cobyla", "cobyqa"):
+        fields["maxcv"] = solution.violation
+    if name == "slsqp":
+        fields["multipliers"] = slsqp_multipliers(
+            solution.multipliers, len(constraints), solution.x
+        )
+    codes = own.codes
+    if own.out_of_evaluations is not None:
+        fields |= trial_counts(solution)
+        codes = (
+            codes._replace(max_steps=own.out_of_evaluations) if limit.is_on_evaluations else codes
+        )
+    result = as_result(solution, codes, **fields)
     if prints:
         announce(result)
     return result
 
 
-def _as_limits(bounds: Any, size: int) -> tuple[Any, Any] | None:
-    if bounds is None or hasattr(bounds, "lb"):
-        return bounds and arguments.as_limits(bounds)
-    pairs = list(bounds)
-    if len(pairs) not in (1, size) or any(np.ndim(p) != 1 or len(p) != 2 for p in map(_raw, pairs)):
-        raise ValueError(f"`bounds` must be a `Bounds`, or {size} pairs `(min, max)`.")
-    lower = [-np.inf if low is None else low for low, _ in pairs]
-    return arguments.as_limits((lower, [np.inf if high is None else high for _, high in pairs]))
+def _progress(
+    name: str,
+    is_plain: bool,
+    user: UserFunctions,
+    args: Any,
+    constraints: list[Constraint],
+    has_bounds: bool,
+) -> Fields:
+    """The method's own fields for its callback. Only a plain call can evaluate on the host."""
+    if name == "trust-constr":
+        full = functools.partial(trust_constr.full_progress, user, args, constraints, has_bounds)
+        return full if is_plain else trust_constr.progress
+    if name == "cobyla" and is_plain:
+        violation = functools.partial(values_and_violation, constraints)
+        return lambda seen: _value(seen) | {"maxcv": violation(seen.x)[1]}
+    return _value
 
 
-def _raw(pair: Any) -> Any:
-    """Something of the pair's shape, which NumPy can read even if the pair is traced."""
-    return [0] * len(pair) if isinstance(pair, tuple | list) else pair
+def _value(seen: Snapshot) -> dict[str, Any]:
+    return {"fun": seen.value}
+
+
+def _curvature(
+    name: str, solution: Solution, user: UserFunctions, args: Any, *, has_hess: bool
+) -> dict[str, Any]:
+    x, fields = solution.x, dict[str, Any](nhev=solution.stats.hvp_evals)
+    is_formed = is_small(len(x), len(x))
+    if name == "bfgs" and is_formed:
+        fields["hess_inv"] = inverse_hessian(user, x, args)
+    elif name in ("bfgs", "l-bfgs-b") and is_concrete(solution):
+        fields["hess_inv"] = LazyInverse(user, x, args)
+    elif name in _RETURN_HESS and has_hess and (is_formed or user.hessian is not None):
+        fields["hess"] = hessian(user, x, args)
+    return fields
+
+
+def _path(solution: Solution) -> dict[str, Any]:
+    if solution.history is None:
+        return {}
+    path, length = solution.history.x, solution.history.length
+    return {"allvecs": list(np.array(path)[: int(length)]) if is_concrete(length) else path}
 
 
 def _user_functions(
@@ -163,27 +199,22 @@ def _user_functions(
         if isinstance(given, str) and given not in ("2-point", "3-point", "cs"):
             raise ValueError(f"`{name}` must be a function or a scheme's name, not {given!r}.")
 
-    def if_traceable(name: str, function: Any, *points: Any, is_flat: bool = True) -> Any:
+    def if_traceable(name: str, function: Any, *vectors: Any, is_matrix: bool = False) -> Any:
         if not callable(function) or isinstance(function, scipy.optimize.HessianUpdateStrategy):
             return None
-        call = Call(function, is_flat=is_flat)
+        call = Call(function, is_flat=not is_matrix, is_matrix=is_matrix)
         try:
-            eqx.filter_eval_shape(lambda: _traced(call, *points, *as_data(args)))
-        except (*UNTRACEABLE, TypeError, ValueError):
-            warn(f"`{name}` can't be traced by JAX, so automatic differentiation takes its place.")
+            jax.eval_shape(lambda: evaluate(call, x0, (*vectors, *args)))
+        except (TypeError, ValueError):
+            warn(f"`{name}` can't be traced to a JAX array, so JAX's derivative takes its place.")
             return None
         return call
 
     return UserFunctions(
         fun=Call(fun, 0 if jac is True else None),
-        grad=Call(fun, 1, is_flat=True) if jac is True else if_traceable("jac", jac, x0),
-        hvp=if_traceable("hessp", hessp, x0, x0),
-        hessian=if_traceable("hess", hess, x0, is_flat=False),
+        grad=Call(fun, 1, is_flat=True) if jac is True else if_traceable("jac", jac),
+        hvp=if_traceable("hessp", hessp, x0),
+        hessian=if_traceable("hess", hess, is_matrix=True),
         has_aux=False,
         autodiff="mixed",
     )
-
-
-@compiled
-def _traced(function: Callable[..., Any], *args: Any) -> jax.Array:
-    return jnp.asarray(function(*args))

@@ -1,6 +1,6 @@
 """SciPy's result, as a pytree."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,8 +11,24 @@ from jax.core import Tracer
 
 from ..._results.status import Status, describe
 
-Codes = tuple[int, ...]
-"""SciPy's `status` for each `Status`, in order."""
+_REWORDED = {
+    Status.MAX_STEPS: "The limit on iterations or evaluations came first. Raise it.",
+    Status.STOPPED: "`callback` or Ctrl-C ended the solve.",
+}
+"""The core's own messages name arguments that SciPy's calls don't have."""
+
+
+class Codes(NamedTuple):
+    """One method's `status` for each `Status`, in order. Several may share a code."""
+
+    converged: int
+    max_steps: int
+    stalled: int
+    nonfinite: int
+    unbounded: int
+    infeasible: int
+    invalid_input: int
+    stopped: int
 
 
 @jax.tree_util.register_pytree_node_class
@@ -24,20 +40,38 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
     """
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
-        fields = {name: value for name, value in self.items() if name != "message"}
-        return list(fields.values()), (tuple(fields), vars(self).get("codes"))
+        fields = {name: value for name, value in self.items() if name not in ("message", "method")}
+        return [*fields.values(), self._outcome()], (tuple(fields), self.get("method"))
 
     @classmethod
     def tree_unflatten(cls, shared: Any, values: Any) -> "OptimizeResult":
-        names, codes = shared
+        (names, method), (*values, outcome) = shared, values
         result = cls(zip(names, values, strict=True))
-        vars(result)["codes"] = codes
-        status = result.get("status")
-        if codes and eqx.is_array_like(status) and is_concrete(status):
-            matches = np.asarray(status)[..., None] == np.asarray(codes)
-            if np.all(np.any(matches, axis=-1)):
-                result["message"] = describe(np.argmax(matches, axis=-1))
+        vars(result)["outcome"] = outcome
+        if method is not None:
+            result["method"] = method
+        if _is_status(outcome):
+            result["message"] = _reworded(describe(np.asarray(outcome)))
         return result
+
+    def _outcome(self) -> Any:
+        """The `Status` behind `status`. A pickle from release 0.1.0 holds a table in its place."""
+        if codes := vars(self).get("codes"):
+            return np.argmax(np.equal.outer(self["status"], codes), axis=-1)
+        return vars(self).get("outcome")
+
+
+def _is_status(leaf: Any) -> bool:
+    """A map over a result may have put anything there."""
+    if not eqx.is_array_like(leaf) or not is_concrete(leaf):
+        return False
+    return np.asarray(leaf).dtype.kind == "i" and bool(np.isin(leaf, list(Status)).all())
+
+
+def _reworded(message: str) -> str:
+    for status, words in _REWORDED.items():
+        message = message.replace(describe(np.asarray(status)), words)
+    return message
 
 
 def is_concrete(value: Any) -> bool:
@@ -45,25 +79,34 @@ def is_concrete(value: Any) -> bool:
 
 
 def as_result(solution: Any, codes: Codes, **fields: Any) -> OptimizeResult:
-    is_plain = is_concrete(solution.status)
-    status = solution.status
+    is_plain, status = is_concrete(solution.status), on_host(solution.status)
     shared = {
-        "success": int(status) == Status.CONVERGED if is_plain else solution.success,
-        "status": codes[int(status)] if is_plain else jnp.asarray(codes)[status],
+        "success": status == Status.CONVERGED if is_plain else solution.success,
+        "status": (np if is_plain else jnp).asarray(codes)[status],
         "nit": solution.stats.steps,
         "nfev": solution.stats.value_evals,
         "njev": solution.stats.grad_evals,
     }
     fields = {name: value for name, value in (shared | fields).items() if value is not None}
     result = OptimizeResult(jax.tree.map(on_host, fields))
-    vars(result)["codes"] = codes
+    vars(result)["outcome"] = status
     if is_plain:
-        result["message"] = solution.message
+        result["message"] = _reworded(solution.message)
     return result
 
 
+def trial_counts(solution: Any) -> dict[str, Any]:
+    """`nfev` and `njev` as a limit on evaluations counts them: the start and the trial points.
+
+    The probes of the optimality test are left out, since no limit stops them.
+    """
+    points, gradients = on_host(solution.stats.steps) + 1, on_host(solution.stats.grad_evals)
+    least = min if is_concrete((points, gradients)) else jnp.minimum
+    return {"nfev": points, "njev": least(points, gradients)}
+
+
 def on_host(leaf: Any) -> Any:
-    if not isinstance(leaf, jax.Array) or isinstance(leaf, Tracer):
+    if not eqx.is_array(leaf) or isinstance(leaf, Tracer):
         return leaf
     array = np.array(leaf)
     return array.item() if not array.ndim and array.dtype.kind in "bi" else array[()]
