@@ -1,5 +1,6 @@
 """`minibatch`: its steps, its radius, and the ways in which people wrap it."""
 
+import itertools
 import pickle
 
 import equinox as eqx
@@ -112,6 +113,104 @@ def test_it_recovers_from_an_outlier_under_clipping():
     batches = {"x": INPUTS, "y": BATCHES["y"] * np.where(np.arange(1500) == 700, 1e6, 1)[:, None]}
     clipped = optax.chain(optax.clip_by_global_norm(5.0), minibatch())
     assert excess(train(clipped, batches=batches)[0]) < 0.01
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("direction", [None, optax.sgd(1.0, momentum=0.9)], ids=["adam", "sgd"])
+def test_a_finite_outlier_is_passed_over(direction, dtype):
+    def loss(params, x, y, weight):
+        return weight * squares(params, x, y)
+
+    @jax.jit
+    def run(batches):
+        start, batches = optax.tree.cast((START, batches), dtype)
+        return train(minibatch(direction), start, batches, loss)
+
+    clean = some(slice(600)) | {"weight": np.ones(600)}
+    expected, _ = run(clean)
+    for name, at, size in itertools.product(clean, [0, 1, 10, 590], [1e6, 1e15, 1e19, 1e30]):
+        spoilt = {key: np.insert(array, at, array[at], axis=0) for key, array in clean.items()}
+        spoilt[name].reshape(601, -1)[at, 0] = size
+        params, state = run(spoilt)
+        assert state.steps == 600, (name, at, size)
+        assert excess(params) < 1.5 * excess(expected), (name, at, size)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    "optimiser", [minibatch(), optax.chain(optax.clip(1.0), minibatch())], ids=["plain", "clipped"]
+)
+def test_a_burst_of_outliers_leaves_the_moments_alone(optimiser):
+    params, state = train(optimiser, batches=some(slice(50)))
+    burst = {"x": INPUTS[:3], "y": 1e15 * BATCHES["y"][:3]}
+    after, later = train(optimiser, params, burst, state=state)
+    assert eqx.tree_equal(after, params)
+    for name in ("steps", "radius", "direction"):
+        assert eqx.tree_equal(optax.tree.get(later, name), optax.tree.get(state, name))
+
+
+def test_an_outlier_that_comes_in_every_epoch_is_always_passed_over():
+    is_bad = np.arange(1500) % 20 == 7
+    params, state = train(
+        minibatch(), batches=BATCHES | {"y": BATCHES["y"] + 1e6 * is_bad[:, None]}
+    )
+    assert state.steps == 1500 - is_bad.sum() and excess(params) < 0.01
+
+
+def test_a_lasting_change_of_scale_is_followed():
+    def loss(params, x, y, weight):
+        return weight * squares(params, x, y)
+
+    run = jax.jit(lambda weight: train(minibatch(), START, BATCHES | {"weight": weight}, loss))
+    for at, factor in itertools.product([1, 10, 100], [1e4, 1e8, 1e30]):
+        params, state = run(np.where(np.arange(1500) < at, 1, factor))
+        assert state.steps >= 1500 - np.log10(factor) and excess(params) < 0.01
+
+
+def test_a_rare_hard_batch_is_used_when_the_rest_are_fitted():
+    def loss(params, x, y, weight):
+        return weight * squares(params, x, y)
+
+    count = np.arange(1500)
+    weight = np.where((count < 10) | (count % 200 == 0), 1, 1e-12)
+    assert train(minibatch(), START, BATCHES | {"weight": weight}, loss)[1].steps == 1500
+
+
+NEGATING = {
+    "sgd": optax.chain(optax.sgd(1.0), minibatch()),
+    "adam": optax.chain(optax.adam(1e-3), minibatch()),
+    "warm-up": optax.chain(optax.sgd(optax.linear_schedule(0, 1, 20)), minibatch()),
+    "twice": optax.chain(optax.sgd(0.1), minibatch(optax.adam(1.0))),
+    "one leaf": optax.chain(optax.masked(optax.sgd(1.0), {"w": False, "b": True}), minibatch()),
+    "MultiSteps": optax.MultiSteps(optax.chain(optax.sgd(1.0), minibatch()), 2),
+}
+
+
+@pytest.mark.parametrize("name", NEGATING)
+def test_the_loss_falls_after_a_link_that_negates(name):
+    assert excess(train(NEGATING[name])[0]) < 0.03
+
+
+def test_negation_is_undone_before_the_direction_adds_weight_decay():
+    optimiser, batches = minibatch(optax.adamw(1.0, weight_decay=0.1)), some(slice(50))
+    negated = train(optax.chain(optax.sgd(1.0), optimiser), batches=batches)[0]
+    np.testing.assert_allclose(negated["w"], train(optimiser, batches=batches)[0]["w"])
+
+
+def test_weight_decay_may_raise_the_loss():
+    def loss(w, x, y):
+        return jnp.sum(np.arange(1, 9) * (w - TRUE) ** 2) / 2
+
+    optimiser = optax.chain(optax.add_decayed_weights(2.0), minibatch())
+    params, _ = train(optimiser, 0.99 * TRUE, loss=loss)
+    np.testing.assert_allclose(params, TRUE * np.arange(1, 9) / np.arange(3, 11), rtol=0.15)
+
+
+def test_a_state_whose_memory_holds_only_the_sign_resumes():
+    params, state = train(minibatch(), batches=some(slice(20)))
+    released = state._replace(memory=[state.memory[0], jnp.ones(())])
+    ends = [train(minibatch(), params, some(slice(20, 60)), state=s)[0] for s in (state, released)]
+    assert eqx.tree_equal(*ends)
 
 
 def test_clipping_turns_the_step():

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -147,7 +147,8 @@ def trust_region(
 
     def init(params: Any) -> TrustRegionState:
         if wrappers.is_empty(params):
-            outline = TrustRegionState(*[count()] * 6, params, cast(Any, count()))
+            leaf: Any = count()
+            outline = TrustRegionState(leaf, leaf, leaf, leaf, leaf, leaf, grad=params, memory=leaf)
             return wrappers.without_variables(outline, params)
         alarms = Alarms.now()
         state = _init(settings, alarms, as_data(params))
@@ -258,6 +259,11 @@ def _update(
         pace = tree.where(was_set, pace._replace(radius=radius, peak=radius), pace)
         run = step(dataclasses.replace(state, radius=pace.radius), True)
         pace = noise.after_step(pace, tree.subtract(run.point.x, point.x), run.radius)
+        # An outlier's curvature can make every step too short to show, and so to correct it.
+        is_stuck = tree.all_of(jnp.equal, run.point.x, point.x)
+        is_stuck &= run.status != int(Status.CONVERGED)
+        fresh = _internal(settings, layout, x)[0].memory
+        run = run._replace(memory=tree.where(is_stuck, fresh, run.memory))
     elif isinstance(objective, accumulation.Tilted):
         last_grad = layout.pack(old.grad, conjugate=True)
         run = accumulation.guarded(step, objective, point, state, last_grad, was_set)

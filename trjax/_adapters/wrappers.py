@@ -19,7 +19,8 @@ _PUT_BACK = (
 
 
 def is_in_chain() -> bool:
-    return is_called_from(optax.chain().update) or is_called_from(optax.named_chain().update)
+    chains = optax.chain(optax.identity()), optax.named_chain(("link", optax.identity()))
+    return any(is_called_from(chain.update) for chain in chains)
 
 
 def is_placeholder(params: Any) -> bool:
@@ -30,7 +31,12 @@ def is_placeholder(params: Any) -> bool:
 @functools.cache
 def _placeholder_type() -> type:
     seen = []
-    optax.tree_utils.tree_map_params(seen.append, lambda leaf: leaf, None)
+
+    def init(params: Any) -> optax.EmptyState:
+        seen.append(params)
+        return optax.EmptyState()
+
+    optax.tree_utils.tree_map_params(init, lambda leaf: leaf, optax.EmptyState())
     return type(seen[0])
 
 
@@ -39,7 +45,10 @@ def is_empty(params: Any) -> bool:
 
 
 def without_variables(outline: Any, params: Any) -> Any:
-    """The state for empty parameters. It keeps its nodes, so that `tree_map_params` can walk it."""
+    """The state for empty parameters, which keeps its nodes so that `tree_map_params` can walk it.
+
+    The length of `memory` depends on the parameters, so in `outline` one leaf stands for it.
+    """
     return outline if is_placeholder(params) else jax.tree.map(lambda _: None, outline)
 
 

@@ -14,25 +14,30 @@ from .radius import Record, is_climbing
 
 
 def shows_negation(record: Record, given: Vector, grad: Vector, x: Vector) -> Array:
-    is_telling = (record.predicted == 0) | is_climbing(record)
-    return is_telling & (tree.dot(given, grad) < 0) & ~_is_decayed(given, grad, x)
+    sums = sum(map(_compared, given, grad, x), jnp.zeros(3, tree.dtype(x)))
+    agreement, change_across, grad_across = jnp.unstack(sums)
+    # Weight decay may climb on purpose. It changes a leaf only along its parameters.
+    is_decay = 4 * change_across < grad_across
+    return ((record.predicted == 0) | is_climbing(record)) & (agreement < 0) & ~is_decay
 
 
 def turned_uphill(given: Vector, grad: Vector, is_negated: Array) -> Vector:
     return [
-        jnp.where(is_negated & (tree.dot([u], [g]) < 0), -u, u)
-        for u, g in zip(given, grad, strict=True)
+        jnp.where(is_negated & (_dot(u, g) < 0), -u, u) for u, g in zip(given, grad, strict=True)
     ]
 
 
-def _is_decayed(given: Vector, grad: Vector, x: Vector) -> Array:
-    """Weight decay may climb on purpose. It changes each leaf only along its parameters."""
+def _compared(u: Array, g: Array, x: Array) -> Array:
+    """u·g, and the squares of the parts of u − g and of g that are orthogonal to x."""
 
-    def square_across(v: Vector) -> Array:
-        rest = [
-            a - tree.dot([a], [b]) / tree.nonzero(tree.dot([b], [b])) * b
-            for a, b in zip(v, x, strict=True)
-        ]
-        return tree.dot(rest, rest)
+    def square_across(v: Array) -> Array:
+        across = v - _dot(v, x) / tree.nonzero(_dot(x, x)) * x
+        return _dot(across, across)
 
-    return 4 * square_across(tree.subtract(given, grad)) < square_across(grad)
+    sums = jnp.stack([_dot(u, g), square_across(u - g), square_across(g)])
+    # The leaves that a masked link has let through would hide what it did to the rest.
+    return jnp.where(_dot(u, g) == _dot(g, g), 0, sums)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return tree.dot([a], [b])

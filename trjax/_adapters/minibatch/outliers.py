@@ -1,6 +1,6 @@
 """Batches so large that they would swamp the running means and the direction's moments.
 
-A batch's size is the larger of its loss and the change that its steepest parameter could make.
+A batch's size is the larger of its loss and its gradient's norm times a typical parameter.
 It is judged against the largest recent size, not a mean. Once most examples are fitted, a hard one
 is any multiple of the mean, and it is the one to learn from.
 
@@ -25,7 +25,9 @@ _DECAY = 0.999
 
 
 def batch_size(value: Array, gradients: Vector, x: Vector) -> Array:
-    return jnp.maximum(abs(value), tree.max_abs(gradients) * typical_size(x))
+    size = jnp.maximum(abs(value), jnp.sqrt(tree.dot(gradients, gradients)) * typical_size(x))
+    # The squares of a finite gradient can overflow, and the limit must be able to pass it.
+    return jnp.minimum(size, jnp.finfo(size.dtype).max)
 
 
 def is_outlier(memory: Memory, size: Array) -> Array:

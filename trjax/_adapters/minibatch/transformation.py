@@ -1,7 +1,7 @@
 """`minibatch`, which is called like `trust_region`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -86,7 +86,8 @@ def minibatch(
 
     def init(params: Any) -> MinibatchState:
         if wrappers.is_empty(params):
-            outline = MinibatchState(*[count()] * 3, inner.init(params), cast(Any, count()))
+            leaf: Any = count()
+            outline = MinibatchState(leaf, leaf, leaf, direction=inner.init(params), memory=leaf)
             return wrappers.without_variables(outline, params)
         params = _as_arrays(params)
         layout = Layout(params, "params", widen=True)
@@ -124,6 +125,7 @@ def minibatch(
             return updates, state
         params = _as_arrays(params)
         layout = Layout(params, "params", widen=True)
+        is_untouched = updates is grad or (grad is None and not wrappers.is_in_chain())
         grad, form = wrappers.as_wrapped(params, grad)
         (bound,) = with_data([value_fn], data)
         assert bound is not None
@@ -135,13 +137,13 @@ def minibatch(
             given if grad is None else layout.pack(grad, "`grad`", conjugate=True),
         )
 
-        size = outliers.batch_size(batch.value, batch.grad + given, x)
+        size = outliers.batch_size(batch.value, given if is_untouched else given + batch.grad, x)
         # The first batch had none to be judged by, so the second judges it.
         starts_again = (state.steps == 1) & outliers.were_outliers(read(state.memory), size)
         old = tree.where(starts_again, init(params), state)
         memory = outliers.admitted(read(old.memory), size)
 
-        if grad is not None or wrappers.is_in_chain():
+        if not is_untouched:
             true_grad = _gradient(loss, params, given) if grad is None else batch.grad
             is_negated = memory.is_negated | shows_negation(memory.record, given, true_grad, x)
             given = turned_uphill(given, true_grad, is_negated)
@@ -172,8 +174,8 @@ def minibatch(
 def _screened(step: _Step, old: MinibatchState, size: Array) -> tuple[Any, MinibatchState]:
     """The step, unless its batch is an outlier or isn't finite."""
     memory = read(old.memory)
-    is_outlier = jnp.isfinite(size) & (old.steps > 0) & outliers.is_outlier(memory, size)
-    is_sound = step.is_finite & jnp.isfinite(size) & ~is_outlier
+    is_outlier = step.is_finite & (old.steps > 0) & outliers.is_outlier(memory, size)
+    is_sound = step.is_finite & ~is_outlier
     old = old._replace(
         memory=tree.where(is_outlier, write(outliers.passed_over(memory)), old.memory)
     )
@@ -206,7 +208,7 @@ def _step(old: MinibatchState, memory: Memory, params: Any, batch: _Batch, d: Ve
         memory=write(memory),
     )
     updates = given.unpack(tree.where(accepted, move, tree.zeros_like(x)), keep_rest=False)
-    return _Step(updates, new, jnp.isfinite(slope + d_norm))
+    return _Step(updates, new, jnp.isfinite(batch.value + slope + d_norm))
 
 
 def _gradient(loss: Callable[[Any], Any], params: Any, otherwise: Vector) -> Vector:
