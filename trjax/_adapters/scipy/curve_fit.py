@@ -43,6 +43,8 @@ def curve_fit(
 ) -> tuple[Any, ...]:
     """SciPy's `curve_fit`, by `trjax.scipy.least_squares`, which gets `kwargs`.
 
+    Those of "lm" may also hold `maxfev`, `diag` and `col_deriv`.
+
     A fit that fails raises `RuntimeError`. Traced, it can't, so `popt` and `pcov` are NaN, and the
     data go unchecked. Where the data don't determine the parameters, `pcov` is infinite for every
     `method`.

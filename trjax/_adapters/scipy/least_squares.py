@@ -61,6 +61,7 @@ def least_squares(
     Every `method` is `GaussNewton()`, and the Jacobian is JAX's whatever `jac` is. The solve goes
     to working precision, unless `gtol` is set above its default and `method` isn't "lm".
 
+    Residuals that aren't finite at `x0` raise `ValueError`, unless the call is traced.
     `status` is 1 on success, 0 at `max_nfev`, −2 if the callback ended the solve, and otherwise
     negative. Beyond 2·10⁷ entries the result's `jac` is an operator, which a traced call lacks.
     """

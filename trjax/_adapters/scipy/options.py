@@ -43,7 +43,8 @@ def take_limit(
         if (limit := options.pop(name, None)) is not None
     ]
     limit = min(limits, key=lambda limit: limit.steps, default=Limit(MAX_STEPS, False))
-    return limit._replace(steps=max(limit.steps, 0)) if is_concrete(limit) else limit
+    is_number = is_concrete(limit) and limit.steps < np.inf
+    return limit._replace(steps=int(max(limit.steps, 0))) if is_number else limit
 
 
 def refuse(options: Mapping[str, Any], defaults: Defaults) -> None:

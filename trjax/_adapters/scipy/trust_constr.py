@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -43,6 +44,8 @@ def result_fields(
 
     if is_concrete(fields):
         fields["jac"] = [on_host(index) for index in range(len(known))]
+    # SciPy counts a look at the start as an iteration, so it never reports none.
+    iterations = stats.steps + (stats.steps == 0)
     unused = ("constr_penalty", *(("barrier_parameter", "barrier_tolerance") * has_barrier))
     return (
         fields
@@ -50,7 +53,8 @@ def result_fields(
         | {
             "grad": solution.grad,
             "constr_violation": solution.violation,
-            "niter": stats.steps,
+            "nit": iterations,
+            "niter": iterations,
             "cg_niter": stats.subproblem_iters,
             "cg_stop_cond": 0,
             "constr_nfev": counts(stats.value_evals),
@@ -94,6 +98,8 @@ def _at_solution(
 
 def _jacobian(function: Callable[[Array], Array], x: Array) -> Array:
     """For complex x each row is as `jax.grad` gives it, where `jacobian` has pairs of reals."""
+    if not jax.eval_shape(lambda: function(x)).size:
+        return jnp.zeros((0, len(x)), x.dtype)
     matrix = jacobian(function, x, ())
     return matrix[:, : len(x)] - 1j * matrix[:, len(x) :] if jnp.iscomplexobj(x) else matrix
 
