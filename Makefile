@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-quick test-as-users test-floors lint docs notebooks package benchmark-setup
+.PHONY: demo test test-slow test-quick test-as-users test-device test-floors lint docs notebooks package benchmark-setup
 
 demo: $(VENV)/.core
 	$(BIN)/python -m trjax
@@ -18,6 +18,9 @@ test-quick: $(VENV)/.test
 
 test-as-users: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 -m as_users
+
+test-device: $(VENV)/.test
+	$(BIN)/python -m benchmarks.device --small
 
 test-floors: .venv-old/.floors
 	.venv-old/bin/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m quick

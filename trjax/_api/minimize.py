@@ -90,8 +90,8 @@ def minimize(
         callback: It gets a `Snapshot` after each step, and ends the solve by returning True or
             raising `StopIteration`. It runs on the host, so any Python will do.
         max_seconds: The solve ends after the first step that passes this time, which leaves out
-            compilation. With this, `callback` or `progress`, Ctrl-C ends it too. Each of the three
-            gives the status `STOPPED`, the best point and a `state`.
+            compilation. With this, `callback` or `progress`, Ctrl-C ends a call outside `jit` too.
+            Each gives the status `STOPPED`, the best point and a `state`.
         grad: `grad(x, *args)`, to use in place of automatic differentiation.
         hvp: `hvp(x, v, *args)`, the product of the Hessian with `v`. If `hessian` is given too, a
             dense solver takes that, and any other takes this.

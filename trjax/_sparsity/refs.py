@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.ref import AbstractRef
 
 from .._linalg.programs import equations_in
 from .constants import run_now
@@ -14,7 +15,7 @@ from .sets import EMPTY, Sets
 
 
 def is_ref(var: Any) -> bool:
-    return isinstance(var.aval, jax.ref.AbstractRef)
+    return isinstance(var.aval, AbstractRef)
 
 
 def new_ref(shape: tuple[int, ...], first: np.ndarray | int = EMPTY) -> Known:

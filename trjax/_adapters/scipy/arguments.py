@@ -40,7 +40,7 @@ def limits_from_pairs(bounds: Any, size: int) -> tuple[Any, Any] | None:
     """From a `Bounds` or a pair `(min, max)` for each variable, as `minimize` takes them."""
     if bounds is None or hasattr(bounds, "lb"):
         return bounds and as_limits(bounds)
-    pairs = [tuple(pair) if np.iterable(pair) else () for pair in bounds]
+    pairs = [list(pair) if np.iterable(pair) else [] for pair in bounds]
     if len(pairs) not in (1, size) or any(len(pair) != 2 for pair in pairs):
         raise ValueError(f"`bounds` must be a `Bounds`, or {size} pairs `(min, max)`.")
 

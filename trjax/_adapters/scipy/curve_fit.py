@@ -8,12 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.tree_util import Partial
 from scipy.optimize import OptimizeWarning
 
 from ..._inputs.compiled import at_full_precision, compiled
-from ..._linalg import dense, tree
+from ..._linalg import dense, lapack, tree
 from ..._linalg.dense.tall import inverse_root, right_singular
 from ..._operators.factored import Factored
 from .arguments import as_array, as_limits
@@ -104,7 +103,7 @@ def curve_fit(
 def _residual(f: Any, p: Array, xdata: Any, ydata: Array, root: Any, kept: Any) -> Array:
     residual = jnp.asarray(f(xdata, *p)) - ydata
     if root is not None and root.shape == (ydata.size,) * 2 and root.shape != ydata.shape:
-        residual = solve_triangular(root, residual.ravel(), lower=True)
+        residual = lapack.solve_triangular(root, residual.ravel(), lower=True)
     elif root is not None:
         residual = residual / root
     return residual if kept is None else jnp.where(kept, residual, 0)
@@ -116,7 +115,7 @@ def _root_of(sigma: Any, ydata: Any) -> Any:
         return None
     if sigma.shape == (ydata.size,) * 2 and sigma.shape != ydata.shape:
         try:
-            sigma = np.linalg.cholesky(sigma) if is_concrete(sigma) else jnp.linalg.cholesky(sigma)
+            sigma = np.linalg.cholesky(sigma) if is_concrete(sigma) else lapack.cholesky(sigma)
         except np.linalg.LinAlgError as error:
             raise ValueError("As a matrix, `sigma` must be positive definite.") from error
     return sigma.reshape(()) if sigma.size == 1 else sigma

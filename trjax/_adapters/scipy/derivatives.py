@@ -19,7 +19,7 @@ from ..._inputs.functions import UserFunctions, build_objective
 from ..._inputs.layout import Layout
 from ..._inputs.modes import in_working_mode
 from ..._inputs.residuals import Fit, build_fit
-from ..._linalg import tree
+from ..._linalg import lapack, tree
 from ..._linalg.columns import map_columns
 from ..._linalg.dense import symmetric_part
 from ..._models.fits.sum_of_squares import SumOfSquares
@@ -75,7 +75,7 @@ def hessian(user: UserFunctions, start: Array, args: Any) -> Array:
 
 @_at_point
 def inverse_hessian(user: UserFunctions, x: Array, args: Any) -> Array:
-    return jnp.linalg.inv(hessian(user, x, args))
+    return lapack.inv(hessian(user, x, args))
 
 
 def is_small(rows: int, columns: int) -> bool:

@@ -39,8 +39,8 @@ class InverseBFGS(NamedTuple):
         lower_right = dense.add_diagonal(self.gram[m:, m:], (1 + relative) * self._softness())
         system = jnp.block([[-relative * self.gram[:m, :m], mixed], [mixed.T, lower_right]])
         system = dense.add_diagonal(system, jnp.tile(self.gains == 0, 2))
-        factors = lapack.lu_factor(system)
-        return lambda projections: -lapack.lu_solve(*factors, projections)
+        factors, pivots = lapack.lu_factor(system)
+        return lambda projections: -lapack.lu_solve(factors, pivots, projections)
 
     def _softness(self) -> Array:
         """γD, in the units of the stored rows."""

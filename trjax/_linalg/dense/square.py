@@ -22,9 +22,9 @@ def solve_square(matrix: Array, rhs: Array) -> tuple[Array, Array]:
         rows = tree.nonzero(jnp.max(jnp.abs(matrix), axis=1))
         matrix = matrix / rows[:, None]
         columns = jnp.max(jnp.abs(matrix), axis=0)
-        factors = lapack.lu_factor(matrix)
-        solution = lapack.lu_solve(*factors, rhs / rows)
-        least_pivot = jnp.min(jnp.abs(jnp.diagonal(factors[0])) / columns)
+        factors, pivots = lapack.lu_factor(matrix)
+        solution = lapack.lu_solve(factors, pivots, rhs / rows)
+        least_pivot = jnp.min(jnp.abs(jnp.diagonal(factors)) / columns)
     return solution, least_pivot > 4 * len(rhs) ** 0.5 * tree.eps(rhs)
 
 
