@@ -71,7 +71,6 @@ def test_the_gtol_of_lm_has_no_units():
         {"args": (T, Y, 1)},
         {"kwargs": {"z": 1}},
     ],
-    ids=str,
 )
 def test_mistakes_raise_as_in_scipy(mistake):
     call = {"fun": misfit, "x0": np.ones(3)} | mistake

@@ -206,7 +206,6 @@ def test_spellings_of_bounds():
         {"constraints": [bowl]},
         {"method": "trust-exact", "jac": bowl_grad, "hess": "exact"},
     ],
-    ids=str,
 )
 def test_mistakes_raise_as_in_scipy(mistake):
     call = {"fun": bowl, "x0": START} | mistake
