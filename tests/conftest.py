@@ -30,6 +30,16 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--compiled", action="store_true", help="compile every plain call at once")
+
+
+@pytest.fixture(autouse=True)
+def choose_the_path(request, monkeypatch):
+    if request.config.getoption("--compiled") and "evaluator" not in request.path.parts:
+        monkeypatch.setattr("trjax._evaluator.calls._is_plain", lambda arrays: False)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     """Each program maps memory regions, and a process may hold only so many."""

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._constraints.interior.method import InteriorPoint
 from .._inputs.checks import require
-from .._inputs.compiled import as_data, at_full_precision, compiled
+from .._inputs.compiled import as_data, at_full_precision, evaluated
 from .._inputs.constraints import UserConstraints
 from .._inputs.errors import explain_mistakes
 from .._inputs.functions import check_autodiff
@@ -116,7 +116,7 @@ def least_squares(
     return run(functools.partial(_least_squares, fit), options)
 
 
-@compiled
+@evaluated
 @at_full_precision
 def _least_squares(fit: Fit, options: Options) -> LeastSquaresSolution:
     options = options.with_indices()

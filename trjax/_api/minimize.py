@@ -8,7 +8,7 @@ from typing import Any
 from jaxtyping import ArrayLike, PyTree
 
 from .._constraints.interior.method import InteriorPoint
-from .._inputs.compiled import at_full_precision, compiled
+from .._inputs.compiled import at_full_precision, evaluated
 from .._inputs.constraints import UserConstraints
 from .._inputs.errors import explain_mistakes
 from .._inputs.functions import UserFunctions, build_objective
@@ -122,7 +122,7 @@ def minimize(
     return run(functools.partial(_minimize, user), options, hvp, hessian)
 
 
-@compiled
+@evaluated
 @at_full_precision
 def _minimize(user: UserFunctions, options: Options) -> Solution:
     options = options.with_indices()

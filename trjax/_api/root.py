@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, PyTree
 from .._constraints.problem import Problem
 from .._defaults import solvers
 from .._inputs.checks import as_scalar, require
-from .._inputs.compiled import as_data, at_full_precision, compiled
+from .._inputs.compiled import as_data, at_full_precision, evaluated
 from .._inputs.constraints import UserConstraints
 from .._inputs.errors import explain_mistakes
 from .._inputs.functions import check_autodiff
@@ -80,7 +80,7 @@ def root(
     return run(functools.partial(_root, fit, as_data(tol)), options)
 
 
-@compiled
+@evaluated
 @at_full_precision
 def _root(fit: Fit, tol: Any, options: Options) -> RootSolution:
     options = options.with_indices()

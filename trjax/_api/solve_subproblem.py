@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._defaults import solvers
 from .._inputs.checks import as_scalar, require
-from .._inputs.compiled import as_data, at_full_precision, compiled
+from .._inputs.compiled import as_data, at_full_precision, evaluated
 from .._inputs.constraints import as_rows
 from .._inputs.errors import explain_mistakes
 from .._inputs.hessians import (
@@ -89,7 +89,7 @@ def solve_subproblem(
     )
 
 
-@compiled
+@evaluated
 @at_full_precision
 def _solve_subproblem(
     hessian: Any,

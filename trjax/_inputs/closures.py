@@ -15,12 +15,14 @@ from .waves import with_shared_waves
 class _Closure(eqx.Module):
     captured: list[Any]
     program: Any = eqx.field(static=True)
+    run: Callable[..., Any] = eqx.field(static=True)
+    """The program as one call, which JAX differentiates once however often it is used."""
     outputs: Any = eqx.field(static=True)
     axes: varying.Axes = eqx.field(static=True)
 
     def __call__(self, *args: Any) -> Any:
         leaves = varying.along(self.axes, jax.tree.leaves(args))
-        return join(programs.run(self.program, self.captured, leaves), self.outputs)
+        return join(self.run(self.captured, leaves), self.outputs)
 
 
 def convert_closure(function: Callable[..., Any], *example_args: Any) -> Callable[..., Any]:
@@ -34,4 +36,5 @@ def convert_closure(function: Callable[..., Any], *example_args: Any) -> Callabl
 
     traced = jax.make_jaxpr(flat_function)(*varying.along(axes, example_args))
     program = programs.without_captured(with_shared_waves(with_slices(traced)))
-    return _Closure(list(traced.consts), program, outputs[0], axes)
+    run = jax.jit(lambda captured, leaves: programs.run(program, captured, leaves))
+    return _Closure(list(traced.consts), program, run, outputs[0], axes)

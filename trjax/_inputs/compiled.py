@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._evaluator import jit_when_hot
 from .fingerprint import fingerprint
 
 T = TypeVar("T")
@@ -82,7 +83,12 @@ def _is_numeric_numpy(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUMm"
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
+def evaluated(function: Callable[..., T]) -> Callable[..., T]:
+    """Like `compiled`, but a plain call runs on NumPy until compiling would pay."""
+    return compiled(function, at_once=False)
+
+
+def compiled(function: Callable[..., T], *, at_once: bool = True) -> Callable[..., T]:
     """Like `eqx.filter_jit`, but it honours `Traced` and has a fraction of the overhead.
 
     A program is kept only while the functions that it was given live. They may capture tracers. It
@@ -91,7 +97,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     programs: dict[tuple[_Weak, ...], dict[Hashable, Callable[..., Any]]] = {}
 
     def new_program(owners: tuple[_Weak, ...]) -> Callable[..., Any]:
-        @jax.jit
+        @functools.partial(jit_when_hot, is_always_hot=at_once)
         @functools.wraps(function)
         def run(arrays: list[Any], skeleton: _Skeleton) -> tuple[list[Any], _Skeleton]:
             args, kwargs = join(arrays, skeleton)
@@ -115,10 +121,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         program = kept.get(contents) or kept.setdefault(contents, new_program(owners))
         for oldest in list(kept)[:-_KEPT_CONTENTS]:
             kept.pop(oldest, None)
-        # The user's functions are traced in any case, so to run op by op would show no more, and
-        # would take minutes. It would also leave Python numbers where the code expects arrays.
-        with jax.disable_jit(False):
-            return join(*program(arrays, skeleton))
+        return join(*program(arrays, skeleton))
 
     return call
 

@@ -17,6 +17,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .._evaluator import rule, traced
+
 Routine = TypeVar("Routine", bound=Callable[..., Any])
 Kernel = Callable[..., Sequence[Array]]
 """The work of one lane, whose first operand is the matrix."""
@@ -153,3 +155,7 @@ if MAY_DEADLOCK:
     batching.primitive_batchers[_TURNS] = _batched
     ad.primitive_jvps[_TURNS] = _jvp
     ad.primitive_transposes[_TURNS] = _transposed
+
+    @rule(_TURNS.name, is_call=True)
+    def _(site: Any, **params: Any) -> Any:
+        return traced(site, functools.partial(_at_once, **params))

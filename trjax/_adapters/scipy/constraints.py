@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from ..._api.solution import Multipliers
 from ..._inputs.caller import warn
-from ..._inputs.compiled import as_data, at_full_precision, compiled
+from ..._inputs.compiled import as_data, at_full_precision, evaluated
 from ..._linalg import dense
 from .arguments import Call, as_args, as_array
 from .results import is_concrete
@@ -77,7 +77,7 @@ def _margins(kind: str, constraints: list[Constraint], x: Array, *_: Any) -> lis
     return [of(constraint) for constraint in constraints]
 
 
-@compiled
+@evaluated
 @at_full_precision
 def values_and_violation(constraints: list[Constraint], x: Array) -> tuple[list[Array], Array]:
     equal, unequal = (jax.tree.leaves(_margins(kind, constraints, x)) for kind in KINDS)
@@ -91,7 +91,7 @@ def multipliers_of(multipliers: Multipliers | None, kind: str, index: int) -> li
     return [] if found is None else found[index]
 
 
-@compiled
+@evaluated
 def slsqp_multipliers(multipliers: Multipliers | None, count: int, x: Array) -> Array:
     """Equalities first. The inequalities of a constraint that has both kinds come last of all."""
     equal = [multipliers_of(multipliers, "equality", i) for i in range(count)]

@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy.optimize import OptimizeWarning
 
-from ..._inputs.compiled import at_full_precision, compiled
+from ..._inputs.compiled import at_full_precision, evaluated
 from ..._linalg import dense, lapack, tree
 from ..._linalg.dense.tall import inverse_root, right_singular
 from ..._operators.factored import Factored
@@ -172,7 +172,7 @@ def _first_guess(f: Callable[..., Any], limits: tuple[Any, Any] | None) -> Any:
     return arrays.where(has_lower & has_upper, (lower + upper) / 2, one_sided) * np.ones(size)
 
 
-@compiled
+@evaluated
 @at_full_precision
 def _covariance(jacobian: Array, cost: Array, rows: Array, is_absolute: bool) -> Array:
     # Equal columns keep the parameters' units out of the decision on rank.

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..._constraints.problem import Problem
 from ..._defaults.sizes import FACTORED_COLUMNS, FACTORED_ENTRIES
-from ..._inputs.compiled import as_data, at_full_precision, compiled
+from ..._inputs.compiled import as_data, at_full_precision, evaluated
 from ..._inputs.errors import explain_mistakes, in_any_reading
 from ..._inputs.functions import UserFunctions, build_objective
 from ..._inputs.layout import Layout
@@ -27,7 +27,7 @@ from ..._models.fits.sum_of_squares import SumOfSquares
 
 def _at_point(function: Callable[..., Array]) -> Callable[[Any, Any, Any], Array]:
     """Compiled, and reading `args` as the solve reads them."""
-    program = compiled(at_full_precision(function))
+    program = evaluated(at_full_precision(function))
 
     @explain_mistakes
     def call(fun: Any, x: Any, args: Any) -> Array:

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from ..._api.least_squares import least_squares as solve
 from ..._defaults.sizes import FACTORED_ENTRIES
-from ..._inputs.compiled import as_data, compiled
+from ..._inputs.compiled import as_data, evaluated
 from ..._loop.host.listener import Snapshot
 from ..._models.fits.gauss_newton import GaussNewton
 from ..._models.fits.losses import LOSSES
@@ -149,7 +149,7 @@ def _cost_and_residual(residual: Call, args: Any, seen: Snapshot) -> dict[str, A
     return _cost(seen) | {"fun": evaluate(residual, seen.x, args)}
 
 
-@compiled
+@evaluated
 def _at_end(
     rho: Any, f_scale: Any, limits: Any, method: str, x: Array, r: Array, grad: Array
 ) -> Any:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ..._api.solution import Multipliers, Solution
-from ..._inputs.compiled import at_full_precision, compiled
+from ..._inputs.compiled import at_full_precision, evaluated
 from ..._inputs.functions import UserFunctions
 from ..._loop.host.listener import Snapshot
 from .constraints import KINDS, Constraint, multipliers_of, values_and_violation
@@ -66,7 +66,7 @@ def result_fields(
     )
 
 
-@compiled
+@evaluated
 @at_full_precision
 def _at_solution(
     constraints: list[Constraint],
