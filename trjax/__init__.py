@@ -1,9 +1,10 @@
 """Trust-region solvers for JAX. These names are the public interface; all else is private."""
 
 import importlib as _importlib
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
-from . import extend, optax
+from . import extend
 from ._adapters.pickles import keep_released_modules as _keep_released_modules
 from ._api.find_sparsity import find_sparsity
 from ._api.least_squares import least_squares
@@ -33,6 +34,9 @@ from ._subproblem.krylov.steihaug import Steihaug
 from ._subproblem.low_rank.solver import LowRankExact
 from ._subproblem.penalty import PenaltyExact
 from ._subproblem.preconditioners import DiagonalPreconditioner, IncompleteCholesky
+
+if _TYPE_CHECKING:
+    from . import optax
 
 __version__ = "0.1.0"
 
@@ -84,6 +88,6 @@ _keep_released_modules()
 
 def __getattr__(name: str) -> _Any:
     # These need optional or slow imports, so they load on first use.
-    if name in ("optimistix", "plot", "scipy"):
+    if name in ("optax", "optimistix", "plot", "scipy"):
         return _importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module 'trjax' has no attribute {name!r}")

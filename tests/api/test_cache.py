@@ -18,8 +18,8 @@ import trjax
 
 shift = float(sys.argv[2])
 solves = [
-    trjax.minimize(lambda x, c: jnp.sum(jnp.cosh(x - c)), np.zeros(3), shift),
-    trjax.least_squares(lambda x, c: jnp.sinh(x - c), np.zeros(3), shift, bounds=(0, 9)),
+    jax.jit(lambda c: trjax.minimize(lambda x: jnp.sum(jnp.cosh(x - c)), np.zeros(3)))(shift),
+    jax.jit(lambda c: trjax.least_squares(lambda x: jnp.sinh(x - c), 0.0, bounds=(0, 9)))(shift),
 ]
 assert all(sol.status.item() == 0 and np.allclose(np.asarray(sol.x), shift) for sol in solves)
 print(*(sum(name.endswith(kind) for name in events) for kind in ("cache_hits", "cache_misses")))

@@ -118,6 +118,7 @@ def test_ctrl_c_is_heard_while_the_main_thread_waits(is_batch, unclaimed):
         return x * jax.lax.fori_loop(0, 50, lambda _, a: jnp.tanh(matrix @ a), matrix + x)
 
     options = {"method": trjax.LBFGS(2), "gtol": 0.0, "max_steps": 50, "callback": press}
+    options["max_seconds"] = 600  # With a limit, even a plain call is compiled.
     zeros = jnp.zeros((300, 300))
 
     def run(x):

@@ -22,7 +22,7 @@ def test_every_rule_has_cases():
 
 @pytest.mark.parametrize("name", CASES)
 def test_it_agrees_with_xla(name, monkeypatch):
-    monkeypatch.setattr(evaluator._Compiled, "__call__", lambda *_: pytest.fail("No rule took it."))
+    monkeypatch.setattr(evaluator._Part, "compiled", lambda *_: pytest.fail("No rule took it."))
     rng, seen = np.random.default_rng(0), set()
     for function, types, exact in CASES[name]:
         draws = [[t(rng) if callable(t) else awkward(rng, *t) for t in types] for _ in range(25)]

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._constraints.interior.method import InteriorPoint
 from .._inputs.checks import require
-from .._inputs.compiled import as_data, at_full_precision, evaluated
+from .._inputs.compiled import as_data
 from .._inputs.constraints import UserConstraints
 from .._inputs.errors import explain_mistakes
 from .._inputs.functions import check_autodiff
@@ -25,7 +25,7 @@ from .._models.fits.losses import LOSSES
 from .._models.objective import Autodiff
 from .._solve.request import Method
 from .outcome import one_more_value, solve
-from .records import run
+from .records import entry, run
 from .solution import LeastSquaresSolution
 
 
@@ -116,8 +116,7 @@ def least_squares(
     return run(functools.partial(_least_squares, fit), options)
 
 
-@evaluated
-@at_full_precision
+@entry
 def _least_squares(fit: Fit, options: Options) -> LeastSquaresSolution:
     options = options.with_indices()
     setup = set_up(options, fit.residual, fit.has_aux)

@@ -8,7 +8,6 @@ from typing import Any
 from jaxtyping import ArrayLike, PyTree
 
 from .._constraints.interior.method import InteriorPoint
-from .._inputs.compiled import at_full_precision, evaluated
 from .._inputs.constraints import UserConstraints
 from .._inputs.errors import explain_mistakes
 from .._inputs.functions import UserFunctions, build_objective
@@ -18,7 +17,7 @@ from .._loop.state import State
 from .._models.objective import Autodiff
 from .._solve.request import Method
 from .outcome import one_more_value, solve
-from .records import run
+from .records import entry, run
 from .solution import Solution
 
 
@@ -122,8 +121,7 @@ def minimize(
     return run(functools.partial(_minimize, user), options, hvp, hessian)
 
 
-@evaluated
-@at_full_precision
+@entry
 def _minimize(user: UserFunctions, options: Options) -> Solution:
     options = options.with_indices()
     setup = set_up(options, user.fun, user.has_aux)

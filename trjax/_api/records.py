@@ -12,6 +12,7 @@ from jax import Array
 
 from .._constraints.problem import Problem
 from .._implicit.linear import frozen
+from .._inputs.compiled import at_full_precision, compiled
 from .._inputs.errors import in_any_reading
 from .._inputs.layout import Layout
 from .._inputs.options import Options
@@ -30,8 +31,19 @@ from .._solve.request import Request, Result
 T = TypeVar("T")
 
 
+def entry(solve: Callable[..., T]) -> Callable[..., T]:
+    """For a solve whose last argument is its `Options`."""
+
+    def has_time_limit(*args: Any) -> bool:
+        listener = args[-1].watch.listener
+        return listener is not None and listener.max_seconds is not None
+
+    # The limit is meant for compiled steps, and leaves compilation out.
+    return compiled(at_full_precision(solve), at_once=has_time_limit)
+
+
 def run(solve: Callable[[Options], T], options: Options, *second_derivatives: Any) -> T:
-    """Check the options and call the compiled solve."""
+    """Check the options and call the solve."""
 
     def read(x0: Any, args: Any) -> T:
         return solve(options._replace(x0=x0, args=args).checked(*second_derivatives))

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, PyTree
 from .._constraints.problem import Problem
 from .._defaults import solvers
 from .._inputs.checks import as_scalar, require
-from .._inputs.compiled import as_data, at_full_precision, evaluated
+from .._inputs.compiled import as_data
 from .._inputs.constraints import UserConstraints
 from .._inputs.errors import explain_mistakes
 from .._inputs.functions import check_autodiff
@@ -27,7 +27,7 @@ from .._models.fits.sum_of_squares import SumOfSquares
 from .._models.objective import Autodiff
 from .._solve.roots.search import solve_root
 from .outcome import one_more_value
-from .records import listening, records, run
+from .records import entry, listening, records, run
 from .solution import RootSolution
 
 
@@ -80,8 +80,7 @@ def root(
     return run(functools.partial(_root, fit, as_data(tol)), options)
 
 
-@evaluated
-@at_full_precision
+@entry
 def _root(fit: Fit, tol: Any, options: Options) -> RootSolution:
     options = options.with_indices()
     layout, request, scale, box = set_up(options, fit.residual, fit.has_aux)

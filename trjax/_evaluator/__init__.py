@@ -6,6 +6,7 @@ reached a share of that price. No clock is read, so a script repeats bit for bit
 """
 
 from .calls import jit_when_hot
-from .rules import bind, numpy_form, rule, traced
+from .program import bind, opened
+from .rules import rule
 
-__all__ = ["bind", "jit_when_hot", "numpy_form", "rule", "traced"]
+__all__ = ["bind", "jit_when_hot", "opened", "rule"]

@@ -46,11 +46,6 @@ def _sign(site: Site) -> Function:
     return (lambda x: np.copysign(np.sign(x), x)) if site.out.dtype.kind == "f" else np.sign
 
 
-@rule("round", "f")
-def _round(site: Site, rounding_method: Any) -> Function | None:
-    return np.rint if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN else None
-
-
 @rule("div", "iuf", rounds=True)
 def _divide(site: Site) -> Function:
     if site.out.dtype.kind == "f":
@@ -95,9 +90,9 @@ rule("shift_right_arithmetic", "iu", overhead=3)(_shift_right("i"))
 
 
 @rule("convert_element_type", "biuf", rounds=True)
-def _convert(site: Site, new_dtype: Any, weak_type: bool, sharding: Any = None) -> Any:
+def _convert(site: Site, new_dtype: Any, weak_type: bool) -> Function:
     if site.inputs[0].dtype == new_dtype:
-        return _same
+        return lambda x: x
     if site.inputs[0].dtype.kind != "f" or new_dtype.kind not in "iu":
         return lambda x: x.astype(new_dtype)
     least, most = map(new_dtype.type, (np.iinfo(new_dtype).min, np.iinfo(new_dtype).max))
@@ -107,10 +102,6 @@ def _convert(site: Site, new_dtype: Any, weak_type: bool, sharding: Any = None) 
         return np.where(x <= float(least), least, np.where(x >= float(most), most, inside))
 
     return saturated
-
-
-def _same(x: Any) -> Any:
-    return x
 
 
 @rule("bitcast_convert_type", "iuf")
@@ -158,14 +149,12 @@ rule("reduce_and", "biu", overhead=2)(_reduction(np.bitwise_and))
 rule("reduce_or", "biu", overhead=2)(_reduction(np.bitwise_or))
 
 
-@rule("argmax", "biuf")
-def _argmax(site: Site, axes: Any, index_dtype: Any) -> Function:
-    return lambda x: x.argmax(*axes).astype(index_dtype)
+def _place_of(method: str) -> Function:
+    return lambda site, axes, index_dtype: lambda x: getattr(x, method)(*axes).astype(index_dtype)
 
 
-@rule("argmin", "biuf")
-def _argmin(site: Site, axes: Any, index_dtype: Any) -> Function:
-    return lambda x: x.argmin(*axes).astype(index_dtype)
+rule("argmax", "biuf")(_place_of("argmax"))
+rule("argmin", "biuf")(_place_of("argmin"))
 
 
 @rule("dot_general", "iufc", rounds=True, overhead=4, pace=300)

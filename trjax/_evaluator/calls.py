@@ -11,8 +11,6 @@ from jax.core import Tracer
 from .evaluator import Evaluator
 from .rules import is_native
 
-Call = Callable[[list[Any], Any], Any]
-
 _DEBUGGING = ("debug_nans", "debug_infs", "debug_key_reuse", "disable_jit", "enable_checks")
 _GUARDS = ("transfer_guard_host_to_device", "transfer_guard_device_to_host")
 
@@ -20,14 +18,14 @@ _EVALUATORS: "weakref.WeakKeyDictionary[Any, Evaluator]" = weakref.WeakKeyDictio
 """Each lasts as long as JAX keeps the trace that it runs."""
 
 
-def jit_when_hot(function: Call, *, is_always_hot: bool = False) -> Call:
+def jit_when_hot(function: Callable[[list[Any], Any], Any]) -> Callable[..., Any]:
     """Like `jax.jit`, for a function of a list of arrays and a hashable tree without leaves."""
     jitted = jax.jit(function)
     hot: set[Hashable] = set()
 
-    def call(arrays: list[Any], static: Any) -> Any:
+    def call(arrays: list[Any], static: Any, at_once: bool) -> Any:
         signature = static, *map(jax.typeof, arrays)
-        is_cold = not (is_always_hot or signature in hot) and _is_plain(arrays)
+        is_cold = not (at_once or signature in hot) and _is_plain(arrays)
         # To run op by op would show no more, as the user's functions are traced in any case.
         with jax.disable_jit(False):
             traced = jitted.trace(arrays, static) if is_cold else None

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .rules import Function, Site, is_native, rule, traced
+from .rules import Function, Site, is_native, rule
 
-_CONTROL = {"kinds": None, "overhead": 2, "pace": math.inf}
+_FREE = {"kinds": None, "overhead": 0.5, "pace": math.inf}
 
 
 def _call(name: str, program: str, idle: str) -> None:
@@ -32,56 +32,56 @@ _call("custom_vjp_call", "call_jaxpr", "fwd_jaxpr_thunk num_consts bwd out_trees
 _call("custom_vmap_call", "call", "rule in_tree out_tree")
 
 
-@rule("copy stop_gradient", None, overhead=0, pace=math.inf)
-def _copy(site: Site) -> Function:
-    return lambda x: x
+rule("copy stop_gradient", **_FREE)(lambda site: lambda x: x)
+rule("optimization_barrier", **_FREE)(lambda site: lambda *xs: xs)
 
 
-@rule("optimization_barrier", None, overhead=0, pace=math.inf)
-def _barrier(site: Site) -> Function:
-    return lambda *xs: xs
-
-
-@rule("device_put", None, overhead=0, pace=math.inf)
+@rule("device_put", **_FREE)
 def _device_put(site: Site, devices: Any, srcs: Any, copy_semantics: Any) -> Function | None:
-    return _barrier(site) if all(device is None for device in devices) else None
+    return (lambda *xs: xs) if all(device is None for device in devices) else None
 
 
 @rule("call_hi_primitive", None, is_call=True)
 def _expand(site: Site, _prim: Any) -> Any:
-    return traced(site, lambda *xs: jax.tree.leaves(_prim.expand(*_prim.in_tree.unflatten(xs))))
+    return site.traced(lambda *xs: jax.tree.leaves(_prim.expand(*_prim.in_tree.unflatten(xs))))
 
 
-@rule("custom_linear_solve", **_CONTROL)
+@rule("custom_linear_solve", **_FREE)
 def _linear_solve(site: Site, const_lengths: Any, jaxprs: Any) -> Function:
-    solve, first = site.evaluator.program(jaxprs.solve), const_lengths.matvec + const_lengths.vecmat
+    solve, first = site.program(jaxprs.solve), const_lengths.matvec + const_lengths.vecmat
     return lambda *xs: solve(*xs[first : first + const_lengths.solve], *xs[sum(const_lengths) :])
 
 
-def on_cpu(platforms: Any) -> int:
+def _on_cpu(platforms: Any) -> int:
     """Which of the branches for these platforms is the CPU's. None stands for all the rest."""
     own = [k for k, names in enumerate(platforms) if names and "cpu" in names]
     return own[0] if own else platforms.index(None)
 
 
-@rule("platform_index")
-def _platform_index(site: Site, platforms: Any) -> Function:
-    return lambda: site.out.dtype.type(on_cpu(platforms))
+def programs_in(equation: Any) -> list[Any]:
+    """Those that a CPU would compile."""
+    if platforms := equation.params.get("branches_platforms"):
+        return [equation.params["branches"][_on_cpu(platforms)]]
+    groups = (param if isinstance(param, tuple) else [param] for param in equation.params.values())
+    return [each for group in groups for each in group if hasattr(each, "eqns")]
 
 
-@rule("cond", **_CONTROL)
+rule("platform_index")(lambda site, platforms: lambda: site.out.dtype.type(_on_cpu(platforms)))
+
+
+@rule("cond", **_FREE)
 def _cond(site: Site, branches: Any, branches_platforms: Any = None) -> Function:
-    programs = [site.evaluator.program(branch) for branch in branches]
+    programs = [site.program(branch) for branch in branches]
     if branches_platforms is not None:
-        return lambda _, *xs: programs[on_cpu(branches_platforms)](*xs)
+        return lambda _, *xs: programs[_on_cpu(branches_platforms)](*xs)
     return lambda which, *xs: programs[min(max(int(which), 0), len(programs) - 1)](*xs)
 
 
-@rule("while", **_CONTROL)
+@rule("while", **_FREE)
 def _while(
     site: Site, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
 ) -> Function | None:
-    test, body = map(site.evaluator.program, (cond_jaxpr, body_jaxpr))
+    test, body = map(site.program, (cond_jaxpr, body_jaxpr))
     lanes, fixed = cond_jaxpr.out_avals[0].shape, cond_nconsts + body_nconsts
     if lanes and not all(map(is_native, site.outputs)):
         return None
@@ -102,7 +102,7 @@ def _while(
     return loop
 
 
-@rule("scan", **_CONTROL)
+@rule("scan", **_FREE)
 def _scan(site: Site, jaxpr: Any, length: int, reverse: bool, **layout: Any) -> Function | None:
     """The layout's parameters vary with JAX's version, so it is read from the shapes."""
     known = {"num_consts", "num_carry", "ft_in", "ft_out", "linear", "unroll", "_split_transpose"}
@@ -110,7 +110,7 @@ def _scan(site: Site, jaxpr: Any, length: int, reverse: bool, **layout: Any) -> 
     if not layout.keys() <= known or any(len(outer) != len(inner) for outer, inner in sides):
         return None
     whole, carried = (sum(a.ndim == b.ndim for a, b in zip(*side, strict=True)) for side in sides)
-    body, fixed, stacked = site.evaluator.program(jaxpr), whole - carried, site.outputs[carried:]
+    body, fixed, stacked = site.program(jaxpr), whole - carried, site.outputs[carried:]
     if not all(map(is_native, [*site.inputs[whole:], *stacked])):
         return None
 

@@ -1,20 +1,20 @@
 """One traced call: the functions for its equations, and the count of their work."""
 
 import functools
-from collections.abc import Hashable, Iterator
-from typing import Any, NamedTuple
+import math
+from collections.abc import Hashable
+from typing import Any
 
 import jax
 import numpy as np
 from jax.core import ShapedArray
 
 from . import arithmetic, control, lapack, movement  # noqa: F401  They fill the table of rules.
-from .program import Program, opened
-from .rules import RULES, Function, bind, entries, form, site_of
-from .values import flushing, from_jax
+from .program import Program, bind, flushing, from_jax, opened
+from .rules import RULES, Function, Site
 
 # Prices are in the rules' units of work, which are about a microsecond.
-_PRICE_OF_PROGRAM, _PRICE_OF_EQUATION = 20_000, 1500
+_PRICE_OF_PROGRAM, _PRICE_OF_EQUATION = 30_000, 1500
 _DISPATCH, _DISPATCH_PER_ARRAY = 30, 10
 _SHARE = 0.5
 """NumPy may do this share of the work that it takes to compile a loop or a call."""
@@ -23,131 +23,95 @@ _LARGEST = 2**20
 _SHARDED = {"shard_map", "sharding_constraint"}
 
 
-class _Survey(NamedTuple):
-    equations: int
-    suits_numpy: bool
-
-
 class Evaluator:
     def __init__(self, jaxpr: Any) -> None:
         self.rent = 0.0
         """NumPy's work, less what has paid for a compiled loop."""
         self.spent = 0.0
-        """On compiling parts, and on them before that."""
-        self._jaxpr = jaxpr
-        self._programs: dict[Any, Program] = {}
-        self._surveys: dict[Any, _Survey] = {}
-        self._shared: dict[Hashable, Any] = {}
+        """On compiling parts, and on those parts before that."""
+        self._jaxpr, self._parts = jaxpr, dict[Hashable, _Part]()
+        self._program = functools.cache(lambda jaxpr: Program(jaxpr, self))
+        self._price = functools.cache(self._price_of_equations)
 
     def is_due(self) -> bool:
         """Whether the whole call should now be compiled."""
-        equations, suits_numpy = self._survey(self._jaxpr)
-        price = _price(equations)
-        return not suits_numpy or self.rent >= _SHARE * price or self.rent + self.spent >= price
+        price = _PRICE_OF_PROGRAM + self._price(self._jaxpr)
+        return price == math.inf or self.rent >= _SHARE * price or self.rent + self.spent >= price
 
     def __call__(self, *arrays: Any) -> list[Any]:
         with np.errstate(all="ignore"):
-            return self.program(self._jaxpr)(*map(from_jax, arrays, self._jaxpr.in_avals))
-
-    def program(self, jaxpr: Any) -> Program:
-        return self._programs.setdefault(jaxpr, Program(jaxpr, self))
+            return self._program(self._jaxpr)(*map(from_jax, arrays, self._jaxpr.in_avals))
 
     def inlined(self, equation: Any) -> Any:
         """The jaxpr that stands for it, if it is a call."""
-        known = RULES.get(equation.primitive.name)
-        return form(equation, site_of(equation)) if known and known.is_call else None
+        rule = RULES.get(equation.primitive.name)
+        return rule.apply(self._site(equation), equation.params) if rule and rule.is_call else None
 
     def function(self, equation: Any) -> tuple[Function, float]:
         """With the work of one use."""
-        site, name = site_of(equation, self), equation.primitive.name
-        function = form(equation, site)
-        if function is None:
-            return self._share(equation, _Compiled), 0
-        known = RULES[name]
+        site, name = self._site(equation), equation.primitive.name
+        if not (rule := RULES.get(name)) or not (function := rule.apply(site, equation.params)):
+            return self._part(equation).compiled, 0
         if name in ("while", "scan"):
-            function = functools.partial(self._share(equation, _Loop).run, function)
-        elif known.rounds:
-            function = flushing(function, site.outputs, equation.primitive.multiple_results)
-        size = entries(site.outputs if name == "gather" else [*site.inputs, *site.outputs])
-        return function, known.overhead + size / known.pace
+            function = functools.partial(self._part(equation).run, function)
+        elif rule.rounds:
+            function = flushing(function, equation)
+        touched = site.outputs + ([] if name == "gather" else site.inputs)
+        return function, rule.overhead + max((x.size for x in touched), default=0) / rule.pace
 
-    def _share(self, equation: Any, kind: Any) -> Any:
+    def _site(self, equation: Any) -> Site:
+        inputs, outputs = ([v.aval for v in side] for side in (equation.invars, equation.outvars))
+        return Site(inputs, outputs, self._program)
+
+    def _part(self, equation: Any) -> "_Part":
         """The user's function stands at many places, and what is compiled at one serves all."""
-        key = kind, equation.primitive, *equation.params.items(), *site_of(equation).inputs
-        if key not in self._shared:
-            equations = sum(self._survey(inner).equations for inner in _programs_in(equation))
-            self._shared[key] = kind(self, equation, _price(equations))
-        return self._shared[key]
+        key = equation.primitive, *equation.params.items(), *self._site(equation).inputs
+        price = _PRICE_OF_PROGRAM + sum(map(self._price, control.programs_in(equation)))
+        return self._parts.setdefault(key, _Part(self, equation, price))
 
-    def _survey(self, program: Any) -> _Survey:
-        if program not in self._surveys:
-            jaxpr = opened(program)
-            inner = [self._survey(each) for outer in jaxpr.eqns for each in _programs_in(outer)]
-            results = [v for equation in jaxpr.eqns for v in equation.outvars]
-            avals = {v.aval for v in (*jaxpr.constvars, *jaxpr.invars, *results)}
-            self._surveys[program] = _Survey(
-                len(jaxpr.eqns) + sum(each.equations for each in inner),
-                all(each.suits_numpy for each in inner)
-                and all(type(aval) is ShapedArray and aval.size <= _LARGEST for aval in avals)
-                and all(equation.primitive.name not in _SHARDED for equation in jaxpr.eqns),
-            )
-        return self._surveys[program]
+    def _price_of_equations(self, program: Any) -> float:
+        """Infinite for a program that isn't for NumPy."""
+        jaxpr = opened(program)
+        results = [v for equation in jaxpr.eqns for v in equation.outvars]
+        avals = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars, *results)]
+        is_small = all(type(aval) is ShapedArray and aval.size <= _LARGEST for aval in avals)
+        if not is_small or any(equation.primitive.name in _SHARDED for equation in jaxpr.eqns):
+            return math.inf
+        inner = (each for equation in jaxpr.eqns for each in control.programs_in(equation))
+        return _PRICE_OF_EQUATION * len(jaxpr.eqns) + sum(map(self._price, inner))
 
 
-def _price(equations: int) -> float:
-    return _PRICE_OF_PROGRAM + _PRICE_OF_EQUATION * equations
-
-
-def _programs_in(equation: Any) -> Iterator[Any]:
-    """Those that a CPU would compile."""
-    params = equation.params
-    if params.get("branches_platforms"):
-        yield params["branches"][control.on_cpu(params["branches_platforms"])]
-        return
-    for param in params.values():
-        for each in param if isinstance(param, tuple) else [param]:
-            if hasattr(each, "eqns"):
-                yield each
-
-
-class _Compiled:
-    """One equation, run by XLA."""
+class _Part:
+    """An equation that XLA may run. For a loop, it counts NumPy's work over all its entries."""
 
     def __init__(self, evaluator: Evaluator, equation: Any, price: float) -> None:
-        self._evaluator, self._equation, self._owed = evaluator, equation, price
-        self._run = jax.jit(lambda *operands: bind(equation, operands))
-
-    def __call__(self, *operands: Any) -> Any:
-        equation, evaluator = self._equation, self._evaluator
-        results = jax.block_until_ready(self._run(*operands))
-        if equation.effects:
-            jax.effects_barrier()
-        evaluator.rent += _DISPATCH + _DISPATCH_PER_ARRAY * (len(operands) + len(results))
-        evaluator.spent, self._owed = evaluator.spent + self._owed, 0
-        results = [from_jax(x, v.aval) for x, v in zip(results, equation.outvars, strict=True)]
-        return results if equation.primitive.multiple_results else results[0]
-
-
-class _Loop:
-    """The account of a loop's work, over all the times that it is entered."""
-
-    def __init__(self, evaluator: Evaluator, equation: Any, price: float) -> None:
-        self.compiled = _Compiled(evaluator, equation, price)
-        self._evaluator, self._allowance = evaluator, _SHARE * price
-        self._rent, self._read, self._is_paid = 0.0, 0.0, False
+        self._evaluator, self._equation, self._price = evaluator, equation, price
+        self._rent, self._mark, self._jitted = 0.0, 0.0, None
 
     def run(self, loop: Function, *operands: Any) -> Any:
-        self._read = self._evaluator.rent
+        self._mark = self._evaluator.rent
         results = loop(self, *operands)
-        self._rent += self._evaluator.rent - self._read
+        self._rent += self._evaluator.rent - self._mark
         return results
 
     def is_due(self, ahead: float = 0) -> bool:
-        """Whether to compile it, given the work that is known to lie ahead."""
-        evaluator = self._evaluator
-        rent = self._rent + evaluator.rent - self._read
-        if not self._is_paid and rent + ahead >= self._allowance:
-            # The loops around this one can't spend the same work again.
-            self._is_paid = True
-            evaluator.rent, evaluator.spent = evaluator.rent - rent, evaluator.spent + rent
-        return self._is_paid
+        """Whether to compile the loop, given the work that is known to lie ahead."""
+        rent = self._rent + self._evaluator.rent - self._mark
+        if self._jitted is not None or rent + ahead < _SHARE * self._price:
+            return self._jitted is not None
+        # The loops around this one can't spend the same work again.
+        self._evaluator.rent -= rent
+        self._evaluator.spent += rent
+        return True
+
+    def compiled(self, *operands: Any) -> Any:
+        equation, evaluator = self._equation, self._evaluator
+        if self._jitted is None:
+            self._jitted = jax.jit(lambda *operands: bind(equation, operands))
+            evaluator.spent += self._price
+        results = jax.block_until_ready(self._jitted(*operands))
+        if equation.effects:
+            jax.effects_barrier()
+        evaluator.rent += _DISPATCH + _DISPATCH_PER_ARRAY * (len(operands) + len(results))
+        results = [from_jax(x, v.aval) for x, v in zip(results, equation.outvars, strict=True)]
+        return results if equation.primitive.multiple_results else results[0]

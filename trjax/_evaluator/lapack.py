@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy
+import scipy.linalg
 
 from .rules import Function, Site, rule
 
@@ -47,12 +47,7 @@ def _cholesky(site: Site) -> Function:
 
 @_factorisation("triangular_solve")
 def _triangular_solve(
-    site: Site,
-    left_side: bool,
-    lower: bool,
-    transpose_a: bool,
-    conjugate_a: bool,
-    unit_diagonal: bool,
+    site: Site, left_side: Any, lower: Any, transpose_a: Any, conjugate_a: Any, unit_diagonal: Any
 ) -> Function:
     trsm = _routine(site, "trsm")
     return lambda a, b: [trsm(1, a, b, not left_side, lower, transpose_a, unit_diagonal)]

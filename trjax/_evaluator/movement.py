@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax import lax
 
 from .rules import Function, Site, rule
 
@@ -14,7 +13,7 @@ _VIEW = {"overhead": 0.5, "pace": math.inf}
 
 
 @rule("broadcast_in_dim", pace=2000)
-def _broadcast(site: Site, shape: Any, broadcast_dimensions: Any, sharding: Any = None) -> Any:
+def _broadcast(site: Site, shape: Any, broadcast_dimensions: Any) -> Any:
     lengths = dict(zip(broadcast_dimensions, site.inputs[0].shape, strict=True))
     between = tuple(lengths.get(axis, 1) for axis in range(len(shape)))
     order = sorted(range(len(lengths)), key=broadcast_dimensions.__getitem__)
@@ -28,7 +27,7 @@ def _broadcast(site: Site, shape: Any, broadcast_dimensions: Any, sharding: Any 
 
 
 @rule("reshape")
-def _reshape(site: Site, new_sizes: Any, dimensions: Any = None, sharding: Any = None) -> Any:
+def _reshape(site: Site, new_sizes: Any, dimensions: Any = None) -> Any:
     return lambda x: (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
 
 
@@ -56,7 +55,7 @@ rule("empty")(lambda site, shape, dtype: lambda: np.zeros(shape, dtype))
 
 
 @rule("iota")
-def _iota(site: Site, dtype: Any, shape: Any, dimension: int, sharding: Any = None) -> Function:
+def _iota(site: Site, dtype: Any, shape: Any, dimension: int) -> Function:
     return lambda: np.broadcast_to(np.indices(shape, sparse=True)[dimension].astype(dtype), shape)
 
 
@@ -131,24 +130,18 @@ def _places(shape: Any, full: Any, axes: Sequence[Any]) -> Function:
     return places
 
 
-_MODES = lax.GatherScatterMode
-_FILLS = {_MODES.FILL_OR_DROP: True, _MODES.CLIP: False, _MODES.PROMISE_IN_BOUNDS: False}
+def _is_known(mode: Any, rest: dict[str, Any]) -> bool:
+    idle = {"indices_are_sorted", "unique_indices", "slice_sizes", "update_consts"}
+    return rest.keys() <= idle and mode.name in ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS")
 
 
 @rule("gather", overhead=15, pace=200)
-def _gather(
-    site: Site,
-    dimension_numbers: Any,
-    slice_sizes: Any,
-    mode: Any,
-    unique_indices: bool,
-    indices_are_sorted: bool,
-    fill_value: Any = None,
-) -> Function | None:
-    if mode not in _FILLS or (_FILLS[mode] and fill_value is None) or not site.inputs[0].size:
+def _gather(site: Site, dimension_numbers: Any, mode: Any, **rest: Any) -> Function | None:
+    fill_value, fills = rest.pop("fill_value", None), mode.name == "FILL_OR_DROP"
+    if not _is_known(mode, rest) or (fills and fill_value is None) or not site.inputs[0].size:
         return None
     places = _places(site.inputs[0].shape, site.out.shape, dimension_numbers)
-    filler = np.array(fill_value).astype(site.out.dtype) if _FILLS[mode] else None
+    filler = np.array(fill_value).astype(site.out.dtype) if fills else None
 
     def gather(x: Any, indices: Any) -> Any:
         flat, fits = places(indices)
@@ -159,17 +152,16 @@ def _gather(
 
 
 def _scatter(combine: Function) -> Function:
-    def make(site: Site, dimension_numbers: Any, mode: Any, **hints: Any) -> Function | None:
+    def make(site: Site, dimension_numbers: Any, mode: Any, **rest: Any) -> Function | None:
         # `x.at[i].apply` is a plain scatter with a program of its own.
-        program = hints.pop("update_jaxpr", None)
-        is_known = hints.keys() <= {"update_consts", "indices_are_sorted", "unique_indices"}
-        if mode not in _FILLS or not is_known or (program and combine is operator.setitem):
+        is_applied = rest.pop("update_jaxpr", None) is not None and combine is operator.setitem
+        if is_applied or not _is_known(mode, rest):
             return None
         places = _places(site.out.shape, site.inputs[2].shape, dimension_numbers)
 
         def scatter(x: Any, indices: Any, values: Any) -> Any:
             x, (flat, fits) = np.array(x, order="C"), places(indices)
-            if mode != _MODES.CLIP and not fits.all():
+            if mode.name != "CLIP" and not fits.all():
                 keep = np.broadcast_to(fits, values.shape)
                 flat, values = flat[keep], values[keep]
             if x.size:

@@ -5,17 +5,52 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-from .values import from_jax
+from .rules import Function, is_native
 
 _FREED = 1000
 """An array of more entries is let go after its last use."""
 
 
 def opened(program: Any) -> Any:
-    """An older JAX wraps a jaxpr with its constants, and a newer one keeps them in it."""
+    """The object with the equations. An older JAX wraps it in another, with its constants."""
     return program if isinstance(program, Jaxpr) else program.jaxpr
+
+
+def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """Run one equation with JAX."""
+    params = equation.primitive.get_bind_params(equation.params)
+    # JAX 0.9 gives a primitive's inner functions apart from its other parameters.
+    functions, params = params if isinstance(params, tuple) else ([], params)
+    results = equation.primitive.bind(*functions, *operands, **params)
+    return list(results) if equation.primitive.multiple_results else [results]
+
+
+def from_jax(value: Any, aval: Any) -> Any:
+    """Keys and other types that NumPy lacks stay as they are."""
+    if not is_native(aval):
+        return value
+    return _flush(aval.dtype, not aval.shape)(np.asarray(value, aval.dtype)[()])
+
+
+def flushing(function: Function, equation: Any) -> Function:
+    flushes = [_flush(v.aval.dtype, not v.aval.shape) for v in equation.outvars]
+    if equation.primitive.multiple_results:
+        return lambda *xs: [flush(x) for flush, x in zip(flushes, function(*xs), strict=True)]
+    return lambda *xs, flush=flushes[0]: flush(function(*xs))
+
+
+@functools.cache
+def _flush(dtype: Any, is_scalar: bool) -> Function:
+    """On a CPU, XLA takes every subnormal number for zero, and guards against zero rely on that."""
+    if dtype.kind != "f":
+        return lambda x: x
+    low, high = -np.finfo(dtype).tiny, np.finfo(dtype).tiny
+    if is_scalar:
+        return lambda x: x * 0 if low < x < high else x
+    return lambda x: x * (abs(x) >= high)
 
 
 class _Line(NamedTuple):

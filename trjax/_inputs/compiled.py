@@ -85,10 +85,12 @@ def _is_numeric_numpy(leaf: Any) -> bool:
 
 def evaluated(function: Callable[..., T]) -> Callable[..., T]:
     """Like `compiled`, but a plain call runs on NumPy until compiling would pay."""
-    return compiled(function, at_once=False)
+    return compiled(function, at_once=lambda *_: False)
 
 
-def compiled(function: Callable[..., T], *, at_once: bool = True) -> Callable[..., T]:
+def compiled(
+    function: Callable[..., T], at_once: Callable[..., bool] = lambda *_: True
+) -> Callable[..., T]:
     """Like `eqx.filter_jit`, but it honours `Traced` and has a fraction of the overhead.
 
     A program is kept only while the functions that it was given live. They may capture tracers. It
@@ -97,7 +99,7 @@ def compiled(function: Callable[..., T], *, at_once: bool = True) -> Callable[..
     programs: dict[tuple[_Weak, ...], dict[Hashable, Callable[..., Any]]] = {}
 
     def new_program(owners: tuple[_Weak, ...]) -> Callable[..., Any]:
-        @functools.partial(jit_when_hot, is_always_hot=at_once)
+        @jit_when_hot
         @functools.wraps(function)
         def run(arrays: list[Any], skeleton: _Skeleton) -> tuple[list[Any], _Skeleton]:
             args, kwargs = join(arrays, skeleton)
@@ -121,7 +123,7 @@ def compiled(function: Callable[..., T], *, at_once: bool = True) -> Callable[..
         program = kept.get(contents) or kept.setdefault(contents, new_program(owners))
         for oldest in list(kept)[:-_KEPT_CONTENTS]:
             kept.pop(oldest, None)
-        return join(*program(arrays, skeleton))
+        return join(*program(arrays, skeleton, at_once(*args)))
 
     return call
 

@@ -18,8 +18,9 @@ from .._constraints.interior.method import InteriorPoint
 from .._constraints.multipliers.methods import AbstractMultiplierMethod
 from .._constraints.problem import Problem
 from .._defaults import sizes, solvers
+from .._evaluator import opened
 from .._linalg import tree
-from .._linalg.programs import opened, primitives
+from .._linalg.programs import primitives
 from .._linalg.tree import Vector
 from .._models.fits.gauss_newton import GaussNewton
 from .._models.fits.sum_of_squares import SumOfSquares

@@ -7,12 +7,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr
 
-
-def opened(traced: Any) -> Any:
-    """The object that holds the equations and the variables."""
-    return traced if isinstance(traced, Jaxpr) else traced.jaxpr
+from .._evaluator import opened
 
 
 def without_captured(traced: Any) -> Any:
@@ -24,15 +20,6 @@ def without_captured(traced: Any) -> Any:
 def run(program: Any, captured: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
     """For a program from `without_captured`."""
     return eval_jaxpr(program, [], *captured, *arguments)
-
-
-def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
-    """Run one equation."""
-    params = equation.primitive.get_bind_params(equation.params)
-    # JAX 0.9 gives a primitive's inner functions apart from its other parameters.
-    functions, params = params if isinstance(params, tuple) else ([], params)
-    results = equation.primitive.bind(*functions, *operands, **params)
-    return list(results) if equation.primitive.multiple_results else [results]
 
 
 def with_equations(traced: Any, equations: Sequence[Any]) -> Any:

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._evaluator import rule, traced
+from .._evaluator import rule
 
 Routine = TypeVar("Routine", bound=Callable[..., Any])
 Kernel = Callable[..., Sequence[Array]]
@@ -158,4 +158,4 @@ if MAY_DEADLOCK:
 
     @rule(_TURNS.name, is_call=True)
     def _(site: Any, **params: Any) -> Any:
-        return traced(site, functools.partial(_at_once, **params))
+        return site.traced(functools.partial(_at_once, **params))

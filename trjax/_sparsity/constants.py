@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from .._linalg.programs import bind
+from .._evaluator import bind
 from .movement import MOVES, Indexing
 
 _EXACT: dict[str, Callable[..., Any]] = {

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.programs import equations_in, opened
+from .._evaluator import opened
+from .._linalg.programs import equations_in
 from .constants import Constant
 from .rules import Known, all_to_all
 from .sets import EMPTY, Sets

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 
+from .._evaluator import opened
 from .._linalg import loops
-from .._linalg.programs import opened
 from .._linalg.sparse.graphs import Graph
 from .constants import Constant, as_constant, evaluate, run_now
 from .refs import is_ref, new_ref, through_refs, uses_refs

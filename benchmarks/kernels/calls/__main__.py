@@ -1,14 +1,19 @@
-"""Time a first and a warm call against `optax.lbfgs`, and a second one against SciPy."""
+"""Time a first answer and a warm call against `optax.lbfgs`, and a later one against SciPy."""
 
 from benchmarks.harness import command
-from benchmarks.kernels.calls import first, second, warm
+from benchmarks.kernels.calls import answer, first, second, warm
+
+_PARTS = {"answer": answer, "second": second, "warm": warm, "first": first}
 
 
 def main() -> None:
-    options = command.make_parser("kernels.calls", __doc__).parse_args()
+    parser = command.make_parser("kernels.calls", __doc__)
+    parser.add_argument("--parts", nargs="+", choices=_PARTS, default=list(_PARTS))
+    options = parser.parse_args()
     with command.reporting("The cost of a call", options.cpu, ["optax", "scipy"]) as worker:
-        for part in (second, warm, first):
-            command.print_sections(*worker.call(part.report))
+        for part in map(_PARTS.get, options.parts):
+            # That part starts processes of its own.
+            command.print_sections(*part.report() if part is answer else worker.call(part.report))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from benchmarks.harness.timing import timed
 
 _START = np.array([-1.2, 1.0])
 _GTOL = 1e-8
-_ROUNDS = 200
+_ROUNDS = 1000
 
 
 def _value(x: Any) -> Any:
@@ -61,6 +61,6 @@ def report() -> list[str]:
     return [
         "## A call outside jit",
         f"From (-1.2, 1) with a tolerance of {_GTOL:g}. SciPy has derivatives written in NumPy. "
-        f"A later call is the median of {_ROUNDS} interleaved rounds.",
+        f"A later call is the median of {_ROUNDS} interleaved rounds, of which most are compiled.",
         table(header, rows),
     ]

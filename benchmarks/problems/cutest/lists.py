@@ -39,7 +39,7 @@ def _constrained(
         problems,
         results_file,
         default_solvers=("trjax", *peers),
-        others=("trjax-defaults", "trjax-interior", "IPOPT"),
+        others=("trjax-defaults", "trjax-plain", "trjax-interior", "IPOPT"),
         test=f"the KKT residual at the returned point is at most {KKT_TOLERANCE:g}",
         notes=(
             "That residual is the largest of the violation, the Lagrangian's gradient, and each "
@@ -55,7 +55,7 @@ def _constrained(
     )
 
 
-_TRJAX_VARIANTS = ("trjax-defaults", "trjax-LBFGS", "trjax-LMBFGS")
+_TRJAX_VARIANTS = ("trjax-defaults", "trjax-plain", "trjax-LBFGS", "trjax-LMBFGS")
 
 LISTS = {
     "unconstrained": ProblemList(
@@ -89,7 +89,7 @@ LISTS = {
         names.RESIDUALS,
         "cutest_residuals.jsonl",
         default_solvers=("trjax", "trf"),
-        others=("trjax-defaults", "trf-scaled"),
+        others=("trjax-defaults", "trjax-plain", "trf-scaled"),
         test=_gradient_test("projected gradient of ½‖r‖²"),
     ),
     "constrained": _constrained(

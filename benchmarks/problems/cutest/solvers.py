@@ -34,6 +34,7 @@ SOLVERS: dict[str, Callable[[Task], Prepared]] = {
     # `options` gets the trjax module, as in `lambda trjax: {"method": trjax.Newton()}`.
     "trjax": trjax_minimize.prepare,
     "trjax-defaults": partial(trjax_minimize.prepare, options=lambda _: {"gtol": None}),
+    "trjax-plain": partial(trjax_minimize.prepare, options=lambda _: {"gtol": None}, is_plain=True),
     "trjax-LBFGS": partial(_prepare_quasi_newton, method="LBFGS"),
     "trjax-LMBFGS": partial(_prepare_quasi_newton, method="LMBFGS"),
     "trjax-interior": partial(

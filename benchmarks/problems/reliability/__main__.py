@@ -15,16 +15,20 @@ def main() -> None:
     parser = command.make_parser("problems.reliability", __doc__)
     command.add_results_options(parser, "reliability")
     parser.add_argument("--seeds", type=command.positive_int, default=25, help="for each job")
+    parser.add_argument("--compiled", action="store_true", help="evaluate nothing with NumPy")
     options = parser.parse_args()
+    chosen = options.seeds, options.compiled
 
     def stored() -> list[Tally]:
-        return [row for row in jsonl.read(options.out, Tally) if row.seeds == options.seeds]
+        return [
+            row for row in jsonl.read(options.out, Tally) if (row.seeds, row.is_compiled) == chosen
+        ]
 
     with command.reporting("Whether a status can be trusted", options.cpu, ["mpmath"]) as worker:
         done = {(row.family, row.solver, row.dtype) for row in stored()}
         for job in [] if options.report else worker.call(tally.jobs):
             if job not in done:
-                jsonl.append(options.out, worker.call(tally.run, *job, options.seeds))
+                jsonl.append(options.out, worker.call(tally.run, *job, *chosen))
         rows = stored()
         command.print_sections(
             "Each family runs with every method or solver that applies, in float32 and float64, "

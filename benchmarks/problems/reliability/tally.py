@@ -3,6 +3,8 @@
 from collections import Counter
 from dataclasses import dataclass
 
+import jax
+
 from benchmarks.problems.reliability import classifiers, constrained, regressions, subproblems
 
 _MODULES = (regressions, classifiers, constrained, subproblems)
@@ -20,6 +22,7 @@ class Tally:
     false_successes: int
     false_failures: int
     true_failures: int
+    is_compiled: bool = True
 
 
 def jobs() -> list[tuple[str, str, str]]:
@@ -28,10 +31,12 @@ def jobs() -> list[tuple[str, str, str]]:
     return [(f, s, dtype) for f in FAMILIES for s in SOLVERS[f] for dtype in dtypes]
 
 
-def run(family: str, solver: str, dtype: str, seeds: int) -> Tally:
-    counts = Counter(
-        (bool(success), bool(is_right))
-        for success, is_right in FAMILIES[family](solver, dtype, range(seeds))
-    )
+def run(family: str, solver: str, dtype: str, seeds: int, is_compiled: bool) -> Tally:
+    # In this mode of debugging, trjax compiles each solve at once.
+    with jax.disable_jit(is_compiled):
+        counts = Counter(
+            (bool(success), bool(is_right))
+            for success, is_right in FAMILIES[family](solver, dtype, range(seeds))
+        )
     kinds = ((True, True), (True, False), (False, True), (False, False))
-    return Tally(family, solver, dtype, seeds, *(counts[kind] for kind in kinds))
+    return Tally(family, solver, dtype, seeds, *(counts[kind] for kind in kinds), is_compiled)

@@ -22,7 +22,7 @@ from .arguments import Call, as_args, as_array, as_limits, as_start, unpacked
 from .callbacks import Callback, is_plain_call, relayed
 from .derivatives import evaluate, jacobian, jacobian_operator
 from .options import MAX_STEPS, method_in, refuse, until_either
-from .results import Codes, OptimizeResult, announce, as_result, is_concrete, trial_counts
+from .results import Codes, OptimizeResult, announce, as_result, is_concrete, on_host, trial_counts
 
 _CODES = Codes(1, 0, -3, -4, -5, -6, -1, -2)
 _LOSSES = {"linear": None, **LOSSES, "arctan": jnp.arctan}
@@ -120,7 +120,7 @@ def least_squares(
     weights, active, optimality = _at_end(rho, as_data(f_scale), limits, method, x, r, grad)
     matrix: Any = None
     if r.size * x.size <= FACTORED_ENTRIES:
-        matrix = weights[:, None] * jacobian(residual, x, args)
+        matrix = on_host(weights)[:, None] * on_host(jacobian(residual, x, args))
         if jac_sparsity is not None and is_concrete(matrix):
             matrix = scipy.sparse.csr_array(np.asarray(matrix))
     elif is_concrete(solution):

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
 from ..sparse.graphs import group_rows, membership, row_numbers
 
@@ -50,12 +49,14 @@ def _fill_reducing(graph: scipy.sparse.csr_array, weights: np.ndarray) -> np.nda
 
 def _minimum_degree(graph: scipy.sparse.csr_array) -> np.ndarray:
     """SuperLU orders only as part of a factorisation, so it gets one that drops all fill."""
+    from scipy.sparse.linalg import spilu
+
     size = len(graph.indptr) - 1
     dominant = scipy.sparse.csc_matrix(graph.astype(bool) + size * scipy.sparse.eye_array(size))
     dominant.indices, dominant.indptr = (
         x.astype(np.intc) for x in (dominant.indices, dominant.indptr)
     )
-    factors = scipy.sparse.linalg.spilu(
+    factors = spilu(
         dominant, drop_tol=1, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}
     )
     return np.argsort(factors.perm_c)

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
+from ..._evaluator import bind, opened
 from ..._linalg import tree
-from ..._linalg.programs import bind, opened
 from ..._linalg.tree import Vector
 from ..movement import MOVES
 from ..refs import uses_refs

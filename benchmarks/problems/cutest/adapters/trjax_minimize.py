@@ -1,4 +1,4 @@
-"""`trjax.minimize` or `trjax.least_squares`, compiled as a whole."""
+"""`trjax.minimize` or `trjax.least_squares`, compiled as a whole or called plainly."""
 
 from collections.abc import Callable
 from types import ModuleType
@@ -13,8 +13,15 @@ from benchmarks.problems.cutest.records import COUNTS
 from benchmarks.problems.cutest.task import Outcome, Prepared, Task
 
 
-def prepare(task: Task, options: Callable[[ModuleType], dict[str, Any]] = lambda _: {}) -> Prepared:
-    """Solve to the task's `gtol`. `options(trjax)` gives further or overriding keywords."""
+def prepare(
+    task: Task,
+    options: Callable[[ModuleType], dict[str, Any]] = lambda _: {},
+    is_plain: bool = False,
+) -> Prepared:
+    """Solve to the task's `gtol`. `options(trjax)` gives further or overriding keywords.
+
+    A plain call's time is that to its first answer, with tracing and whatever it compiles.
+    """
     # Imported late, so that the peers and the report run whatever state trjax is in.
     import trjax
 
@@ -44,5 +51,7 @@ def prepare(task: Task, options: Callable[[ModuleType], dict[str, Any]] = lambda
             *map(np.asarray, result[2:]),
         )
 
+    if is_plain:
+        return Prepared(lambda: jax.block_until_ready(minimize(task.problem.x0)), 0.0, read)
     compiled = compile_ahead(minimize, task.problem.x0)
     return Prepared.from_compiled(compiled, task.problem.x0, read)
