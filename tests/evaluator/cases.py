@@ -244,6 +244,7 @@ def positive(*shape):
 
 VECTOR = ("d", (3,))
 add("jit", jax.jit(lambda x: (x, x * np.arange(3.0), 1.0)), VECTOR)
+add("empty2", lambda x: lax.map(jnp.negative, x, batch_size=2), VECTOR)
 add("remat2", jax.checkpoint(jnp.negative), VECTOR)
 add("custom_jvp_call", jax.nn.relu, VECTOR)
 add("custom_vjp_call", doubled, VECTOR)

@@ -11,7 +11,7 @@ from trjax._evaluator.rules import RULES
 from trjax._linalg.programs import primitives
 
 pytestmark = pytest.mark.quick
-NOT_IN_EVERY_JAX = {"call_hi_primitive", "empty", "lapack_in_turns", "stack", "unstack"}
+NOT_IN_EVERY_JAX = {"call_hi_primitive", "empty", "empty2", "lapack_in_turns", "stack", "unstack"}
 READ_BITS = {"atan2", "bitcast_convert_type", "pow"}
 """Elsewhere XLA takes a subnormal operand for zero. For these it has to be told."""
 

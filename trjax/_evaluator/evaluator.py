@@ -15,9 +15,11 @@ from .rules import RULES, Function, Site
 
 # Prices are in the rules' units of work, which are about a microsecond.
 _PRICE_OF_PROGRAM, _PRICE_OF_EQUATION = 30_000, 1500
-_DISPATCH, _DISPATCH_PER_ARRAY = 30, 10
+_DISPATCH, _DISPATCH_PER_ARRAY = 100, 10
 _SHARE = 0.5
 """NumPy may do this share of the work that it takes to compile a loop or a call."""
+_LEAST = 0.05
+"""A call whose loops are compiled is already quick, so the rest waits for this share."""
 _LARGEST = 2**20
 """NumPy holds arrays that XLA would never form, so it gets no program with more entries in one."""
 _SHARDED = {"shard_map", "sharding_constraint"}
@@ -36,9 +38,10 @@ class Evaluator:
     def is_due(self) -> bool:
         """Whether the whole call should now be compiled."""
         price = _PRICE_OF_PROGRAM + self._price(self._jaxpr)
-        return price == math.inf or self.rent >= _SHARE * price or self.rent + self.spent >= price
+        return price == math.inf or self.rent >= max(_SHARE * price - self.spent, _LEAST * price)
 
     def __call__(self, *arrays: Any) -> list[Any]:
+        self.rent += _DISPATCH + _DISPATCH_PER_ARRAY * (len(arrays) + len(self._jaxpr.out_avals))
         with np.errstate(all="ignore"):
             return self._program(self._jaxpr)(*map(from_jax, arrays, self._jaxpr.in_avals))
 

@@ -52,6 +52,7 @@ rule("stack", overhead=4)(lambda site, axis: lambda *xs: np.stack(xs, axis))
 rule("unstack", overhead=4)(lambda site, axis: lambda x: list(np.moveaxis(x, axis, 0)))
 rule("tile", overhead=4)(lambda site, reps: lambda x: np.tile(x, reps))
 rule("empty")(lambda site, shape, dtype: lambda: np.zeros(shape, dtype))
+rule("empty2")(lambda site, dtype, memory_space: lambda: dtype.type(0))
 
 
 @rule("iota")
