@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# `make test FLAGS=--compiled` sends every plain call to XLA at once.
+FLAGS ?=
 
 .PHONY: demo test test-slow test-quick test-as-users test-device test-floors lint docs notebooks package benchmark-setup
 
@@ -8,13 +10,13 @@ demo: $(VENV)/.core
 	$(BIN)/python -m trjax
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m "quick or not (slow or as_users)"
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m "quick or not (slow or as_users)" $(FLAGS)
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m slow
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m slow $(FLAGS)
 
 test-quick: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m quick
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m quick $(FLAGS)
 
 test-as-users: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 -m as_users
@@ -23,7 +25,7 @@ test-device: $(VENV)/.test
 	$(BIN)/python -m benchmarks.device --small
 
 test-floors: .venv-old/.floors
-	.venv-old/bin/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m quick
+	.venv-old/bin/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m quick $(FLAGS)
 	.venv-old/bin/python -m pytest -q -n 2 -m as_users
 
 lint: $(VENV)/.lint

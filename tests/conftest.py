@@ -34,10 +34,14 @@ def pytest_addoption(parser):
     parser.addoption("--compiled", action="store_true", help="compile every plain call at once")
 
 
-@pytest.fixture(autouse=True)
-def choose_the_path(request, monkeypatch):
-    if request.config.getoption("--compiled") and "evaluator" not in request.path.parts:
-        monkeypatch.setattr("trjax._evaluator.calls._is_plain", lambda arrays: False)
+@pytest.fixture(autouse=True, scope="module")
+def choose_the_path(request):
+    """The tests of SciPy's fields and codes judge no solver, so they needn't wait for XLA."""
+    is_exempt = request.path.parent.name == "evaluator" or "test_scipy_" in request.path.name
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("--compiled") and not is_exempt:
+            patch.setattr("trjax._evaluator.calls._is_plain", lambda arrays: False)
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

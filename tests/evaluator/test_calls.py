@@ -16,6 +16,7 @@ from tests.test_devices import PROGRAMS, SOLVERS
 from trjax._evaluator import calls, control, evaluator
 from trjax._evaluator.rules import RULES
 
+pytestmark = pytest.mark.slow
 START, T = np.array([-1.2, 1.0, 0.5]), np.linspace(0, 2, 20)
 
 

@@ -10,7 +10,8 @@ from trjax._evaluator import evaluator
 from trjax._evaluator.rules import RULES
 from trjax._linalg.programs import primitives
 
-pytestmark = pytest.mark.quick
+# With both marks they run on every version of JAX.
+pytestmark = [pytest.mark.quick, pytest.mark.slow]
 NOT_IN_EVERY_JAX = {"call_hi_primitive", "empty", "empty2", "lapack_in_turns", "stack", "unstack"}
 READ_BITS = {"atan2", "bitcast_convert_type", "pow"}
 """Elsewhere XLA takes a subnormal operand for zero. For these it has to be told."""

@@ -51,7 +51,7 @@ def minimize(
 ) -> Solution:
     """Find a local minimiser of `fun(x, *args)`.
 
-    The call is compiled and cached, and works under `jit`, `vmap`, `grad` and `jvp`. Numerical
+    The call is traced and cached, and works under `jit`, `vmap`, `grad` and `jvp`. Numerical
     failure never raises: read `success` or `status`.
 
     Args:

@@ -50,7 +50,7 @@ def solve_subproblem(
 ) -> Step:
     """Minimise g·p + ½pᵀHp subject to ‖p‖_M ≤ radius.
 
-    The call is compiled and cached, and works under `jit`, `vmap`, `grad` and `jvp`. An exact
+    The call is traced and cached, and works under `jit`, `vmap`, `grad` and `jvp`. An exact
     solver reports success only for a step that it has certified as the global solution. One that
     fails still returns a feasible step, no worse than the Cauchy point if H and g are finite.
 
