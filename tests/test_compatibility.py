@@ -1,5 +1,6 @@
-"""What release 0.1.0 promised: its names, its signatures, and the files that it wrote."""
+"""What each release promised: its names, its signatures, and the files that it wrote."""
 
+import itertools
 import json
 import pathlib
 import pickle
@@ -11,26 +12,38 @@ import pytest
 from numpy.testing import assert_allclose
 
 import trjax
-from tests.stored import cases
+from tests.stored import cases, later_cases
 
 pytestmark = pytest.mark.slow
 
-RELEASE = pathlib.Path(__file__).parent / "stored" / "release_0_1_0"
+FOLDERS = {cases: "release_0_1_0", later_cases: "release_67316b4"}
+each_release = pytest.mark.parametrize("release", FOLDERS, ids=FOLDERS.get)
 
 
-def unpickle(name):
-    return pickle.loads((RELEASE / f"{name}.pickle").read_bytes())
+def each(table):
+    pairs = [(release, name) for release in FOLDERS for name in getattr(release, table)]
+    return pytest.mark.parametrize(("release", "name"), pairs, ids=[name for _, name in pairs])
+
+
+def stored(release, name):
+    return pathlib.Path(__file__).parent / "stored" / FOLDERS[release] / name
+
+
+def unpickle(name, release=cases):
+    return pickle.loads(stored(release, f"{name}.pickle").read_bytes())
 
 
 @pytest.mark.quick
-def test_names_and_signatures_hold():
-    released, current = json.loads((RELEASE / "interface.json").read_text()), cases.interface()
+@each_release
+def test_names_and_signatures_hold(release):
+    released = json.loads(stored(release, "interface.json").read_text())
+    current = release.interface()
     assert not released.keys() - current.keys()
     for name, old in released.items():
         if old is None:
             continue
         new = current[name]
-        by_position = [parameter for parameter in old if not parameter.startswith("*")]
+        by_position = list(itertools.takewhile(lambda parameter: parameter[0] != "*", old))
         assert new[: len(by_position)] == by_position, name
         old, new = ({parameter.lstrip("*") for parameter in side} for side in (old, new))
         assert old <= new, name
@@ -43,41 +56,65 @@ def test_status_codes_hold():
     assert [trjax.Status[name] for name in names.split()] == list(range(7))
 
 
-@pytest.fixture(scope="module")
-def states():
-    return unpickle("states")
-
-
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
-def test_the_three_formats_load_whole_and_agree(states):
+@each_release
+def test_the_three_formats_load_whole_and_agree(release):
     import orbax.checkpoint as ocp
 
-    template = jax.tree.map(jnp.zeros_like, jax.eval_shape(cases.paused))
-    with (RELEASE / "states.eqx").open("rb") as file:
+    states = unpickle("states", release)
+    template = jax.tree.map(jnp.zeros_like, jax.eval_shape(release.paused))
+    with stored(release, "states.eqx").open("rb") as file:
         assert eqx.tree_equal(eqx.tree_deserialise_leaves(file, template), states)
         assert not file.read()
-    with ocp.StandardCheckpointer() as checkpointer:
-        restored = checkpointer.restore(RELEASE / "states.orbax", cases.for_orbax(template))
-    assert eqx.tree_equal(restored, cases.for_orbax(states))
+    with ocp.StandardCheckpointer() as loader:
+        restored = loader.restore(stored(release, "states.orbax"), release.for_orbax(template))
+    assert eqx.tree_equal(restored, release.for_orbax(states))
 
 
-@pytest.mark.parametrize("name", cases.SOLVES)
-def test_a_stored_solve_resumes(states, name):
-    solve, answer = cases.SOLVES[name]
-    (stored_x,) = states[name].x
+@each("SOLVES")
+def test_a_stored_solve_resumes(release, name):
+    (solve, answer), state = release.SOLVES[name], unpickle("states", release)[name]
+    (stored_x,) = state.x
     assert abs(stored_x - jnp.asarray(answer)).max() > 1e-4
-    assert_allclose(solve(state=states[name], max_steps=0).x, stored_x, atol=0.05)
-    sol = solve(state=states[name], max_steps=1000)
+    assert_allclose(solve(state=state, max_steps=0).x, stored_x, atol=0.05)
+    sol = solve(state=state, max_steps=1000)
     assert sol.success
     assert_allclose(sol.x, answer, 1e-7)
 
 
+def test_the_state_of_an_ended_interior_solve_is_a_warm_start():
+    solve, answer = later_cases.SOLVES["interior"]
+    sol = solve(state=unpickle("states", later_cases)["interior_ended"])
+    assert sol.success and sol.stats.steps <= 2
+    assert_allclose(sol.x, answer, 1e-7)
+
+
 @pytest.mark.parametrize("name", cases.OPTIMISERS)
-def test_a_stored_optimiser_resumes(states, name):
-    assert abs(states[name][0] - 1).max() > 1e-4
-    params, state = cases.train(cases.OPTIMISERS[name], *states[name], 200)
+def test_a_stored_optimiser_resumes(name):
+    params, state = unpickle("states")[name]
+    assert abs(params - 1).max() > 1e-4
+    params, state = cases.train(cases.OPTIMISERS[name], params, state, 200)
     assert state.count == 202
     assert_allclose(params, 1, 1e-7)
+
+
+@pytest.mark.parametrize("name", later_cases.OPTIMISERS)
+def test_a_stored_minibatch_goes_on_as_if_it_had_not_stopped(name):
+    optimiser, start = later_cases.OPTIMISERS[name], cases.X0
+    resumed, _ = later_cases.train(optimiser, *unpickle("states", later_cases)[name], 20)
+    assert_allclose(
+        resumed, later_cases.train(optimiser, start, optimiser.init(start), 22)[0], 1e-6
+    )
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", later_cases.RESULTS)
+def test_a_later_pickled_result_is_whole(name):
+    old = unpickle("results", later_cases)[name]
+    for result in (old, jax.tree.map(lambda leaf: leaf, old)):
+        assert result.success and result.message
+        assert_allclose(result.x, 1)
+    assert name == "root" or old.keys() <= later_cases.RESULTS[name]().keys()
 
 
 @pytest.mark.quick
@@ -95,6 +132,7 @@ def test_a_pickled_result_is_whole(name):
 
 
 @pytest.mark.quick
-def test_pickled_components_equal_new_ones():
-    for old, new in zip(unpickle("components"), cases.components(), strict=True):
+@each_release
+def test_pickled_components_equal_new_ones(release):
+    for old, new in zip(unpickle("components", release), release.components(), strict=True):
         assert eqx.tree_equal(old, new), new

@@ -133,10 +133,10 @@ def components():
 MODULES = ["trjax", "trjax.extend", "trjax.optax", "trjax.optimistix", "trjax.plot"]
 
 
-def interface():
+def interface(modules=MODULES):
     """Every public name, and each public member of a class, with its parameters if it has any."""
     found = {}
-    for module in map(importlib.import_module, MODULES):
+    for module in map(importlib.import_module, modules):
         for name in module.__all__:
             item = getattr(module, name)
             found[f"{module.__name__}.{name}"] = _parameters(item)

@@ -1,24 +1,25 @@
-"""How `release_0_1_0/` was made, by the code of commit b2cb676.
+"""How `release_0_1_0/` was made by commit b2cb676, and `release_67316b4/` by its commit.
 
 The stored files are never regenerated: they stand for what users have on disk. A later release gets
-a folder of its own. With that release's checkout as the working directory, run
+a folder of its own. Copy `tests/stored/*.py` into that release's checkout, and run there
 
-    PYTHONPATH=. python path/to/generate.py path/to/new/folder
+    python -m tests.stored.generate later_cases path/to/new/folder
 """
 
+import importlib
 import json
 import pathlib
 import pickle
 import sys
 
-import cases
 import equinox as eqx
 import jax
 import orbax.checkpoint as ocp
 
 jax.config.update("jax_enable_x64", True)
 
-folder = pathlib.Path(sys.argv[1]).resolve()
+cases = importlib.import_module(f"tests.stored.{sys.argv[1]}")
+folder = pathlib.Path(sys.argv[2]).resolve()
 folder.mkdir()
 
 lines = [f"{json.dumps(name)}: {json.dumps(item)}" for name, item in cases.interface().items()]
