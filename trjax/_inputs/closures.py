@@ -8,8 +8,6 @@ import jax
 
 from .._linalg import programs, varying
 from .compiled import join, split
-from .slices import with_slices
-from .waves import with_shared_waves
 
 
 class _Closure(eqx.Module):
@@ -35,6 +33,6 @@ def convert_closure(function: Callable[..., Any], *example_args: Any) -> Callabl
         return [varying.along(axes, array) for array in arrays]
 
     traced = jax.make_jaxpr(flat_function)(*varying.along(axes, example_args))
-    program = programs.without_captured(with_shared_waves(with_slices(traced)))
+    program = programs.without_captured(traced)
     run = jax.jit(lambda captured, leaves: programs.run(program, captured, leaves))
     return _Closure(list(traced.consts), program, run, outputs[0], axes)

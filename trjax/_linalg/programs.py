@@ -22,14 +22,6 @@ def run(program: Any, captured: Sequence[Any], arguments: Sequence[Any]) -> list
     return eval_jaxpr(program, [], *captured, *arguments)
 
 
-def with_equations(traced: Any, equations: Sequence[Any]) -> Any:
-    """The same object, if they are its own."""
-    if all(new is old for new, old in zip(equations, traced.eqns, strict=True)):
-        return traced
-    program = opened(traced).replace(eqns=equations)
-    return program if opened(traced) is traced else traced.replace(jaxpr=program)
-
-
 def equations_in(equation: Any) -> Iterator[Any]:
     """Those of its inner programs, at any depth."""
     for param in equation.params.values():
