@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import trjax
-from trjax._inputs.compiled import compiled
+from trjax._inputs.tracing.compiled import compiled
 
 
 class Holder:

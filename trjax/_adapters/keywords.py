@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._inputs.caller import warn
+from .._inputs.mistakes.caller import warn
 
 Function = Callable[..., Any] | None
 

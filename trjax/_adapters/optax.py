@@ -11,13 +11,13 @@ import numpy as np
 import optax
 from jax import Array
 
-from .._inputs.caller import is_called_from
-from .._inputs.checks import as_scalar, check_switches, require
-from .._inputs.closures import convert_closure
-from .._inputs.compiled import as_data, compiled
-from .._inputs.debugging import Alarms
-from .._inputs.functions import UserFunctions, build_objective
-from .._inputs.layout import Layout
+from .._inputs.functions.objective import UserFunctions, build_objective
+from .._inputs.mistakes.caller import is_called_from
+from .._inputs.mistakes.checks import as_scalar, check_switches, require
+from .._inputs.tracing.closures import convert_closure
+from .._inputs.tracing.compiled import as_data, compiled
+from .._inputs.tracing.debugging import Alarms
+from .._inputs.variables.layout import Layout
 from .._linalg import tree
 from .._linalg.control import count, when
 from .._linalg.sparse.pattern import AUTO

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import optimistix as optx
 from jax import Array
 
-from .._inputs.caller import warn
-from .._inputs.compiled import compiled
-from .._inputs.functions import UserFunctions, build_objective
-from .._inputs.layout import Layout
+from .._inputs.functions.objective import UserFunctions, build_objective
+from .._inputs.mistakes.caller import warn
+from .._inputs.tracing.compiled import compiled
+from .._inputs.variables.layout import Layout
 from .._linalg.control import count
 from .._loop.state import State
 from .._models.base import AbstractMethod

@@ -8,11 +8,10 @@ from jax import Array
 
 from .._defaults import solvers
 from .._defaults.sizes import DENSE_NEWTON_SIZE
-from .._inputs.checks import as_scalar, require
-from .._inputs.idle_options import check_method
-from .._inputs.layout import Layout
-from .._inputs.preconditioners import ready_solver
-from .._inputs.sparsity import is_spread, wants_detection, with_sparsity
+from .._inputs.mistakes.checks import as_scalar, require
+from .._inputs.mistakes.idle_options import check_method
+from .._inputs.tracing.indices import wants_detection
+from .._inputs.variables.layout import Layout
 from .._linalg import tree
 from .._linalg.control import count
 from .._linalg.tree import Vector
@@ -28,6 +27,8 @@ from .._models.composite import Composite, Separable
 from .._models.fits.rows import has_samples
 from .._models.newton import Newton
 from .._models.objective import AbstractObjective, Conventions, Objective, Point
+from .._plan.choice import ready_solver
+from .._plan.sparsity import is_spread, with_sparsity
 from .._results.status import MOVED, RUNNING, Status, first_status
 from .._subproblem.krylov.base import AbstractKrylovSolver
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from .._inputs.caller import is_called_from
+from .._inputs.mistakes.caller import is_called_from
 
 _PUT_BACK = (
     "Under `optax.masked` or `optax.partition`, `value_fn` gets an `optax.MaskedNode` for each "

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import scipy.sparse
 from jaxtyping import PyTree
 
-from .._inputs.compiled import as_arguments, as_data, join, split
-from .._inputs.errors import explain_mistakes
-from .._inputs.functions import UserFunctions, build_objective
-from .._inputs.layout import Layout
-from .._inputs.residuals import Fit, build_fit
-from .._inputs.sparsity import THOROUGH, hessian_graph, hide_indices, jacobian_graph, show_indices
+from .._inputs.functions.objective import UserFunctions, build_objective
+from .._inputs.functions.residuals import Fit, build_fit
+from .._inputs.mistakes.errors import explain_mistakes
+from .._inputs.tracing.compiled import as_arguments, as_data, join, split
+from .._inputs.tracing.indices import hide_indices, show_indices
+from .._inputs.variables.layout import Layout
+from .._plan.sparsity import THOROUGH, hessian_graph, jacobian_graph
 
 
 @explain_mistakes

@@ -9,14 +9,14 @@ from jax import Array
 from jaxtyping import ArrayLike, PyTree
 
 from .._constraints.interior.method import InteriorPoint
-from .._inputs.checks import require
-from .._inputs.compiled import as_data
-from .._inputs.constraints import UserConstraints
-from .._inputs.errors import explain_mistakes
-from .._inputs.functions import check_autodiff
-from .._inputs.idle_options import check_loss_scale
+from .._inputs.functions.constraints import UserConstraints
+from .._inputs.functions.objective import check_autodiff
+from .._inputs.functions.residuals import Fit, as_mask, build_fit, rows_in_use
+from .._inputs.mistakes.checks import require
+from .._inputs.mistakes.errors import explain_mistakes
+from .._inputs.mistakes.idle_options import check_loss_scale
 from .._inputs.options import Options, as_watch, set_up
-from .._inputs.residuals import Fit, as_mask, build_fit, rows_in_use
+from .._inputs.tracing.compiled import as_data
 from .._linalg import tree
 from .._loop.host.listener import Snapshot
 from .._loop.state import State

@@ -8,9 +8,9 @@ from typing import Any
 from jaxtyping import ArrayLike, PyTree
 
 from .._constraints.interior.method import InteriorPoint
-from .._inputs.constraints import UserConstraints
-from .._inputs.errors import explain_mistakes
-from .._inputs.functions import UserFunctions, build_objective
+from .._inputs.functions.constraints import UserConstraints
+from .._inputs.functions.objective import UserFunctions, build_objective
+from .._inputs.mistakes.errors import explain_mistakes
 from .._inputs.options import Options, as_watch, set_up
 from .._loop.host.listener import Snapshot
 from .._loop.state import State

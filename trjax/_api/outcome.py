@@ -9,23 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._constraints.box import Box
-from .._constraints.interior.method import InteriorPoint
 from .._implicit.linear import frozen
 from .._implicit.minimizer import lagrangian_gradient
-from .._inputs.constraints import Shapes, build_problem
-from .._inputs.interior import asked_interior, default_interior
-from .._inputs.layout import Layout
-from .._inputs.modes import default_method, in_working_mode, refuse_second_order
+from .._inputs.functions.constraints import Shapes, build_problem
 from .._inputs.options import Options, Setup
-from .._inputs.preconditioners import ready_solver
-from .._inputs.sparsity import wants_detection, with_sparsity
+from .._inputs.variables.layout import Layout
 from .._linalg import tree
 from .._linalg.tree import Vector
 from .._loop.state import Stats
 from .._models.objective import AbstractObjective
-from .._solve.interior import Interior
+from .._plan import choice
 from .._solve.minimum import solve_minimum
-from .._solve.request import Method
 from .records import listening, records
 from .solution import Multipliers, Solution
 
@@ -44,26 +38,10 @@ def solve(objective: Kind, options: Options, setup: Setup) -> tuple[Solution, Ve
         layout,
         request.x,
     )
-    problem, has_models = in_working_mode(problem, request.x)
-    objective, method = cast(Kind, problem.objective), options.method
-    if method is None:
-        method = default_method(problem, request.x, has_models)
-    elif not has_models:
-        refuse_second_order(method, problem)
-    chosen: Method | Interior
-    if isinstance(method, InteriorPoint):
-        chosen = asked_interior(problem, request.x, is_thorough=wants_detection(method))
-    elif problem.constraints is None and problem.linear is None:
-        has_gtol = request.limits.gtol is not None
-        chosen, patterned = with_sparsity(
-            method, objective, request.x, has_gtol=has_gtol, has_box=box is not None
-        )
-        problem = dataclasses.replace(problem, objective=patterned)
-    elif options.method is None and has_models:
-        chosen = default_interior(problem, request.x, line_search=request.line_search) or method
-    else:
-        chosen = method
-    ready = functools.partial(ready_solver, layout=layout, x=request.x, gtol=request.limits.gtol)
+    problem, chosen = choice.for_minimum(problem, options.method, request)
+    ready = functools.partial(
+        choice.ready_solver, layout=layout, x=request.x, gtol=request.limits.gtol
+    )
     result = solve_minimum(problem, chosen, listening(request, problem, layout), ready)
     found, unit = result.found, result.unit
     status, stats, history, state = records(result, problem.objective, options, layout)
@@ -89,7 +67,7 @@ def solve(objective: Kind, options: Options, setup: Setup) -> tuple[Solution, Ve
         history=history,
         state=state,
     )
-    return solution, found.x, objective.in_unit(unit)
+    return solution, found.x, cast(Kind, problem.objective)
 
 
 def _unpack_multipliers(

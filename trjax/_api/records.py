@@ -12,10 +12,10 @@ from jax import Array
 
 from .._constraints.problem import Problem
 from .._implicit.linear import frozen
-from .._inputs.compiled import at_full_precision, compiled
-from .._inputs.errors import in_any_reading
-from .._inputs.layout import Layout
+from .._inputs.mistakes.errors import in_any_reading
 from .._inputs.options import Options
+from .._inputs.tracing.compiled import at_full_precision, compiled
+from .._inputs.variables.layout import Layout
 from .._linalg import tree, varying
 from .._linalg.control import count, when
 from .._linalg.tree import Vector

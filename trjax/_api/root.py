@@ -1,6 +1,5 @@
 """The entry point for systems of equations."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,23 +7,19 @@ from typing import Any
 from jaxtyping import ArrayLike, PyTree
 
 from .._constraints.problem import Problem
-from .._defaults import solvers
-from .._inputs.checks import as_scalar, require
-from .._inputs.compiled import as_data
-from .._inputs.constraints import UserConstraints
-from .._inputs.errors import explain_mistakes
-from .._inputs.functions import check_autodiff
-from .._inputs.modes import in_working_mode
+from .._inputs.functions.constraints import UserConstraints
+from .._inputs.functions.objective import check_autodiff
+from .._inputs.functions.residuals import Fit, build_fit
+from .._inputs.mistakes.checks import as_scalar, require
+from .._inputs.mistakes.errors import explain_mistakes
 from .._inputs.options import Options, as_watch, set_up
-from .._inputs.preconditioners import ready_solver
-from .._inputs.residuals import Fit, build_fit
-from .._inputs.sparsity import is_spread, with_sparsity
-from .._linalg import tree
+from .._inputs.tracing.compiled import as_data
 from .._loop.host.listener import Snapshot
 from .._loop.state import State
 from .._models.fits.gauss_newton import GaussNewton
 from .._models.fits.sum_of_squares import SumOfSquares
 from .._models.objective import Autodiff
+from .._plan import choice
 from .._solve.roots.search import solve_root
 from .outcome import one_more_value
 from .records import entry, listening, records, run
@@ -89,19 +84,12 @@ def _root(fit: Fit, tol: Any, options: Options) -> RootSolution:
         request = request._replace(valid=request.valid & (tol >= 0))
     x = request.x
     problem = Problem(build_fit(fit, options.args, layout, x, scale), box, None, None)
-    problem, has_products = in_working_mode(problem, x)
     method = options.method or GaussNewton()
     assert isinstance(method, GaussNewton)
-    chosen, system = method, problem.objective
-    if has_products:
-        # A bent step gains nothing where Newton's own is to be had.
-        chosen, system = with_sparsity(method, system, x, has_gtol=False, has_box=True)
+    problem, chosen = choice.for_root(problem, method, x)
+    system = problem.objective
     assert isinstance(system, SumOfSquares)
-    if method.solver is None and system.pattern is None and not is_spread(x):
-        needs_matrix = not has_products or system.autodiff == "forward"
-        chosen = GaussNewton(solvers.for_root(tree.size(x), system.rows, needs_matrix=needs_matrix))
-    problem = dataclasses.replace(problem, objective=system)
-    solver = ready_solver(chosen, chosen.view(system, x), layout, x, None)
+    solver = choice.ready_solver(chosen, chosen.view(system, x), layout, x, None)
     request = listening(request, problem, layout)
     result = solve_root(problem, chosen, solver, request, tol, is_default=method.solver is None)
     status, stats, history, state = records(result, system, options, layout)

@@ -8,11 +8,8 @@ from jax import Array
 from jaxtyping import ArrayLike, PyTree
 
 from .._defaults import solvers
-from .._inputs.checks import as_scalar, require
-from .._inputs.compiled import as_data, at_full_precision, evaluated
-from .._inputs.constraints import as_rows
-from .._inputs.errors import explain_mistakes
-from .._inputs.hessians import (
+from .._inputs.functions.constraints import as_rows
+from .._inputs.matrices.hessians import (
     Positions,
     as_compact,
     as_operator,
@@ -21,15 +18,18 @@ from .._inputs.hessians import (
     positions_of,
     stored_arrays,
 )
-from .._inputs.layout import Layout
-from .._inputs.norms import as_norm, check_norm, is_matrix
-from .._inputs.preconditioners import bind_preconditioner
-from .._inputs.sparse_penalty import PenaltyPositions, in_jax, penalty_positions
-from .._inputs.sparsity import solver_for_matrix
+from .._inputs.matrices.norms import as_norm, check_norm, is_matrix
+from .._inputs.matrices.preconditioners import bind_preconditioner
+from .._inputs.matrices.sparse_penalty import PenaltyPositions, in_jax, penalty_positions
+from .._inputs.mistakes.checks import as_scalar, require
+from .._inputs.mistakes.errors import explain_mistakes
+from .._inputs.tracing.compiled import as_data, at_full_precision, evaluated
+from .._inputs.variables.layout import Layout
 from .._linalg import tree
 from .._linalg.sparse.pattern import Band
 from .._operators.low_rank import LowRank
 from .._operators.penalty import Penalty
+from .._plan.sparsity import solver_for_matrix
 from .._solve.subproblem import solve_step
 from .._subproblem.base import AbstractSolver, Step, StepStats, Subproblem, check_solver
 from .._subproblem.dense.more_sorensen import MoreSorensen

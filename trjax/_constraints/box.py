@@ -16,25 +16,15 @@ from .._models.base import Model
 from .._models.objective import AbstractObjective, Point
 from .._subproblem.base import AbstractSolver
 from .box_steps import BoxStepper
-
-_SHY_SHARE = 0.9
-"""How far a step goes towards a bound on which the objective or its slope isn't finite."""
-_BOLD, _WARY, _SHY = range(3)
-"""A variable's bound hasn't spoilt a step; has; or spoilt the last, and the next stops short."""
+from .sides import BOLD, SHY, WARY, Sides
 
 
-class Box(Domain):
-    lower: Vector
-    upper: Vector
-
+class Box(Sides, Domain):
     is_whole: ClassVar[bool] = False
 
-    def clip(self, x: Vector) -> Vector:
-        return jax.tree.map(jnp.clip, x, self.lower, self.upper)
-
-    def around(self, x: Vector, convert: Callable[[Vector], Vector]) -> "Box":
+    def around(self, x: Vector, convert: Callable[[Vector], Vector]) -> Sides:
         """The bounds on a step from x, in the model's units."""
-        return Box(*(convert(tree.subtract(b, x)) for b in (self.lower, self.upper)))
+        return Sides(*(convert(tree.subtract(b, x)) for b in (self.lower, self.upper)))
 
     def move(self, objective: AbstractObjective, x: Vector, p: Vector) -> Vector:
         def land(
@@ -60,11 +50,8 @@ class Box(Domain):
             self.upper,
         )
 
-    def is_free(self, x: Vector) -> Vector:
-        return jax.tree.map(lambda x, low, high: (low < x) & (x < high), x, self.lower, self.upper)
-
     def first_caution(self, x: Vector) -> Vector:
-        return jax.tree.map(lambda zero: zero.astype(jnp.int8), tree.full_like(x, _BOLD))
+        return jax.tree.map(lambda zero: zero.astype(jnp.int8), tree.full_like(x, BOLD))
 
     def next_caution(
         self, caution: Vector, x: Vector, trial: Point, accepted: Array, is_spoilt: Array
@@ -74,17 +61,17 @@ class Box(Domain):
             is_sound = tree.all_of(jnp.isfinite, trial.grad)
             is_culprit = jax.tree.map(
                 lambda was_free, is_free, g, c: (
-                    was_free & ~is_free & (c != _SHY) & (is_sound | ~jnp.isfinite(g))
+                    was_free & ~is_free & (c != SHY) & (is_sound | ~jnp.isfinite(g))
                 ),
                 self.is_free(x),
                 self.is_free(trial.x),
                 trial.grad,
                 caution,
             )
-            caution = jax.tree.map(lambda is_it, c: jnp.where(is_it, _SHY, c), is_culprit, caution)
+            caution = jax.tree.map(lambda is_it, c: jnp.where(is_it, SHY, c), is_culprit, caution)
             return caution, ~tree.all_of(jnp.logical_not, is_culprit)
 
-        caution = jax.tree.map(lambda c: jnp.where(accepted, jnp.minimum(c, _WARY), c), caution)
+        caution = jax.tree.map(lambda c: jnp.where(accepted, jnp.minimum(c, WARY), c), caution)
         return when(is_spoilt, lambda carry: blame(carry[0]), (caution, jnp.zeros((), bool)))
 
     def near(
@@ -97,42 +84,13 @@ class Box(Domain):
 
         def drawn_in(bound: Array, x: Array, margin: Array, caution: Array) -> Array:
             is_close = jnp.abs(x - bound) <= margin + 10 * eps * jnp.abs(x)
-            return jnp.where((caution != _BOLD) & is_close, x, bound)
+            return jnp.where((caution != BOLD) & is_close, x, bound)
 
         return Box(
             *(
                 jax.tree.map(drawn_in, side, x, margins, caution)
                 for side in (self.lower, self.upper)
             )
-        )
-
-    def drawn_back(self, caution: Vector) -> "Box":
-        """These bounds on a step, short of those that spoilt the last one."""
-
-        def shrunk(side: Array, caution: Array) -> Array:
-            return jnp.where(caution == _SHY, _SHY_SHARE * side, side)
-
-        return Box(*(jax.tree.map(shrunk, side, caution) for side in (self.lower, self.upper)))
-
-    def room(self, x: Vector, p: Vector) -> Array:
-        rates = jax.tree.map(
-            lambda p, x, low, high: jnp.where(p == 0, 0, p / (jnp.where(p < 0, low, high) - x)),
-            p,
-            x,
-            self.lower,
-            self.upper,
-        )
-        return 1 / tree.max_abs(rates)
-
-    def reduce(self, x: Vector, grad: Vector) -> Vector:
-        return jax.tree.map(
-            lambda x, g, low, high: jnp.where(
-                ((x <= low) & (g > 0)) | ((x >= high) & (g < 0)), 0, g
-            ),
-            x,
-            grad,
-            self.lower,
-            self.upper,
         )
 
     def _stepper(

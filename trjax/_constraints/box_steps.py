@@ -6,7 +6,6 @@ repeats while the searches keep meeting new bounds.
 """
 
 import copy
-import typing
 from typing import Any, NamedTuple
 
 import jax
@@ -20,9 +19,7 @@ from .._linalg.tree import Vector
 from .._loop.stepper import Stepper
 from .._models.base import AbstractMethod, Model
 from .._subproblem.base import AbstractSolver, Candidate, Subproblem, no_step
-
-if typing.TYPE_CHECKING:
-    from .box import Box
+from .sides import Sides
 
 _MAX_FACES = 8
 
@@ -50,7 +47,7 @@ class _Search(NamedTuple):
 
 
 class BoxStepper(Stepper):
-    def __init__(self, solver: AbstractSolver, model: Model, forcing: Array, box: "Box") -> None:
+    def __init__(self, solver: AbstractSolver, model: Model, forcing: Array, box: Sides) -> None:
         self.solver, self.model, self.forcing, self.box = solver, model, forcing, box
         self.origin = tree.zeros_like(model.grad)
         self.steepest, self.slope = tree.normalize(self.uphill())

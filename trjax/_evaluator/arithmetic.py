@@ -9,6 +9,7 @@ from jax import lax
 
 from .rules import Function, Site, rule
 
+_INVERSES = ("asin", "acos", "atan", "asinh")
 _PAIRWISE = 128
 """NumPy adds a longer row in pairs, but a column in sequence, which loses digits."""
 
@@ -35,7 +36,7 @@ _entrywise("biuf", {"max": np.maximum, "min": np.minimum})
 _entrywise("iuf", {"clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high)})
 _entrywise("f", _named(np, "floor ceil") | {"is_finite": np.isfinite})
 _entrywise("f", _named(np, "sqrt log log1p expm1 sin cos tan sinh cosh tanh"), pace=150)
-_entrywise("f", {n: getattr(np, f"arc{n[1:]}") for n in ("asin", "acos", "atan")}, pace=150)
+_entrywise("f", {n: getattr(np, f"arc{n[1:]}") for n in _INVERSES}, pace=150)
 _entrywise("f", {"rsqrt": lambda x: 1 / np.sqrt(x)}, pace=150)
 _entrywise("f", _named(np, "exp exp2 nextafter") | {"atan2": np.arctan2}, rounds=True, pace=150)
 _entrywise("f", {"logistic": lambda x: 1 / (1 + np.exp(-x))}, rounds=True, pace=150)

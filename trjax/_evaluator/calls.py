@@ -63,7 +63,7 @@ def _is_on_host(x: Any) -> bool:
     """And free to move. The result of a committed array must be put where that is."""
     if not isinstance(x, jax.Array):
         return not isinstance(x, Tracer)
-    return not (isinstance(x, Tracer) or x.committed) and x.device.platform == "cpu"
+    return not (isinstance(x, Tracer) or x.committed) and next(iter(x.devices())).platform == "cpu"
 
 
 def _to_put(value: Any, aval: Any) -> Any:

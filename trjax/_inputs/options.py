@@ -18,17 +18,17 @@ from .._loop.state import State
 from .._loop.stopping import Limits
 from .._loop.watch import MOST_STEPS, Watch
 from .._solve.request import Method, Request
-from .bounds import as_box, as_sides
-from .caller import warn
-from .checks import as_scalar, check_switches, require
-from .compiled import as_arguments, as_data
-from .constraints import UserConstraints
-from .debugging import Alarms
-from .functions import split_aux
-from .habits import method_hint
-from .idle_options import check_constrained_method, check_method, check_multiplier_method
-from .layout import Layout
-from .sparsity import hide_indices, show_indices, wants_detection
+from .functions.constraints import UserConstraints
+from .functions.objective import split_aux
+from .mistakes.caller import warn
+from .mistakes.checks import as_scalar, check_switches, require
+from .mistakes.habits import method_hint
+from .mistakes.idle_options import check_constrained_method, check_method, check_multiplier_method
+from .tracing.compiled import as_arguments, as_data
+from .tracing.debugging import Alarms
+from .tracing.indices import hide_indices, show_indices, wants_detection
+from .variables.bounds import as_box, as_sides
+from .variables.layout import Layout
 
 
 class Options(NamedTuple):

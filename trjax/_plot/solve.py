@@ -16,8 +16,8 @@ from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 
 from .._api.solution import LeastSquaresSolution, Solution
-from .._inputs.compiled import as_arguments, as_data, join, split
-from .._inputs.layout import Layout
+from .._inputs.tracing.compiled import as_arguments, as_data, join, split
+from .._inputs.variables.layout import Layout
 from .._loop.watch import History
 from .canvas import axes_or_new, draw_contours, grid
 

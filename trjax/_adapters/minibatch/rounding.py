@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._inputs.layout import Layout
+from ..._inputs.variables.layout import Layout
 from ..._linalg import tree
 from ..._linalg.tree import Vector
 

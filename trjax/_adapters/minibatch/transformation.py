@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ..._inputs.checks import as_scalar, require
-from ..._inputs.layout import Layout
+from ..._inputs.mistakes.checks import as_scalar, require
+from ..._inputs.variables.layout import Layout
 from ..._linalg import tree
 from ..._linalg.control import count
 from ..._linalg.tree import Vector

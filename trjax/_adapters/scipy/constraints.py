@@ -12,8 +12,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ..._api.solution import Multipliers
-from ..._inputs.caller import warn
-from ..._inputs.compiled import as_data, at_full_precision, evaluated
+from ..._inputs.mistakes.caller import warn
+from ..._inputs.tracing.compiled import as_data, at_full_precision, evaluated
 from ..._linalg import dense
 from .arguments import Call, as_args, as_array
 from .results import is_concrete

@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy.optimize import OptimizeWarning
 
-from ..._inputs.compiled import at_full_precision, evaluated
+from ..._inputs.tracing.compiled import at_full_precision, evaluated
 from ..._linalg import dense, lapack, tree
 from ..._linalg.dense.tall import inverse_root, right_singular
 from ..._operators.factored import Factored

@@ -13,12 +13,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..._constraints.problem import Problem
 from ..._defaults.sizes import FACTORED_COLUMNS, FACTORED_ENTRIES
-from ..._inputs.compiled import as_data, at_full_precision, evaluated
-from ..._inputs.errors import explain_mistakes, in_any_reading
-from ..._inputs.functions import UserFunctions, build_objective
-from ..._inputs.layout import Layout
-from ..._inputs.modes import in_working_mode
-from ..._inputs.residuals import Fit, build_fit
+from ..._inputs.functions.objective import UserFunctions, build_objective
+from ..._inputs.functions.residuals import Fit, build_fit
+from ..._inputs.mistakes.errors import explain_mistakes, in_any_reading
+from ..._inputs.tracing.compiled import as_data, at_full_precision, evaluated
+from ..._inputs.tracing.modes import in_working_mode
+from ..._inputs.variables.layout import Layout
 from ..._linalg import lapack, tree
 from ..._linalg.columns import map_columns
 from ..._linalg.dense import symmetric_part

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from ..._api.least_squares import least_squares as solve
 from ..._defaults.sizes import FACTORED_ENTRIES
-from ..._inputs.compiled import as_data, evaluated
+from ..._inputs.tracing.compiled import as_data, evaluated
 from ..._loop.host.listener import Snapshot
 from ..._models.fits.gauss_newton import GaussNewton
 from ..._models.fits.losses import LOSSES

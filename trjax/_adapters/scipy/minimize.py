@@ -11,8 +11,8 @@ import scipy.optimize
 
 from ..._api.minimize import minimize as solve
 from ..._api.solution import Solution
-from ..._inputs.caller import warn
-from ..._inputs.functions import UserFunctions
+from ..._inputs.functions.objective import UserFunctions
+from ..._inputs.mistakes.caller import warn
 from ..._loop.host.listener import Snapshot
 from ..._models.secant.bfgs import BFGS
 from ..._models.secant.limited_memory import LBFGS, LSR1

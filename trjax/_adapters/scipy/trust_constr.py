@@ -11,8 +11,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ..._api.solution import Multipliers, Solution
-from ..._inputs.compiled import at_full_precision, evaluated
-from ..._inputs.functions import UserFunctions
+from ..._inputs.functions.objective import UserFunctions
+from ..._inputs.tracing.compiled import at_full_precision, evaluated
 from ..._loop.host.listener import Snapshot
 from .constraints import KINDS, Constraint, multipliers_of, values_and_violation
 from .derivatives import evaluate, is_small, jacobian, jacobian_operator

@@ -1,4 +1,7 @@
-"""The singular value decomposition of small matrices, many at a time."""
+"""The singular value decomposition of small matrices, many at a time.
+
+Rotations vectorise across a batch, where LAPACK takes its matrices one by one.
+"""
 
 from typing import Any
 

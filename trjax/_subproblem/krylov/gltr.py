@@ -111,6 +111,7 @@ def _solve_globally(
 
     def run(rounds: _Rounds) -> _Rounds:
         phase, step, z, eigenvalue = rounds
+        # The certificate would mend the step without this phase, but could miss the hard case.
         certifying = phase == _CERTIFY
         gain = jnp.maximum(step.matrix_norm, probe_gain)
         # A nearly hard case is deflated too: the Krylov space resolves it badly.

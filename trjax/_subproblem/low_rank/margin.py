@@ -1,4 +1,7 @@
-"""A certificate for a low-rank step from k × k matrices, where H + λI is clearly definite."""
+"""A certificate for a low-rank step from k × k matrices, where H + λI is clearly definite.
+
+It spares the orthonormal factors of the general certificate, which cost more than the step.
+"""
 
 import jax
 import jax.numpy as jnp

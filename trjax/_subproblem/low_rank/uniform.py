@@ -1,4 +1,7 @@
-"""The subproblem for H = γI + VᵀEV, which has only k + 1 distinct eigenvalues."""
+"""The subproblem for H = γI + VᵀEV, which has only k + 1 distinct eigenvalues.
+
+Its iteration touches no vector of length n, which makes it several times as fast as `general.py`.
+"""
 
 from typing import NamedTuple
 

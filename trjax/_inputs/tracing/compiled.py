@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._evaluator import jit_when_hot
+from ..._evaluator import jit_when_hot
 from .fingerprint import fingerprint
 
 T = TypeVar("T")

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import tree
-from .._linalg.tree import Vector
-from .._models.objective import Autodiff, Conventions, Objective
-from .._operators.base import check_dense_size
-from .closures import convert_closure
-from .layout import Layout
+from ..._linalg import tree
+from ..._linalg.tree import Vector
+from ..._models.objective import Autodiff, Conventions, Objective
+from ..._operators.base import check_dense_size
+from ..tracing.closures import convert_closure
+from ..variables.layout import Layout
 
 
 class UserFunctions(NamedTuple):

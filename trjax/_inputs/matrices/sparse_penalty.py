@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from .._defaults.sizes import DENSE_NEWTON_SIZE
-from .._defaults.sparse import MAX_PAIRS
-from .._linalg.sparse.graphs import graph_of
-from .._linalg.sparse.indexing import add_at, take
-from .._linalg.sparse.pattern import positions_in
-from .._linalg.sparse.rectangular import Rectangular
-from .._linalg.tree import Vector
-from .._operators.penalty import Penalty
-from .._operators.sparse_penalty import Extended, SparsePenalised
-from .checks import as_scalar
+from ..._defaults.sizes import DENSE_NEWTON_SIZE
+from ..._defaults.sparse import MAX_PAIRS
+from ..._linalg.sparse.graphs import graph_of
+from ..._linalg.sparse.indexing import add_at, take
+from ..._linalg.sparse.pattern import positions_in
+from ..._linalg.sparse.rectangular import Rectangular
+from ..._linalg.tree import Vector
+from ..._operators.penalty import Penalty
+from ..._operators.sparse_penalty import Extended, SparsePenalised
+from ..mistakes.checks import as_scalar
+from ..variables.layout import Layout
 from .hessians import Positions, as_residual, check_square, from_scipy, has_positions, positions_of
-from .layout import Layout
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Which derivatives JAX can take of a problem, in which mode, and the method that suits them.
+"""Which derivatives JAX can take of a problem, and in which mode.
 
 A `custom_vjp` has no forward mode, and a `while_loop` no reverse mode. Either may have a first
 derivative and no second, as a solve by Diffrax does, and so may a special function such as
@@ -14,34 +14,18 @@ from typing import Any
 import jax
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from .._constraints.interior.method import InteriorPoint
-from .._constraints.multipliers.methods import AbstractMultiplierMethod
-from .._constraints.problem import Problem
-from .._defaults import sizes, solvers
-from .._evaluator import opened
-from .._linalg import tree
-from .._linalg.programs import primitives
-from .._linalg.tree import Vector
-from .._models.fits.gauss_newton import GaussNewton
-from .._models.fits.sum_of_squares import SumOfSquares
-from .._models.newton import Newton
-from .._models.objective import Autodiff
-from .._models.secant.bfgs import BFGS
-from .._models.secant.limited_memory import LBFGS
-from .._solve.request import Method
-from .._subproblem.dense.more_sorensen import MoreSorensen
+from ..._constraints.problem import Problem
+from ..._evaluator import opened
+from ..._linalg.programs import primitives
+from ..._linalg.tree import Vector
+from ..._models.fits.sum_of_squares import SumOfSquares
+from ..._models.objective import Autodiff
 
 _DOUBTFUL = {"while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call", "new_ref"}
 """Primitives that may lack a mode. With none of them, no mode reaches further than the usual."""
 _REFUSAL = "custom_lin"
 """What forward mode leaves of a `custom_vjp`. It raises only when it is compiled."""
 _SLOPES, _MODELS, _ALL = 1, 2, 3
-
-_NO_SECOND = (
-    "JAX can take first derivatives of this problem but no second ones, which `{}` needs. Leave "
-    "`method` out, or pass `trjax.BFGS()` or `trjax.LBFGS()`. With Diffrax, "
-    "`adjoint=diffrax.ForwardMode()` has both."
-)
 
 
 def in_working_mode(problem: Problem, x: Vector) -> tuple[Problem, bool]:
@@ -68,27 +52,6 @@ def in_working_mode(problem: Problem, x: Vector) -> tuple[Problem, bool]:
         best = dataclasses.replace(best, constraints=constraints)
     # With no derivative at all, JAX's own complaint says the most.
     return best, reach != _SLOPES
-
-
-def default_method(problem: Problem, x: Vector, has_models: bool) -> Method:
-    objective, size = problem.objective, tree.size(x)
-    is_free = problem.constraints is None and problem.linear is None
-    if isinstance(objective, SumOfSquares):
-        is_dense = solvers.for_gauss_newton(size, objective.rows).needs_matrix
-        if has_models and is_free and not is_dense and objective.autodiff == "forward":
-            return GaussNewton(MoreSorensen())  # Forward mode has no Jᵀv.
-        if has_models or (is_free and is_dense):
-            return GaussNewton()
-    if has_models:
-        return Newton()
-    return BFGS() if size <= sizes.FACTORED_BFGS_SIZE else LBFGS()
-
-
-def refuse_second_order(method: Method | InteriorPoint, problem: Problem) -> None:
-    if isinstance(method, AbstractMultiplierMethod):
-        method = method.method or method.default_method(problem.constraints is not None)
-    if isinstance(method, InteriorPoint) or method.is_second_order:
-        raise TypeError(_NO_SECOND.format(type(method).__name__))
 
 
 def _in_mode(problem: Problem, mode: Autodiff) -> Problem:

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from .._constraints.box import Box
-from .._linalg import tree
-from .compiled import Traced, as_data
+from ..._constraints.box import Box
+from ..._linalg import tree
+from ..tracing.compiled import Traced, as_data
 from .layout import Layout
 from .two_by_two import doubt_reading
 

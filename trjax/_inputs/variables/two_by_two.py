@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
-from .caller import warn
+from ..mistakes.caller import warn
 
 
 def doubt_reading(bounds: Any, sides: list[Any], x0: Any) -> None:

@@ -5,11 +5,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
 from .._defaults import sizes, solvers, sparse
+from .._inputs.mistakes.caller import warn
 from .._linalg import tree
 from .._linalg.cholesky.analysis import MAX_FACTOR_ENTRIES
 from .._linalg.sparse.graphs import Graph
@@ -34,7 +33,6 @@ from .._operators.base import MAX_DENSE_SIZE
 from .._sparsity.walk import Effort, find_pattern
 from .._subproblem.base import AbstractSolver
 from .._subproblem.dense.more_sorensen import MoreSorensen
-from .caller import warn
 
 THOROUGH = Effort(longest=5000, budget=10**9)
 QUICK = Effort(longest=128, budget=3 * 10**8)
@@ -45,44 +43,6 @@ TOO_MUCH_FILL = (
     f"The sparse factor would hold more than {MAX_FACTOR_ENTRIES:,} numbers, which is the limit. "
     "Leave `solver` out to fall back on matrix-free steps, or pass `trjax.GLTR()`."
 )
-
-
-@dataclasses.dataclass(frozen=True)
-class _Indices:
-    """An integer array as part of the key of a compiled call."""
-
-    dtype: np.dtype
-    shape: tuple[int, ...]
-    content: bytes = dataclasses.field(repr=False)
-
-
-def wants_detection(method: Any) -> bool:
-    return getattr(method, "pattern", None) == AUTO
-
-
-def hide_indices(args: Any) -> Any:
-    """Concrete integer arrays become static, so that a detection can read them."""
-
-    def hide(leaf: Any) -> Any:
-        if not eqx.is_array(leaf) or isinstance(leaf, Tracer) or not _is_integer(leaf):
-            return leaf
-        return _Indices(leaf.dtype, leaf.shape, np.asarray(leaf).tobytes())
-
-    return jax.tree.map(hide, args)
-
-
-def _is_integer(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, np.integer)
-
-
-def show_indices(args: Any) -> Any:
-    def show(leaf: Any) -> Any:
-        if not isinstance(leaf, _Indices):
-            return leaf
-        return jnp.asarray(np.frombuffer(leaf.content, leaf.dtype).reshape(leaf.shape))
-
-    with jax.ensure_compile_time_eval():
-        return jax.tree.map(show, args)
 
 
 def jacobian_graph(objective: SumOfSquares, x: Vector, effort: Effort) -> Graph | None:

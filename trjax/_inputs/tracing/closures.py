@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .._linalg import programs, varying
+from ..._linalg import programs, varying
 from .compiled import join, split
 
 

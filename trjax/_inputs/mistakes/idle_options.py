@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from .._constraints.multipliers.methods import AbstractMultiplierMethod
-from .._defaults.sizes import DENSE_NEWTON_SIZE
-from .._linalg.sparse.pattern import AUTO, Entries
-from .._models.base import AbstractMethod
-from .._models.fits.gauss_newton import GaussNewton
-from .._models.newton import Newton
-from .._models.secant.bfgs import BFGS
-from .._models.secant.limited_memory import LBFGS, LMBFGS, LSR1
-from .._subproblem.dense.more_sorensen import MoreSorensen
-from .._subproblem.krylov.base import preconditioner_of
-from .._subproblem.preconditioners import DiagonalPreconditioner, IncompleteCholesky
+from ..._constraints.multipliers.methods import AbstractMultiplierMethod
+from ..._defaults.sizes import DENSE_NEWTON_SIZE
+from ..._linalg.sparse.pattern import AUTO, Entries
+from ..._models.base import AbstractMethod
+from ..._models.fits.gauss_newton import GaussNewton
+from ..._models.newton import Newton
+from ..._models.secant.bfgs import BFGS
+from ..._models.secant.limited_memory import LBFGS, LMBFGS, LSR1
+from ..._subproblem.dense.more_sorensen import MoreSorensen
+from ..._subproblem.krylov.base import preconditioner_of
+from ..._subproblem.preconditioners import DiagonalPreconditioner, IncompleteCholesky
 from .caller import warn
 
 

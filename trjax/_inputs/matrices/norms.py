@@ -7,16 +7,16 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
-from .._implicit.linear import frozen
-from .._linalg import tree
-from .._linalg.tree import Vector
-from .._operators.base import Dense, Product
-from .._operators.low_rank import LowRank
-from .._operators.norms import CholeskyWhitening, DiagonalWhitening, LowRankWhitening, Norm
-from .checks import require
-from .compiled import as_data
+from ..._implicit.linear import frozen
+from ..._linalg import tree
+from ..._linalg.tree import Vector
+from ..._operators.base import Dense, Product
+from ..._operators.low_rank import LowRank
+from ..._operators.norms import CholeskyWhitening, DiagonalWhitening, LowRankWhitening, Norm
+from ..mistakes.checks import require
+from ..tracing.compiled import as_data
+from ..variables.layout import Layout
 from .hessians import as_compact, as_symmetric_matrix
-from .layout import Layout
 
 
 def check_norm(norm: Any, grad: Any) -> None:

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._constraints.box import Box
-from .._constraints.problem import Constraints, Problem
-from .._linalg import dense, tree
-from .._linalg.tree import Vector
-from .._models.objective import AbstractObjective
-from .closures import convert_closure
-from .layout import Layout
+from ..._constraints.box import Box
+from ..._constraints.problem import Constraints, Problem
+from ..._linalg import dense, tree
+from ..._linalg.tree import Vector
+from ..._models.objective import AbstractObjective
+from ..tracing.closures import convert_closure
+from ..variables.layout import Layout
 
 
 class UserConstraints(NamedTuple):

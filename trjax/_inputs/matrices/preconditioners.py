@@ -1,30 +1,17 @@
 """Fitting a solver's preconditioner, as the user wrote it, to the packed and scaled variables."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._linalg import tree
-from .._linalg.sparse.pattern import Pattern, fit_pattern
-from .._linalg.tree import Vector
-from .._models.base import AbstractMethod
-from .._models.objective import AbstractObjective
-from .._subproblem.base import AbstractSolver
-from .._subproblem.krylov.base import preconditioner_of
-from .._subproblem.preconditioners import DiagonalPreconditioner, Fixed, IncompleteCholesky
-from .closures import convert_closure
-from .layout import Layout
-
-
-def ready_solver(
-    method: AbstractMethod, objective: AbstractObjective, layout: Layout, x: Vector, gtol: Any
-) -> AbstractSolver:
-    """The method's solver for this solve, with its preconditioner bound."""
-    choose = method.choose_solver if gtol is None else method.choose_solver_for_gtol
-    solver = choose(objective, x)
-    return bind_preconditioner(solver, layout, x, objective.scale, method.hessian_pattern())
+from ..._linalg import tree
+from ..._linalg.sparse.pattern import Pattern, fit_pattern
+from ..._linalg.tree import Vector
+from ..._subproblem.base import AbstractSolver
+from ..._subproblem.krylov.base import preconditioner_of
+from ..._subproblem.preconditioners import DiagonalPreconditioner, Fixed, IncompleteCholesky
+from ..tracing.closures import convert_closure
+from ..variables.layout import Layout
 
 
 def bind_preconditioner(

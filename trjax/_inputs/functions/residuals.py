@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg import tree
-from .._linalg.tree import Vector
-from .._models.fits.sum_of_squares import Residual, SumOfSquares
-from .._models.objective import Autodiff
-from .checks import as_scalar
-from .closures import convert_closure
-from .functions import conventions_for, split_aux
-from .layout import Layout
+from ..._linalg import tree
+from ..._linalg.tree import Vector
+from ..._models.fits.sum_of_squares import Residual, SumOfSquares
+from ..._models.objective import Autodiff
+from ..mistakes.checks import as_scalar
+from ..tracing.closures import convert_closure
+from ..variables.layout import Layout
+from .objective import conventions_for, split_aux
 
 
 class Fit(NamedTuple):

@@ -12,20 +12,20 @@ import scipy.sparse
 from jax import Array
 from jax.core import Tracer
 
-from .._linalg import dense, tree
-from .._linalg.sparse.indexing import add_at, take
-from .._linalg.sparse.pattern import Entries, pattern_of, positions_in
-from .._linalg.sparse.products import product_with
-from .._linalg.tree import Vector
-from .._operators.base import AbstractOperator, Dense, Product, check_dense_size
-from .._operators.low_rank import Compact, LowRank
-from .._operators.penalty import Penalised, Penalty
-from .._operators.sparse import Sparse
-from .checks import as_scalar
-from .closures import convert_closure
-from .compiled import as_data
-from .constraints import as_rows
-from .layout import Layout
+from ..._linalg import dense, tree
+from ..._linalg.sparse.indexing import add_at, take
+from ..._linalg.sparse.pattern import Entries, pattern_of, positions_in
+from ..._linalg.sparse.products import product_with
+from ..._linalg.tree import Vector
+from ..._operators.base import AbstractOperator, Dense, Product, check_dense_size
+from ..._operators.low_rank import Compact, LowRank
+from ..._operators.penalty import Penalised, Penalty
+from ..._operators.sparse import Sparse
+from ..functions.constraints import as_rows
+from ..mistakes.checks import as_scalar
+from ..tracing.closures import convert_closure
+from ..tracing.compiled import as_data
+from ..variables.layout import Layout
 
 
 def stored_arrays(hessian: Any) -> tuple[Array, ...]:

@@ -1,0 +1,1 @@
+"""The user's objective, residual and constraints, each traced once."""

@@ -1,0 +1,1 @@
+"""The user's Hessians, norms and preconditioners, as operators."""

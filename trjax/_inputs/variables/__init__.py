@@ -1,0 +1,1 @@
+"""The user's variables and their bounds, as lists of real arrays."""
