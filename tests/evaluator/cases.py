@@ -78,6 +78,7 @@ entrywise("sqrt rsqrt exp exp2 expm1 log log1p logistic", REALS, exact=False)
 entrywise("sin cos tan asin acos atan asinh sinh cosh tanh", REALS, exact=False)
 entrywise("atan2 pow nextafter", REALS, 2, exact=False)
 entrywise("stop_gradient optimization_barrier", "d", copy=jnp.copy, device_put=jax.device_put)
+add("one_minus_square", jax.vmap(jax.grad(jnp.arcsin)), ("d", (99,)), exact=False)
 add("add_any", jax.grad(lambda x: jnp.sin(x) * x), spoilt("d"), exact=False)
 add("pow", lax.pow, spoilt("f", 9), indices("i", 9), exact=False)
 for power in (0, 1, 2, 3, 6, -1, -2):

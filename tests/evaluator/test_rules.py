@@ -13,6 +13,7 @@ from trjax._linalg.programs import primitives
 # With both marks they run on every version of JAX.
 pytestmark = [pytest.mark.quick, pytest.mark.slow]
 NOT_IN_EVERY_JAX = {"call_hi_primitive", "empty", "empty2", "lapack_in_turns", "stack", "unstack"}
+NOT_IN_EVERY_JAX |= {"one_minus_square"}
 READ_BITS = {"atan2", "bitcast_convert_type", "pow"}
 """Elsewhere XLA takes a subnormal operand for zero. For these it has to be told."""
 

@@ -37,7 +37,9 @@ _entrywise("iuf", {"clamp": lambda low, x, high: np.minimum(np.maximum(x, low), 
 _entrywise("f", _named(np, "floor ceil") | {"is_finite": np.isfinite})
 _entrywise("f", _named(np, "sqrt log log1p expm1 sin cos tan sinh cosh tanh"), pace=150)
 _entrywise("f", {n: getattr(np, f"arc{n[1:]}") for n in _INVERSES}, pace=150)
-_entrywise("f", {"rsqrt": lambda x: 1 / np.sqrt(x)}, pace=150)
+_entrywise(
+    "f", {"rsqrt": lambda x: 1 / np.sqrt(x), "one_minus_square": lambda x: (1 - x) * (1 + x)}
+)
 _entrywise("f", _named(np, "exp exp2 nextafter") | {"atan2": np.arctan2}, rounds=True, pace=150)
 _entrywise("f", {"logistic": lambda x: 1 / (1 + np.exp(-x))}, rounds=True, pace=150)
 
