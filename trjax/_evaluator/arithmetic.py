@@ -44,6 +44,11 @@ _entrywise("f", _named(np, "exp exp2 nextafter") | {"atan2": np.arctan2}, rounds
 _entrywise("f", {"logistic": lambda x: 1 / (1 + np.exp(-x))}, rounds=True, pace=150)
 
 
+@rule("complex", "f")
+def _complex(site: Site) -> Function:
+    return lambda *parts: np.stack(np.broadcast_arrays(*parts), -1).view(site.out.dtype)[..., 0]
+
+
 @rule("sign", "iuf")
 def _sign(site: Site) -> Function:
     return (lambda x: np.copysign(np.sign(x), x)) if site.out.dtype.kind == "f" else np.sign

@@ -21,7 +21,7 @@ _EVALUATORS: "weakref.WeakKeyDictionary[Any, Evaluator]" = weakref.WeakKeyDictio
 def jit_when_hot(function: Callable[[list[Any], Any], Any]) -> Callable[..., Any]:
     """Like `jax.jit`, for a function of a list of arrays and a hashable tree without leaves."""
     jitted = jax.jit(function)
-    hot: set[Hashable] = set()
+    hot = weakref.WeakValueDictionary[Hashable, Any]()  # It forgets what JAX forgets.
 
     def call(arrays: list[Any], static: Any, at_once: bool) -> Any:
         signature = static, *map(jax.typeof, arrays)
@@ -33,7 +33,7 @@ def jit_when_hot(function: Callable[[list[Any], Any], Any]) -> Callable[..., Any
                 if not evaluator.is_due():
                     results = map(_to_put, evaluator(*arrays), traced.jaxpr.out_avals)
                     return traced.out_tree.unflatten(jax.device_put(list(results)))
-                hot.add(signature)
+                hot[signature] = traced.jaxpr
             return jitted(arrays, static)
 
     return call

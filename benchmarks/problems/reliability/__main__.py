@@ -28,7 +28,7 @@ def main() -> None:
         done = {(row.family, row.solver, row.dtype) for row in stored()}
         for job in [] if options.report else worker.call(tally.jobs):
             if job not in done:
-                jsonl.append(options.out, worker.call(tally.run, *job, *chosen))
+                jsonl.append(options.out, worker.call(tally.run_afresh, *job, *chosen))
         rows = stored()
         command.print_sections(
             "Each family runs with every method or solver that applies, in float32 and float64, "

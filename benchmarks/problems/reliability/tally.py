@@ -1,7 +1,7 @@
 """One family, by one solver in one dtype."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 
@@ -31,12 +31,17 @@ def jobs() -> list[tuple[str, str, str]]:
     return [(f, s, dtype) for f in FAMILIES for s in SOLVERS[f] for dtype in dtypes]
 
 
-def run(family: str, solver: str, dtype: str, seeds: int, is_compiled: bool) -> Tally:
+def run(family: str, solver: str, dtype: str, seeds: int) -> Tally:
+    counts = Counter(
+        (bool(success), bool(is_right))
+        for success, is_right in FAMILIES[family](solver, dtype, range(seeds))
+    )
+    kinds = ((True, True), (True, False), (False, True), (False, False))
+    return Tally(family, solver, dtype, seeds, *(counts[kind] for kind in kinds))
+
+
+def run_afresh(family: str, solver: str, dtype: str, seeds: int, is_compiled: bool) -> Tally:
+    jax.clear_caches()  # Or earlier jobs would have made these calls hot, and filled the memory.
     # In this mode of debugging, trjax compiles each solve at once.
     with jax.disable_jit(is_compiled):
-        counts = Counter(
-            (bool(success), bool(is_right))
-            for success, is_right in FAMILIES[family](solver, dtype, range(seeds))
-        )
-    kinds = ((True, True), (True, False), (False, True), (False, False))
-    return Tally(family, solver, dtype, seeds, *(counts[kind] for kind in kinds), is_compiled)
+        return replace(run(family, solver, dtype, seeds), is_compiled=is_compiled)
