@@ -1,5 +1,6 @@
 """Tracing a function once, so that whatever it captures becomes the leaves of a pytree."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -34,5 +35,7 @@ def convert_closure(function: Callable[..., Any], *example_args: Any) -> Callabl
 
     traced = jax.make_jaxpr(flat_function)(*varying.along(axes, example_args))
     program = programs.without_captured(traced)
-    run = jax.jit(lambda captured, leaves: programs.run(program, captured, leaves))
+    run = functools.partial(programs.run, program)
+    # JAX can't transpose a call with a ref in it twice.
+    run = run if "new_ref" in programs.primitives(program) else jax.jit(run)
     return _Closure(list(traced.consts), program, run, outputs[0], axes)
