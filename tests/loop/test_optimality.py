@@ -116,6 +116,15 @@ def test_residuals_whose_squares_are_out_of_range(method):
         assert_allclose([sol.x, sol.standard_errors], [0.996 * target, 0.002 * target], 1e-3)
 
 
+def test_a_model_whose_curvature_overflows_ends_the_solve():
+    def fit(start):
+        return least_squares(shifted, start, np.float32(2e-25), method=trjax.LBFGS())
+
+    fits = jax.jit(lambda starts: jax.lax.map(fit, starts))(np.linspace(1, 2, 60, dtype="float32"))
+    assert fits.success.all() and fits.stats.steps.max() < 200
+    assert_allclose(fits.x, 0.996 * 2e-25, 1e-3)
+
+
 def test_a_scaled_residual_shows_in_no_result():
     def fit(target, **options):
         return least_squares(shifted, np.float32(0), target, bounds=(None, 0.5 * target), **options)

@@ -102,6 +102,8 @@ class AbstractStopping(abc.ABC):
     def record(self, before: Run, run: Run, step: Candidate, size: Array) -> Run:
         """`run` has just taken or refused the step, whose end has this max norm."""
         x, eps = self.objective.in_model_units(run.point.x), self.objective.eps
+        # A model that has overflowed gives NaN for every radius, down to the least.
+        has_collapsed = run.radius <= jnp.finfo(run.radius.dtype).tiny
         progress = records.record_step(
             run.progress,
             value=self.credible_value(run, step),
@@ -109,7 +111,7 @@ class AbstractStopping(abc.ABC):
             radius=run.radius,
             size=jnp.where(run.accepted, size, 0),
             accepted=run.accepted,
-            negligible=self.is_negligible(run, step, x),
+            negligible=self.is_negligible(run, step, x) | has_collapsed,
             is_exact=self.is_exact(run, step),
             strides=records.is_stride(
                 run.progress, step.p, x, run.point.value, -step.value, run.ratio, eps
