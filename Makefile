@@ -1,10 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# `make test FLAGS=--compiled` sends every plain call to XLA at once.
+# `make test FLAGS=--compiled` sends the plain calls in the solvers' tests to XLA at once.
 FLAGS ?=
 
-.PHONY: demo test test-slow test-quick test-as-users test-device test-floors lint docs notebooks package benchmark-setup
+.PHONY: demo test test-slow test-quick test-as-users test-evaluator test-device test-floors lint docs notebooks package benchmark-setup
 
 demo: $(VENV)/.core
 	$(BIN)/python -m trjax
@@ -13,7 +13,7 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m "quick or not (slow or as_users)" $(FLAGS)
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m slow $(FLAGS)
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m "slow and not quick" $(FLAGS)
 
 test-quick: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m quick $(FLAGS)
@@ -21,8 +21,11 @@ test-quick: $(VENV)/.test
 test-as-users: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 -m as_users
 
+test-evaluator: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 -m quick tests/evaluator
+
 test-device: $(VENV)/.test
-	$(BIN)/python -m benchmarks.device --small
+	$(BIN)/python -m benchmarks.device --small --dtype float32
 
 test-floors: .venv-old/.floors
 	.venv-old/bin/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m quick $(FLAGS)

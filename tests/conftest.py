@@ -30,16 +30,18 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+SOLVERS = {"constraints", "implicit", "linalg", "loop", "models", "sparsity", "subproblem"}
+"""The folders that `--compiled` applies to. The others judge input, adapters and the manual."""
+
+
 def pytest_addoption(parser):
-    parser.addoption("--compiled", action="store_true", help="compile every plain call at once")
+    parser.addoption("--compiled", action="store_true", help="compile the solvers at once")
 
 
 @pytest.fixture(autouse=True, scope="module")
 def choose_the_path(request):
-    """The tests of SciPy's fields and codes judge no solver, so they needn't wait for XLA."""
-    is_exempt = request.path.parent.name == "evaluator" or "test_scipy_" in request.path.name
     with pytest.MonkeyPatch.context() as patch:
-        if request.config.getoption("--compiled") and not is_exempt:
+        if request.config.getoption("--compiled") and request.path.parent.name in SOLVERS:
             patch.setattr("trjax._evaluator.calls._is_plain", lambda arrays: False)
         yield
 

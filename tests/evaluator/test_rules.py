@@ -10,8 +10,7 @@ from trjax._evaluator import evaluator
 from trjax._evaluator.rules import RULES
 from trjax._linalg.programs import primitives
 
-# With both marks they run on every version of JAX.
-pytestmark = [pytest.mark.quick, pytest.mark.slow]
+pytestmark = pytest.mark.quick
 NOT_IN_EVERY_JAX = {"call_hi_primitive", "empty", "empty2", "lapack_in_turns", "stack", "unstack"}
 NOT_IN_EVERY_JAX |= {"one_minus_square"}
 READ_BITS = {"atan2", "bitcast_convert_type", "pow"}
