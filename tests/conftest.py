@@ -1,5 +1,6 @@
 import gc
 import importlib.metadata
+import itertools
 import os
 
 # Compile time dominates the tests, and these flags cut it. Only one release of XLA has the second.
@@ -36,6 +37,21 @@ SOLVERS = {"constraints", "implicit", "linalg", "loop", "models", "sparsity", "s
 
 def pytest_addoption(parser):
     parser.addoption("--compiled", action="store_true", help="compile the solvers at once")
+    parser.addoption("--thin", action="store_true", help="run a third of each large table of cases")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Every case compiles, and all of them together would outlast CI."""
+    if not config.getoption("--thin"):
+        return
+    kept, dropped = [], []
+    for _, group in itertools.groupby(items, lambda item: (item.path, item.originalname)):
+        cases = list(group)
+        is_large = len(cases) > 6 and cases[0].path.name != "test_compatibility.py"
+        for number, case in enumerate(cases):
+            (dropped if is_large and number % 3 else kept).append(case)
+    config.hook.pytest_deselected(items=dropped)
+    items[:] = kept
 
 
 @pytest.fixture(autouse=True, scope="module")
