@@ -1,9 +1,11 @@
 """What each release promised: its names, its signatures, and the files that it wrote."""
 
+import dataclasses
 import itertools
 import json
 import pathlib
 import pickle
+import re
 
 import equinox as eqx
 import jax
@@ -13,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import trjax
 from tests.stored import cases, later_cases
+from trjax._loop.stored.extended import ExtendedState, as_plain
 
 pytestmark = pytest.mark.slow
 
@@ -61,14 +64,33 @@ def test_status_codes_hold():
 def test_the_three_formats_load_whole_and_agree(release):
     import orbax.checkpoint as ocp
 
-    states = unpickle("states", release)
-    template = jax.tree.map(jnp.zeros_like, jax.eval_shape(release.paused))
-    with stored(release, "states.eqx").open("rb") as file:
-        assert eqx.tree_equal(eqx.tree_deserialise_leaves(file, template), states)
-        assert not file.read()
-    with ocp.StandardCheckpointer() as loader:
-        restored = loader.restore(stored(release, "states.orbax"), release.for_orbax(template))
-    assert eqx.tree_equal(restored, release.for_orbax(states))
+    def in_format_1(states):
+        """Format 2 has no room for one leaf, in which these solves never stored anything."""
+
+        def kept(state):
+            state = as_plain(state)
+            return dataclasses.replace(state, progress=state.progress[:-1])
+
+        return {name: kept(state) if name in extended else state for name, state in states.items()}
+
+    states, outline = unpickle("states", release), jax.eval_shape(release.paused)
+    extended = {name for name, state in outline.items() if isinstance(state, ExtendedState)}
+    assert extended == {name for name in states if re.match("root|interior|default_", name)}
+    for template in (outline, jax.tree.map(jnp.zeros_like, outline)):
+        with stored(release, "states.eqx").open("rb") as file:
+            by_equinox = eqx.tree_deserialise_leaves(file, template)
+            assert not file.read()
+        with ocp.StandardCheckpointer() as loader:
+            by_orbax = loader.restore(stored(release, "states.orbax"), release.for_orbax(template))
+        for loaded, expected in [(by_equinox, states), (by_orbax, release.for_orbax(states))]:
+            assert eqx.tree_equal(in_format_1(loaded), in_format_1(expected))
+            like = {name: template[name] for name in loaded}
+            assert all(jax.tree.leaves(jax.tree.map(lambda a, b: a.shape == b.shape, loaded, like)))
+    for name in extended & release.SOLVES.keys():
+        solve, answer = release.SOLVES[name]
+        sol = solve(state=by_equinox[name])
+        assert sol.success and sol.state.version == 2
+        assert_allclose(sol.x, answer, 1e-7)
 
 
 @each("SOLVES")
@@ -80,6 +102,8 @@ def test_a_stored_solve_resumes(release, name):
     sol = solve(state=state, max_steps=1000)
     assert sol.success
     assert_allclose(sol.x, answer, 1e-7)
+    # A user's `scan` may carry it.
+    assert jax.tree.structure(sol.state) == jax.tree.structure(state)
 
 
 def test_the_state_of_an_ended_interior_solve_is_a_warm_start():
@@ -125,7 +149,9 @@ def test_a_pickled_result_is_whole(name):
         return {(jax.tree_util.keystr(path), leaf.shape, leaf.dtype) for path, leaf in named}
 
     old, new = unpickle("results")[name], jax.eval_shape(cases.RESULTS[name])
-    assert type(old) is type(new) and leaves(old) <= leaves(new)
+    lost = {path for path, *_ in leaves(old) - leaves(new)}
+    # The interior method's format 2 has its vector in place of this leaf.
+    assert type(old) is type(new) and lost <= {".state.progress.first_length"}
     assert old.or_raise().success and old.message and "CONVERGED" in repr(old)
     answer = {"minimize": 0.5, "least_squares": 1, "step": [0, -3]}[name]
     assert_allclose(old.p if name == "step" else old.x, answer, atol=1e-7)

@@ -15,8 +15,8 @@ from ._api.solve_subproblem import solve_subproblem
 from ._constraints.interior.method import InteriorPoint
 from ._constraints.multipliers.methods import AugmentedLagrangian, ModifiedBarrier, QuadraticPenalty
 from ._loop.host.listener import Snapshot
-from ._loop.state import State, Stats
-from ._loop.watch import History
+from ._loop.stored.state import State
+from ._loop.watch import History, Stats
 from ._models.fits.gauss_newton import GaussNewton
 from ._models.newton import Newton
 from ._models.secant.bfgs import BFGS

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from trjax._loop.domain import Domain
+from trjax._loop.parts.domain import Domain
 from trjax._loop.review.site import Site
 from trjax._loop.review.verdict import Past, review
 from trjax._models.objective import Conventions, Objective

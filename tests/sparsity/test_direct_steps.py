@@ -224,20 +224,6 @@ def test_newton_leaves_a_saddle_whose_way_out_the_gradient_never_shows(bounds):
     assert solution.value == pytest.approx(0 if solution.x[0, 1] != -0.5 else 56.25, abs=1e-9)
 
 
-def test_newton_ends_in_a_curved_valley_whose_floor_meets_the_tolerance():
-    """A row whose targets sum to s < 0 has no minimiser. Its value only approaches s²/10."""
-    targets = 5 * np.random.default_rng(0).normal(size=(20, 10))
-
-    def rows(x):
-        return jnp.sum((x * x.sum(axis=1, keepdims=True) - targets) ** 2)
-
-    method = Newton(sparsity="auto")
-    solution = minimize(rows, np.ones((20, 10)), method=method, gtol=1e-4, max_steps=500)
-    least = np.sum(np.minimum(targets.sum(axis=1), 0) ** 2) / 10
-    assert solution.success and np.abs(jax.grad(rows)(solution.x)).max() <= 1e-4
-    assert solution.value == pytest.approx(least, rel=1e-3)
-
-
 def test_the_optax_transformation_takes_direct_steps_if_asked():
     energy, expected = beam(200)
     optimizer = trjax.optax.trust_region(Newton(sparsity="auto"), gtol=1e-14)

@@ -12,8 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import tree
+from .._linalg.precision import HALF
 from .._linalg.tree import Vector
-from .._loop.state import Run, State
+from .._loop.run import Run
+from .._loop.stored.state import State
 from .._models.objective import AbstractWrapper, Point
 from .._operators.base import AbstractOperator
 
@@ -49,7 +51,7 @@ def guarded(
     direction, size = tree.normalize(last_grad)
     # Where the batches are one and the same, the loop's own rule is sound, and faster. A tilt in
     # the last update shows in the value that it left.
-    rounding = objective.eps**0.5
+    rounding = objective.eps**HALF
     batches_differ = tree.max_abs(objective.tilt) > rounding * tree.max_abs(point.grad)
     batches_differ |= (size > 0) & (abs(point.value - state.value) > rounding * abs(point.value))
     reversal = -tree.dot(point.grad, direction) / tree.nonzero(size)

@@ -22,7 +22,7 @@ from .._linalg import tree
 from .._linalg.control import count, when
 from .._linalg.sparse.pattern import AUTO
 from .._linalg.tree import Vector
-from .._loop.state import FORMAT_VERSION, State
+from .._loop.stored.state import FORMAT_VERSION, State, store
 from .._models.base import AbstractMethod
 from .._models.composite import Composite
 from .._models.fits.gauss_newton import GaussNewton
@@ -275,7 +275,7 @@ def _update(
     updates = given.unpack(tree.where(is_sound, move, tree.zeros_like(x)), keep_rest=False)
     # Adding the update rounds, and the next call must know the very point that results.
     reached = run.point.x if is_narrow else tree.add(x, given.pack(updates))
-    state, pace = tree.where(is_sound, (dataclasses.replace(run.state(), x=reached), pace), stored)
+    state, pace = tree.where(is_sound, (dataclasses.replace(store(run), x=reached), pace), stored)
     # The loop judged its own new point and batch, which may not be those of the caller.
     is_unproven = run.accepted & (was_moved | (mean_grad is not None))
     is_unproven &= run.status == int(Status.CONVERGED)

@@ -12,7 +12,7 @@ from .._inputs.mistakes.caller import warn
 from .._inputs.tracing.compiled import compiled
 from .._inputs.variables.layout import Layout
 from .._linalg.control import count
-from .._loop.state import State
+from .._loop.stored.state import State, store
 from .._models.base import AbstractMethod
 from .._models.fits.gauss_newton import GaussNewton
 from .._models.newton import Newton
@@ -129,4 +129,4 @@ def _step(
     objective = build_objective(user, (args,), layout, state.point.x, None)
     run = stepwise.step(objective, layout, state.point, state.inner)
     aux = objective.fun(run.point.x)[1]
-    return layout.unpack(run.point.x), _State(run.point, run.state(), run.status), aux
+    return layout.unpack(run.point.x), _State(run.point, store(run), run.status), aux

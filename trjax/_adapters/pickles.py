@@ -9,7 +9,10 @@ _MOVED = {
     "_status": "_results.status",
     "_sparse.pattern": "_linalg.sparse.pattern",
     "_constraints.methods": "_constraints.multipliers.methods",
-    "_constraints.optimality": "_constraints.multipliers.optimality",
+    "_constraints.multipliers.optimality": "_constraints.optimality",
+    "_loop.progress": "_loop.stored.state",
+    "_loop.state": "_loop.stored.state",
+    "_loop.stopping": "_loop.stored.state",
     "_constraints.rounds": "_constraints.multipliers.schedule",
     "_models.bfgs": "_models.secant.bfgs",
     "_models.history": "_models.secant.history",
@@ -21,9 +24,9 @@ _MOVED = {
     "_subproblem.dogleg": "_subproblem.dense.dogleg",
     "_subproblem.more_sorensen": "_subproblem.dense.more_sorensen",
 }
-# These names are still taken, by a package or by a module with another job.
+# These classes are no longer defined in a module that still has the name.
 _LEFT = {
-    "_loop.stopping": ("_loop.progress", ["Progress"]),
+    "_loop.stored.state": ("_loop.watch", ["Stats"]),
     "_operators": ("_operators.base", ["Dense", "Product"]),
     "_subproblem.ipssm": ("_subproblem.ipssm.solver", ["IPSSM", "_Warm"]),
     "_subproblem.low_rank": ("_subproblem.low_rank.solver", ["LowRankExact"]),

@@ -14,22 +14,23 @@ from .._inputs.tracing.indices import wants_detection
 from .._inputs.variables.layout import Layout
 from .._linalg import tree
 from .._linalg.control import count
+from .._linalg.lanes import CHUNK, in_chunks
 from .._linalg.tree import Vector
-from .._loop import passes
-from .._loop.assembly import Plan
-from .._loop.domain import Domain
-from .._loop.loop import Loop
+from .._loop.parts.domain import Domain
+from .._loop.review.stage import Origin, needs_review, review_run
 from .._loop.review.verdict import MAX_DESCENTS
-from .._loop.state import Run, State
-from .._loop.stopping import Limits, Origin
+from .._loop.run import Run
+from .._loop.stored.state import FORMAT_VERSION, State, resume, store
+from .._loop.trust_region import Limits, TrustRegion
 from .._models.base import AbstractMethod
 from .._models.composite import Composite, Separable
 from .._models.fits.rows import has_samples
 from .._models.newton import Newton
 from .._models.objective import AbstractObjective, Conventions, Objective, Point
 from .._plan.choice import ready_solver
+from .._plan.rules import plan_descent
 from .._plan.sparsity import is_spread, with_sparsity
-from .._results.status import MOVED, RUNNING, Status, first_status
+from .._results.status import RUNNING, Status, first_status
 from .._subproblem.krylov.base import AbstractKrylovSolver
 
 
@@ -55,7 +56,8 @@ class Stepwise(NamedTuple):
         """A state that knows no objective yet, and so matches none."""
         flat = _placeholder(layout)
         unknown = Point(x, jnp.full((), jnp.inf, layout.dtype), tree.zeros_like(x))
-        return passes.start(self._loop(flat, layout, x), unknown, None, jnp.ones((), bool)).state()
+        loop = self._loop(flat, layout, x)
+        return store(loop.start(unknown, None, jnp.ones((), bool), loop.watch.empty_log(x)))
 
     def has_round_region(self, layout: Layout, x: Vector) -> bool:
         solver = self.method.choose_solver(_placeholder(layout), x)
@@ -98,19 +100,23 @@ class Stepwise(NamedTuple):
             method, _ = with_sparsity(self.method, objective, point.x, has_gtol=False)
             self = self._replace(method=method)
         loop = self._loop(objective, layout, point.x)
-        valid &= self.gtol is None or self.gtol >= 0
-        run = passes.resume(loop, point, state, None, jnp.asarray(valid))
-        run = run._replace(radius=jnp.where(keeps_radius, state.radius, run.radius))
-        origin = Origin(point.x, run.progress.extent, count(is_one_batch * MAX_DESCENTS))
-        run = loop.finish(run, origin, once=True)
-        goes_on = (run.status == RUNNING) | (run.status == MOVED)
+        is_valid = (state.version == FORMAT_VERSION) & valid & (self.gtol is None or self.gtol >= 0)
+        run, _ = resume(
+            loop, loop.start(point, None, is_valid, loop.watch.empty_log(point.x)), state
+        )
+        origin = Origin(point.x, run.records.extent, count(is_one_batch * MAX_DESCENTS))
+        run = loop.finish(run._replace(radius=jnp.where(keeps_radius, state.radius, run.radius)))
+        if self.gtol is None:
+            run = in_chunks(needs_review(run), lambda r: review_run(loop, r, origin)[0], run, CHUNK)
+        goes_on = run.status == RUNNING
         return run._replace(status=first_status((goes_on, Status.MAX_STEPS), otherwise=run.status))
 
-    def _loop(self, objective: AbstractObjective, layout: Layout, x: Vector) -> Loop:
+    def _loop(self, objective: AbstractObjective, layout: Layout, x: Vector) -> TrustRegion:
         solver = ready_solver(self.method, objective, layout, x, self.gtol)
         gtol = None if self.gtol is None else as_scalar(self.gtol, layout.dtype, "gtol")
         limits = Limits(gtol, count(self.max_tries))
-        return Plan(objective, Domain(), self.method, solver, limits).loop()
+        plan = plan_descent(self.method, solver, tree.size(x), has_gtol=gtol is not None)
+        return TrustRegion(objective, Domain(), plan, limits, takes_one_step=True)
 
 
 def _placeholder(layout: Layout) -> Objective:

@@ -4,13 +4,36 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from .._implicit.linear import frozen
+from .._linalg import tree, varying
+from .._linalg.control import count, when
+from .._linalg.tree import Vector
+from .._models.fits.sum_of_squares import SumOfSquares
+from .._results.status import Status
 
 _CURE = (
     "That is usual where a power, a root, a norm or a logarithm meets 0, even in the branch of a "
     "`jnp.where` that isn't taken. Give it a safe input and then mend the result, as in "
     "`jnp.where(d > 0, jnp.where(d > 0, d, 1) ** h, 0)`, or start elsewhere."
 )
+
+
+def spoilt_row(system: SumOfSquares, x: Vector, status: Array) -> Array | None:
+    """The first entry of the residual whose derivative isn't finite, or −1, by forward mode."""
+    if system.autodiff == "reverse":
+        return None
+    system, x = frozen((system, x))
+
+    def find(_: Array) -> Array:
+        slopes = jax.jvp(system.residual, (x,), (varying.like(x, tree.full_like(x, 1)),))[1]
+        is_spoilt = ~jnp.isfinite(tree.flatten([jnp.sum(leaf, axis=0) for leaf in slopes]))
+        return count(jnp.where(jnp.any(is_spoilt), jnp.argmax(is_spoilt), -1))
+
+    return when(status == int(Status.NONFINITE), find, count(-1))
 
 
 def locate(x: Any, *, grad: Any = None, residual: Any = None, row: int = -1) -> str | None:

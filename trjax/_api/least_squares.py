@@ -15,15 +15,16 @@ from .._inputs.functions.residuals import Fit, as_mask, build_fit, rows_in_use
 from .._inputs.mistakes.checks import require
 from .._inputs.mistakes.errors import explain_mistakes
 from .._inputs.mistakes.idle_options import check_loss_scale
-from .._inputs.options import Options, as_watch, set_up
+from .._inputs.options import Call, Options, Variables, as_watch, set_up
 from .._inputs.tracing.compiled import as_data
 from .._linalg import tree
 from .._loop.host.listener import Snapshot
-from .._loop.state import State
+from .._loop.stored.state import State
 from .._models.fits.covariance import covariance_at
 from .._models.fits.losses import LOSSES
 from .._models.objective import Autodiff
 from .._solve.request import Method
+from .diagnosis import spoilt_row
 from .outcome import one_more_value, solve
 from .records import entry, run
 from .solution import LeastSquaresSolution
@@ -97,35 +98,23 @@ def least_squares(
         )
     check_autodiff(autodiff)
     fit = Fit(residual, loss, as_data(loss_scale), covariance, has_aux, autodiff, as_mask(mask))
-    constraints = UserConstraints(equality, inequality)
-    options = Options(
-        x0,
-        args,
-        method,
-        bounds,
-        constraints,
-        linear_equality,
-        gtol,
-        max_steps,
-        radius,
-        scale,
-        state,
-        line_search,
-        as_watch(history, iterates, progress, callback, max_seconds),
-    )
-    return run(functools.partial(_least_squares, fit), options)
+    watch = as_watch(history, iterates, progress, callback, max_seconds)
+    options = Options(method, max_steps, radius, state, watch, gtol, line_search)
+    constraints = UserConstraints(equality, inequality, linear_equality)
+    call = Call(Variables(x0, bounds, scale), args, options, constraints)
+    return run(functools.partial(_least_squares, fit), call)
 
 
 @entry
-def _least_squares(fit: Fit, options: Options) -> LeastSquaresSolution:
-    options = options.with_indices()
-    setup = set_up(options, fit.residual, fit.has_aux)
+def _least_squares(fit: Fit, call: Call) -> LeastSquaresSolution:
+    call = call.with_indices()
+    setup = set_up(call, fit.residual, fit.has_aux)
     layout, request = setup.layout, setup.request
-    objective = build_fit(fit, options.args, layout, request.x, setup.scale)
+    objective = build_fit(fit, call.args, layout, request.x, setup.scale)
     setup = setup._replace(
         request=request._replace(valid=request.valid & (objective.loss_scale > 0))
     )
-    solution, x, objective = solve(objective, options, setup)
+    solution, x, objective = solve(objective, call, setup)
     residual, aux = objective.function(x)[1]
 
     covariance = standard_errors = None
@@ -141,6 +130,7 @@ def _least_squares(fit: Fit, options: Options) -> LeastSquaresSolution:
         )
         standard_errors = layout.unpack(tree.unflatten(errors, x), keep_rest=False)
     fields = {**vars(solution), "aux": aux, "stats": one_more_value(solution.stats)}
+    fields["_row"] = spoilt_row(objective, x, solution.status)
     return LeastSquaresSolution(
         **fields, residual=residual, covariance=covariance, standard_errors=standard_errors
     )

@@ -11,9 +11,9 @@ from .._constraints.interior.method import InteriorPoint
 from .._inputs.functions.constraints import UserConstraints
 from .._inputs.functions.objective import UserFunctions, build_objective
 from .._inputs.mistakes.errors import explain_mistakes
-from .._inputs.options import Options, as_watch, set_up
+from .._inputs.options import Call, Options, Variables, as_watch, set_up
 from .._loop.host.listener import Snapshot
-from .._loop.state import State
+from .._loop.stored.state import State
 from .._models.objective import Autodiff
 from .._solve.request import Method
 from .outcome import one_more_value, solve
@@ -102,31 +102,19 @@ def minimize(
     """
     user = UserFunctions(fun, grad, hvp, hessian, has_aux, autodiff)
     user.check()
-    constraints = UserConstraints(equality, inequality)
-    options = Options(
-        x0,
-        args,
-        method,
-        bounds,
-        constraints,
-        linear_equality,
-        gtol,
-        max_steps,
-        radius,
-        scale,
-        state,
-        line_search,
-        as_watch(history, iterates, progress, callback, max_seconds),
-    )
-    return run(functools.partial(_minimize, user), options, hvp, hessian)
+    watch = as_watch(history, iterates, progress, callback, max_seconds)
+    options = Options(method, max_steps, radius, state, watch, gtol, line_search)
+    constraints = UserConstraints(equality, inequality, linear_equality)
+    call = Call(Variables(x0, bounds, scale), args, options, constraints)
+    return run(functools.partial(_minimize, user), call, hvp, hessian)
 
 
 @entry
-def _minimize(user: UserFunctions, options: Options) -> Solution:
-    options = options.with_indices()
-    setup = set_up(options, user.fun, user.has_aux)
-    objective = build_objective(user, options.args, setup.layout, setup.request.x, setup.scale)
-    solution, x, _ = solve(objective, options, setup)
+def _minimize(user: UserFunctions, call: Call) -> Solution:
+    call = call.with_indices()
+    setup = set_up(call, user.fun, user.has_aux)
+    objective = build_objective(user, call.args, setup.layout, setup.request.x, setup.scale)
+    solution, x, _ = solve(objective, call, setup)
     if not user.has_aux:
         return solution
     return dataclasses.replace(

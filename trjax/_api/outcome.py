@@ -1,7 +1,6 @@
 """From an objective to its `Solution`, in the user's terms."""
 
 import dataclasses
-import functools
 from typing import TypeVar, cast
 
 import jax
@@ -12,11 +11,11 @@ from .._constraints.box import Box
 from .._implicit.linear import frozen
 from .._implicit.minimizer import lagrangian_gradient
 from .._inputs.functions.constraints import Shapes, build_problem
-from .._inputs.options import Options, Setup
+from .._inputs.options import Call, Setup
 from .._inputs.variables.layout import Layout
 from .._linalg import tree
 from .._linalg.tree import Vector
-from .._loop.state import Stats
+from .._loop.watch import Stats
 from .._models.objective import AbstractObjective
 from .._plan import choice
 from .._solve.minimum import solve_minimum
@@ -26,25 +25,14 @@ from .solution import Multipliers, Solution
 Kind = TypeVar("Kind", bound=AbstractObjective)
 
 
-def solve(objective: Kind, options: Options, setup: Setup) -> tuple[Solution, Vector, Kind]:
+def solve(objective: Kind, call: Call, setup: Setup) -> tuple[Solution, Vector, Kind]:
     """The solution without `aux`, its packed point, and the objective in its last mode and unit."""
     layout, request, _, box = setup
-    problem, shapes = build_problem(
-        objective,
-        options.constraints,
-        options.linear_equality,
-        box,
-        options.args,
-        layout,
-        request.x,
-    )
-    problem, chosen = choice.for_minimum(problem, options.method, request)
-    ready = functools.partial(
-        choice.ready_solver, layout=layout, x=request.x, gtol=request.limits.gtol
-    )
-    result = solve_minimum(problem, chosen, listening(request, problem, layout), ready)
+    problem, shapes = build_problem(objective, call.constraints, box, call.args, layout, request.x)
+    problem, viewed, plan = choice.for_minimum(problem, call.options.method, request, layout)
+    result = solve_minimum(problem, plan, listening(request, problem, layout), viewed)
     found, unit = result.found, result.unit
-    status, stats, history, state = records(result, problem.objective, options, layout)
+    status, stats, history, state = records(result, call, layout)
 
     problem = problem.in_unit(unit)
     to_user = problem.objective.to_user

@@ -7,20 +7,20 @@ from typing import Any
 from jaxtyping import ArrayLike, PyTree
 
 from .._constraints.problem import Problem
-from .._inputs.functions.constraints import UserConstraints
 from .._inputs.functions.objective import check_autodiff
 from .._inputs.functions.residuals import Fit, build_fit
 from .._inputs.mistakes.checks import as_scalar, require
 from .._inputs.mistakes.errors import explain_mistakes
-from .._inputs.options import Options, as_watch, set_up
+from .._inputs.options import Call, Options, Variables, as_watch, set_up
 from .._inputs.tracing.compiled import as_data
 from .._loop.host.listener import Snapshot
-from .._loop.state import State
+from .._loop.stored.state import State
 from .._models.fits.gauss_newton import GaussNewton
 from .._models.fits.sum_of_squares import SumOfSquares
 from .._models.objective import Autodiff
 from .._plan import choice
-from .._solve.roots.search import solve_root
+from .._solve.roots.solve import solve_root
+from .diagnosis import spoilt_row
 from .outcome import one_more_value
 from .records import entry, listening, records, run
 from .solution import RootSolution
@@ -67,32 +67,30 @@ def root(
     require(tol, lambda v: v >= 0, "tol", "at least 0")
     check_autodiff(autodiff)
     watch = as_watch(history, iterates, progress, callback, max_seconds)
-    free = UserConstraints(None, None)
-    options = Options(
-        x0, args, method, bounds, free, None, None, max_steps, radius, scale, state, False, watch
+    call = Call(
+        Variables(x0, bounds, scale), args, Options(method, max_steps, radius, state, watch)
     )
     fit = Fit(fun, None, 1.0, False, has_aux, autodiff)
-    return run(functools.partial(_root, fit, as_data(tol)), options)
+    return run(functools.partial(_root, fit, as_data(tol)), call)
 
 
 @entry
-def _root(fit: Fit, tol: Any, options: Options) -> RootSolution:
-    options = options.with_indices()
-    layout, request, scale, box = set_up(options, fit.residual, fit.has_aux)
+def _root(fit: Fit, tol: Any, call: Call) -> RootSolution:
+    call = call.with_indices()
+    layout, request, scale, box = set_up(call, fit.residual, fit.has_aux)
     if tol is not None:
         tol = as_scalar(tol, layout.dtype, "tol")
         request = request._replace(valid=request.valid & (tol >= 0))
     x = request.x
-    problem = Problem(build_fit(fit, options.args, layout, x, scale), box, None, None)
-    method = options.method or GaussNewton()
+    problem = Problem(build_fit(fit, call.args, layout, x, scale), box, None, None)
+    method = call.options.method or GaussNewton()
     assert isinstance(method, GaussNewton)
-    problem, chosen = choice.for_root(problem, method, x)
+    problem, plan = choice.for_root(problem, method, request, layout)
     system = problem.objective
     assert isinstance(system, SumOfSquares)
-    solver = choice.ready_solver(chosen, chosen.view(system, x), layout, x, None)
-    request = listening(request, problem, layout)
-    result = solve_root(problem, chosen, solver, request, tol, is_default=method.solver is None)
-    status, stats, history, state = records(result, system, options, layout)
+    result = solve_root(problem, plan, listening(request, problem, layout), tol)
+    status, stats, history, state = records(result, call, layout)
     residual, aux = system.function(result.found.x)[1]
     x = layout.unpack(result.found.x)
-    return RootSolution(x, residual, aux, status, one_more_value(stats), history, state)
+    row = spoilt_row(system, result.found.x, status)
+    return RootSolution(x, residual, aux, status, one_more_value(stats), history, state, _row=row)

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._loop.progress import has_run_off, spoilt_row
-from .._loop.state import State, Stats
-from .._loop.watch import History
+from .._loop.stored.state import State
+from .._loop.watch import History, Stats
 from .._results.base import AbstractResult
 from .._results.status import NO_ROOT, NOT_VANISHED, RAN_OFF, Status
 from .diagnosis import locate
@@ -48,7 +47,7 @@ class _AbstractSolution(AbstractResult):
             fields["x"],
             grad=fields["grad"] if has_value else None,
             residual=fields.get("residual"),
-            row=-1 if fields["state"] is None else int(spoilt_row(fields["state"].progress)),
+            row=-1 if fields.get("_row") is None else int(fields["_row"]),
         )
 
 
@@ -96,7 +95,7 @@ class Solution(_AbstractSolution):
     def _reason(self) -> Array:
         if self.state is None:
             return self.status
-        ran_off = (self.status == int(Status.STALLED)) & has_run_off(self.state.progress)
+        ran_off = (self.status == int(Status.STALLED)) & self.state.progress.has_run_off
         return jnp.where(ran_off, RAN_OFF, self.status)
 
     def _summary(self) -> dict[str, Any]:
@@ -123,6 +122,8 @@ class LeastSquaresSolution(Solution):
     residual: Any
     covariance: Array | None
     standard_errors: Any
+    _row: Array | None = None
+    """The entry of the residual that `message` blames for a `NONFINITE` start."""
 
     def _summary(self) -> dict[str, Any]:
         return super()._summary() | {"standard_errors": self.standard_errors}
@@ -138,7 +139,7 @@ class RootSolution(_AbstractSolution):
         status: A `Status` code. `INFEASIBLE` is a local minimum of the residual that isn't zero.
         stats: The work done in this call.
         history: The `History` of half the squared residual, if one was asked for.
-        state: Pass it back as `state=` to go on from `x`.
+        state: Pass it back as `state=` to resume.
     """
 
     x: Any
@@ -148,6 +149,7 @@ class RootSolution(_AbstractSolution):
     stats: Stats
     history: History | None
     state: State
+    _row: Array | None = None
 
     def _reason(self) -> Array:
         reason = jnp.where(self.status == int(Status.STALLED), NOT_VANISHED, self.status)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import dense, tree
+from .._linalg.precision import FINE
 from .._linalg.tree import Vector
 from .._models.objective import AbstractWrapper, Point
 from .._operators.base import AbstractOperator
@@ -43,7 +44,7 @@ class AffineSet(eqx.Module):
     def holds_at(self, x: Vector) -> Array:
         """For a projected x, whether the equations are consistent."""
         terms = jnp.sum(jnp.abs(self.matrix), axis=1) * tree.max_abs(x) + jnp.abs(self.target)
-        return jnp.all(jnp.abs(self.residual(x)) <= tree.eps(x) ** (2 / 3) * terms)
+        return jnp.all(jnp.abs(self.residual(x)) <= tree.eps(x) ** FINE * terms)
 
     def reduce(self, grad: Vector) -> Vector:
         grad = self._times_scale(grad)

@@ -9,9 +9,10 @@ from jax import Array
 
 from .._linalg import tree
 from .._linalg.control import when
+from .._linalg.precision import FINE
 from .._linalg.tree import Vector
-from .._loop.domain import Domain
-from .._loop.stepper import Stepper
+from .._loop.parts.domain import Domain
+from .._loop.parts.stepper import Stepper
 from .._models.base import Model
 from .._models.objective import AbstractObjective, Point
 from .._subproblem.base import AbstractSolver
@@ -80,7 +81,7 @@ class Box(Sides, Domain):
         if caution is None:
             return self
         eps = objective.eps
-        margins = objective.rescale(tree.full_like(x, eps**1.25 * extent))
+        margins = objective.rescale(tree.full_like(x, eps ** (2 * FINE) * extent))
 
         def drawn_in(bound: Array, x: Array, margin: Array, caution: Array) -> Array:
             is_close = jnp.abs(x - bound) <= margin + 10 * eps * jnp.abs(x)

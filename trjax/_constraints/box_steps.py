@@ -16,7 +16,7 @@ from .._linalg import loops, tree
 from .._linalg.control import count, when
 from .._linalg.krylov.curvature import Curvature, no_curvature
 from .._linalg.tree import Vector
-from .._loop.stepper import Stepper
+from .._loop.parts.stepper import Stepper
 from .._models.base import AbstractMethod, Model
 from .._subproblem.base import AbstractSolver, Candidate, Subproblem, no_step
 from .sides import Sides

@@ -13,6 +13,7 @@ from .._linalg.dense.square import solve_square
 from .._linalg.krylov.conjugate_gradients import conjugate_gradients
 from .._linalg.krylov.minres import minres
 from .._linalg.krylov.spaces import EUCLIDEAN, Space
+from .._linalg.precision import COARSE, HALF, ROUGH, TIGHT
 from .._linalg.tree import Vector
 from .._operators.base import Product
 
@@ -114,13 +115,11 @@ def solve_saddle_matrix(
     balanced = dense.add_diagonal(dense.scale_both_sides(fixed, factors), ~kept)
     vectors, values = lapack.eigh(balanced)
     is_null = jnp.abs(values) <= 8 * len(matrix) * eps
-    is_unique = ~jnp.any(
-        is_null[None, :] & is_primal[:, None] & (jnp.abs(vectors) > eps ** (1 / 3))
-    )
+    is_unique = ~jnp.any(is_null[None, :] & is_primal[:, None] & (jnp.abs(vectors) > eps**COARSE))
 
     def solve(_: Any, b: Array) -> Array:
         along = dense.matvec(vectors.T, jnp.where(kept, factors * b, 0))
-        is_consistent = jnp.all(~is_null | (jnp.abs(along) <= eps**0.5 * jnp.max(jnp.abs(along))))
+        is_consistent = jnp.all(~is_null | (jnp.abs(along) <= eps**HALF * jnp.max(jnp.abs(along))))
         solution = factors * dense.matvec(vectors, jnp.where(is_null, 0, along / values))
         return _or_nan(solution, b, trusted & is_unique & is_consistent)
 
@@ -181,7 +180,7 @@ def solve_with_inverse(
         # A singular system can still be consistent, but not for a pseudo-random right-hand side.
         sides = jnp.stack([tree.flatten(v) for v in (tree.mask(unique, tree.scrambled_like(b)), b)])
         solutions, errors = lax.map(lambda side: inverse(side, trusted), sides)
-        is_regular = (errors[0] <= 0.01 / tree.size(b) ** 0.5) & (errors[1] <= eps**0.5)
+        is_regular = (errors[0] <= 0.01 / tree.size(b) ** 0.5) & (errors[1] <= eps**HALF)
         return _or_nan(tree.unflatten(solutions[1], b), b, trusted & is_regular)
 
     return lax.custom_linear_solve(product, _linked(rhs), solve, symmetric=True)
@@ -216,7 +215,7 @@ def _solve_iteratively(
         # The recurrence's residual can drift from the true one when A is nearly singular.
         residual = tree.subtract(product(solution), direction)
         has_ended = wanted & (estimate <= rtol)
-        is_small = tree.norm(residual) <= max(eps**0.5, 2 * rtol) * 4
+        is_small = tree.norm(residual) <= max(eps**HALF, 2 * rtol) * 4
         return tree.scale(length, solution), has_ended, tree.scale(length, residual), is_small
 
     def solve(product: Callable[[Vector], Vector], b: Vector) -> Vector:
@@ -225,12 +224,12 @@ def _solve_iteratively(
         probe = probe if unique is None else tree.mask(unique, probe)
         _, has_ended, _, is_small = attempt(product, probe, 0.01 / size**0.5, trusted)
         solution, has_ended, residual, is_small = attempt(
-            product, b if kept is None else tree.mask(kept, b), eps ** (2 / 3), has_ended & is_small
+            product, b if kept is None else tree.mask(kept, b), eps**TIGHT, has_ended & is_small
         )
         if inverse is not None:
             # In an ill-conditioned system, rounding the solution alone leaves a large residual.
-            is_close = tree.norm(inverse(residual)) <= eps ** (1 / 3) * tree.norm(solution)
-            is_small |= is_close & (tree.norm(residual) <= eps**0.25 * tree.norm(b))
+            is_close = tree.norm(inverse(residual)) <= eps**COARSE * tree.norm(solution)
+            is_small |= is_close & (tree.norm(residual) <= eps**ROUGH * tree.norm(b))
         return _or_nan(solution, b, has_ended & is_small)
 
     return lax.custom_linear_solve(product, _linked(rhs), solve, symmetric=True)

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._constraints.interior.forms import Form
+from .._constraints.interior.newton.forms import Form
+from .._constraints.interior.newton.tangent import kkt_inverse
 from .._constraints.interior.program import Program
-from .._constraints.interior.tangent import kkt_inverse
 from .._constraints.problem import Problem
 from .._defaults.sizes import DENSE_DERIVATIVE_SIZE
 from .._linalg import tree

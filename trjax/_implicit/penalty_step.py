@@ -16,6 +16,7 @@ from jax import Array
 
 from .._linalg import dense, tree
 from .._linalg.krylov.refinement import refine
+from .._linalg.precision import TIGHT
 from .._linalg.tree import Vector
 from .._operators.penalty import Penalised
 from .._operators.sparse_penalty import SparsePenalised
@@ -148,7 +149,7 @@ def _solve_sparse(
             lambda v: jnp.hstack(product((fixed, at, along), (v[:n], v[n:]))) / units,
             rough,
             b / units,
-            rtol=eps**0.75,
+            rtol=eps**TIGHT,
             atol=0.0,
             max_steps=_REFINEMENTS,
             wanted=wanted,

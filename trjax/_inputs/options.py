@@ -1,4 +1,4 @@
-"""The options that `minimize` and `least_squares` share."""
+"""The arguments that every solve shares, as records: checked, and then in the solver's terms."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,9 +14,9 @@ from .._linalg import tree, varying
 from .._linalg.tree import Vector
 from .._loop.host.bar import progress_bar_type
 from .._loop.host.listener import Callback, Listener
-from .._loop.state import State
-from .._loop.stopping import Limits
-from .._loop.watch import MOST_STEPS, Watch
+from .._loop.stored.state import State
+from .._loop.trust_region import Limits
+from .._loop.watch import Watch
 from .._solve.request import Method, Request
 from .functions.constraints import UserConstraints
 from .functions.objective import split_aux
@@ -30,77 +30,87 @@ from .tracing.indices import hide_indices, show_indices, wants_detection
 from .variables.bounds import as_box, as_sides
 from .variables.layout import Layout
 
+_MOST_STEPS = 2**30
+"""A higher limit is cut to this, which an int32 can count to."""
 
-class Options(NamedTuple):
+
+class Variables(NamedTuple):
     x0: Any
-    args: Any
-    method: Method | InteriorPoint | None
     bounds: Any
-    constraints: UserConstraints
-    linear_equality: Any
-    gtol: Any
-    max_steps: Any
-    radius: Any
     scale: Any
-    state: State | None
-    line_search: bool
-    watch: Watch
-    alarms: Alarms = Alarms()
 
-    def checked(self, hvp: Any = None, hessian: Any = None) -> "Options":
-        """The options as data for a compiled call, once those that are concrete have passed."""
-        if not isinstance(self.method, Method | InteriorPoint | None):
-            raise TypeError(
-                f"`method` must be a method object, not {self.method!r}. {method_hint(self.method)}"
-            )
+    def checked(self) -> "Variables":
         if isinstance(self.scale, str):
             raise TypeError(
                 f"`scale` takes numbers, not {self.scale!r}. To scale a fit by its Jacobian, as "
                 'SciPy\'s `x_scale="jac"` does, leave `scale` out.'
             )
-        self.constraints.check()
+        require(self.scale, lambda v: (v > 0) & (v < np.inf), "scale", "positive and finite")
+        x0, scale = as_data((self.x0, self.scale))
+        return Variables(x0, None if self.bounds is None else as_sides(self.bounds, self.x0), scale)
+
+
+class Options(NamedTuple):
+    """How to solve."""
+
+    method: Method | InteriorPoint | None
+    max_steps: Any
+    radius: Any
+    state: State | None
+    watch: Watch
+    gtol: Any = None
+    line_search: bool = False
+
+    def checked(self) -> "Options":
+        if not isinstance(self.method, Method | InteriorPoint | None):
+            raise TypeError(
+                f"`method` must be a method object, not {self.method!r}. {method_hint(self.method)}"
+            )
         require(self.gtol, lambda v: v >= 0, "gtol", "at least 0")
         require(self.radius, lambda v: v > 0, "radius", "positive")
-        require(self.scale, lambda v: (v > 0) & (v < np.inf), "scale", "positive and finite")
-        if self.line_search and self.bounds is not None:
+        check_switches(line_search=self.line_search)
+        if self.line_search and isinstance(self.method, InteriorPoint):
+            raise ValueError("`InteriorPoint` has a search of its own. Leave out `line_search`.")
+        gtol, max_steps, radius = as_data((self.gtol, _as_step_limit(self.max_steps), self.radius))
+        return self._replace(gtol=gtol, max_steps=max_steps, radius=radius)
+
+
+class Call(NamedTuple):
+    """All of a call but its main function."""
+
+    variables: Variables
+    args: Any
+    options: Options
+    constraints: UserConstraints = UserConstraints()
+    alarms: Alarms = Alarms()
+
+    def checked(self, hvp: Any = None, hessian: Any = None) -> "Call":
+        """As data for a compiled call, once the arguments that are concrete have passed."""
+        options, constraints = self.options.checked(), self.constraints.checked()
+        if options.line_search and self.variables.bounds is not None:
             raise ValueError(
                 "`line_search` would leave the box, so it can't be used with `bounds`."
             )
-        linear = self.linear_equality
-        if linear is not None and not (isinstance(linear, tuple) and len(linear) == 2):
-            raise TypeError("`linear_equality` must be a tuple `(A, b)`, which means Ax = b.")
-        check_switches(line_search=self.line_search)
-        if isinstance(self.method, InteriorPoint):
-            if self.line_search:
-                raise ValueError(
-                    "`InteriorPoint` has a search of its own. Leave out `line_search`."
-                )
-        elif self.method is not None:
-            self._warn_of_idle_options(self.method, hvp, hessian)
-        max_steps = _as_step_limit(self.max_steps)
-        args = as_arguments(self.args)
-        names = ("x0", "args", "linear_equality", "gtol", "max_steps", "radius", "scale")
-        data = as_data((self.x0, args, linear, self.gtol, max_steps, self.radius, self.scale))
-        bounds = None if self.bounds is None else as_sides(self.bounds, self.x0)
-        options = self._replace(
-            bounds=bounds, alarms=Alarms.now(), **dict(zip(names, data, strict=True))
-        )
-        return options._replace(args=hide_indices(options.args)) if self._detects else options
+        if isinstance(options.method, Method):
+            self._warn_of_idle_options(options.method, hvp, hessian)
+        args = as_data(as_arguments(self.args))
+        args = hide_indices(args) if wants_detection(options.method) else args
+        return Call(self.variables.checked(), args, options, constraints, Alarms.now())
 
-    @property
-    def _detects(self) -> bool:
-        return wants_detection(self.method)
-
-    def with_indices(self) -> "Options":
+    def with_indices(self) -> "Call":
         """Inside the compiled call."""
-        return self._replace(args=show_indices(self.args)) if self._detects else self
+        detects = wants_detection(self.options.method)
+        return self._replace(args=show_indices(self.args)) if detects else self
 
     def _warn_of_idle_options(self, method: Method, hvp: Any, hessian: Any) -> None:
-        has_functions = any(function is not None for function in self.constraints)
-        is_constrained = has_functions or self.linear_equality is not None
+        has_functions, linear = (
+            self.constraints.functions != (None, None),
+            self.constraints.linear_equality,
+        )
+        is_constrained = has_functions or linear is not None
         if isinstance(method, AbstractMultiplierMethod):
             is_constrained = True
-            check_multiplier_method(method, has_functions, self.bounds, self.linear_equality)
+            check_multiplier_method(method, has_functions, self.variables.bounds, linear)
             method = method.method or method.default_method(has_functions)
         check_method(method, hvp, hessian)
         if is_constrained:
@@ -115,7 +125,7 @@ def _as_step_limit(max_steps: Any) -> Any:
     require(max_steps, lambda v: v >= 0, "max_steps", "at least 0")
     if isinstance(max_steps, float | np.floating) and max_steps != np.floor(max_steps):
         warn(f"`max_steps={max_steps}` is rounded down to {int(max_steps)}. Pass a whole number.")
-    return min(max_steps, MOST_STEPS) if isinstance(max_steps, int) else max_steps
+    return min(max_steps, _MOST_STEPS) if isinstance(max_steps, int) else max_steps
 
 
 def as_watch(
@@ -137,7 +147,7 @@ def as_watch(
 
 
 class Setup(NamedTuple):
-    """The options in the solver's terms."""
+    """A call in the solver's terms."""
 
     layout: Layout
     request: Request
@@ -145,15 +155,16 @@ class Setup(NamedTuple):
     box: Box | None
 
 
-def set_up(options: Options, fun: Callable[..., Any], has_aux: bool) -> Setup:
-    layout = Layout(options.x0, "x0")
+def set_up(call: Call, fun: Callable[..., Any], has_aux: bool) -> Setup:
+    (x0, bounds, scale), options = call.variables, call.options
+    layout = Layout(x0, "x0")
     if layout.eps > jnp.finfo(jnp.float32).eps:
         raise TypeError(
             "`x0` needs float32 or float64 for a test of optimality to mean anything. Cast it, or "
             "train narrower parameters with `trjax.optax.trust_region`."
         )
-    gtol, radius, scale, box = options.gtol, options.radius, options.scale, None
-    max_steps = as_scalar(jnp.minimum(options.max_steps, MOST_STEPS), jnp.int32, "max_steps")
+    gtol, radius, box = options.gtol, options.radius, None
+    max_steps = as_scalar(jnp.minimum(options.max_steps, _MOST_STEPS), jnp.int32, "max_steps")
     valid = options.max_steps >= 0
     if gtol is not None:
         gtol = as_scalar(gtol, layout.dtype, "gtol")
@@ -165,19 +176,19 @@ def set_up(options: Options, fun: Callable[..., Any], has_aux: bool) -> Setup:
     if scale is not None:
         scale = frozen(layout.broadcast(scale, "scale"))
         valid &= tree.all_of(lambda s: (s > 0) & (s < jnp.inf), scale)
-    if options.bounds is not None:
-        box, is_box = as_box(options.bounds, layout)
+    if bounds is not None:
+        box, is_box = as_box(bounds, layout)
         valid &= is_box
     watch = options.watch
     if watch.listener is not None and watch.listener.max_seconds is not None:
         valid &= as_scalar(watch.listener.max_seconds, layout.dtype, "max_seconds") >= 0
-    x = layout.pack(options.x0)
+    x = layout.pack(x0)
     if varying.is_manual():
         # Each shard has its own solution, unless the functions sum over the shards.
-        given = (layout.unpack(x), *options.args)
+        given = (layout.unpack(x), *call.args)
         results = [split_aux(fun(*given), has_aux, "fun")[0]]
-        results += [function(*given) for function in options.constraints if function]
-        x = varying.like((results, options._replace(args=None)), x)
+        results += [function(*given) for function in call.constraints.functions if function]
+        x = varying.like((results, call._replace(args=None)), x)
     request = Request(
         x, options.state, radius, Limits(gtol, max_steps), options.line_search, watch, valid
     )

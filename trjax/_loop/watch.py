@@ -1,18 +1,40 @@
-"""Watching a solve: a history in arrays, and calls to the host. What is off isn't traced."""
+"""The log of a solve: its counts, its history, and calls to the host. What is off isn't traced."""
 
+import dataclasses
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._linalg.control import count
 from .host.bar import BAR
 from .host.listener import Listener, Snapshot
 
-MOST_STEPS = 2**30
-"""No limit is higher. A solve that the host ends is charged so many, which stops all its loops."""
+
+class Stats(eqx.Module):
+    """The work of one call.
+
+    Attributes:
+        steps: Trial steps, accepted or not.
+        value_evals: Evaluations of the objective.
+        grad_evals: Evaluations of its gradient.
+        hvp_evals: Products with its Hessian. A dense Hessian counts as n of them.
+        subproblem_iters: Iterations of the subproblem solver.
+    """
+
+    steps: Array
+    value_evals: Array
+    grad_evals: Array
+    hvp_evals: Array
+    subproblem_iters: Array
+
+
+_COUNTS = [field.name for field in dataclasses.fields(Stats)]
 
 
 class History(eqx.Module):
@@ -54,47 +76,91 @@ class Row(NamedTuple):
     subproblem_iters: Array
     x: Any
 
+    @staticmethod
+    def at(x: Any, value: Array, grad_norm: Array) -> "Row":
+        """For a point that no subproblem has led to."""
+        nan = jnp.full_like(value, jnp.nan)
+        return Row(value, grad_norm, nan, nan, jnp.ones((), bool), count(), x)
+
+
+class Log(NamedTuple):
+    counts: Array
+    """In the order of `Stats`. As one array, they cost the loop one kernel and not five."""
+    history: History | None
+    is_stopped: Array | None
+    """Whether the host has asked for the end. None if it isn't listening."""
+
+    @property
+    def stats(self) -> Stats:
+        return Stats(*self.counts)
+
+    @property
+    def is_empty(self) -> Array:
+        return self.stats.value_evals == 0
+
+    def has_steps(self, limit: Array) -> Array:
+        is_within = self.counts[0] < limit
+        return is_within if self.is_stopped is None else is_within & ~self.is_stopped
+
+    def spend(self, **work: Array | int) -> "Log":
+        slots = np.eye(len(_COUNTS), dtype=np.int32)
+        terms = [count(number) * slots[_COUNTS.index(name)] for name, number in work.items()]
+        return self._replace(counts=functools.reduce(operator.add, terms, self.counts))
+
+    def evaluated(self, times: Array | int = 1) -> "Log":
+        return self.spend(value_evals=times, grad_evals=times)
+
 
 class Watch(NamedTuple):
+    """What the user has asked to see."""
+
     rows: int = 0
     keeps_iterates: bool = False
     shows_progress: bool = False
     listener: Listener | None = None
-    earlier_steps: Array | int = 0
-    """Those of earlier rounds, where each round counts its own."""
 
-    def begin(self, first: Row) -> History | None:
-        history = self.blank(first)
-        return history and self.append(history, first)
+    @property
+    def is_on(self) -> bool:
+        return bool(self.rows) or self.listener is not None
 
-    def blank(self, like: Row) -> History | None:
-        if not self.rows:
-            return None
-
+    def empty_log(self, x: Any) -> Log:
         def column(entry: Array) -> Array:
             blank = jnp.full_like(entry, jnp.nan if eqx.is_inexact_array(entry) else 0)
             return jnp.broadcast_to(blank, (self.rows, *entry.shape))
 
-        like = like if self.keeps_iterates else like._replace(x=None)
-        return History(*jax.tree.map(column, like), length=count())
+        history, no = None, jnp.zeros((), bool)
+        if self.rows:
+            real = jnp.zeros((), jax.tree.leaves(x)[0].dtype)
+            like = Row(real, real, real, real, no, count(), x if self.keeps_iterates else None)
+            history = History(*jax.tree.map(column, like), length=count())
+        return Log(jnp.zeros(len(_COUNTS), jnp.int32), history, self.listener and no)
 
-    def halt(self, row: Row, steps: Array, is_live: Array) -> Array:
-        """Tell the host of a step, and return `MOST_STEPS` if it wants the solve to end."""
-        if self.listener is None:
-            return count()
+    def note(self, log: Log, row: Row, is_wanted: Array) -> Log:
+        """Add the row to the history."""
+        if log.history is None:
+            return log
+        length = log.history.length
+        place = jnp.where(is_wanted, length, self.rows)
+        columns = jax.tree.map(
+            lambda column, entry: column.at[place].set(entry, mode="drop"),
+            Row(*(getattr(log.history, name) for name in Row._fields)),
+            row if self.keeps_iterates else row._replace(x=None),
+        )
+        return log._replace(
+            history=History(*columns, length=jnp.minimum(length + is_wanted, self.rows))
+        )
+
+    def report(self, log: Log, row: Row, is_live: Array) -> Log:
+        """Note a step, and tell the host. Under `vmap` a lane that has ended isn't live."""
+        log = self.note(log, row, is_live)
+        if self.listener is None or log.is_stopped is None:
+            return log
         if self.shows_progress:
             jax.debug.callback(BAR.advance, row.value, row.grad_norm, row.radius)
-        seen: Any = (self.earlier_steps + steps, row.x, *row[:5])
-        return count(MOST_STEPS * (self.listener.wants_end(Snapshot(*seen), is_live) & is_live))
+        seen: Any = (log.counts[0], row.x, *row[:5])
+        wants_end = self.listener.wants_end(Snapshot(*seen), is_live)
+        return log._replace(is_stopped=log.is_stopped | (wants_end & is_live))
 
     def end(self, status: Array) -> None:
         if self.shows_progress:
             jax.debug.callback(BAR.close, status)
-
-    def append(self, history: History, row: Row) -> History:
-        columns = Row(*(getattr(history, name) for name in Row._fields))
-        row = row if self.keeps_iterates else row._replace(x=None)
-        columns = jax.tree.map(
-            lambda c, entry: c.at[history.length].set(entry, mode="drop"), columns, row
-        )
-        return History(*columns, length=jnp.minimum(history.length + 1, self.rows))

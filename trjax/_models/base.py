@@ -9,6 +9,7 @@ from jax import Array
 
 from .._linalg import tree
 from .._linalg.krylov.curvature import Curvature, no_curvature
+from .._linalg.precision import HALF
 from .._linalg.sparse.pattern import Pattern
 from .._linalg.tree import Vector
 from .._operators.base import AbstractOperator
@@ -97,4 +98,4 @@ def flat_curvature(objective: AbstractObjective, point: Point) -> Array:
     """A positive curvature for a model that knows none, so small that the radius sets the step."""
     slope = tree.nonzero(tree.max_abs(objective.rescale(point.grad)))
     size = jnp.maximum(tree.max_abs(objective.in_model_units(point.x)), 1)
-    return jnp.maximum(objective.eps**0.5 * slope / size, jnp.finfo(slope.dtype).tiny ** 0.8)
+    return jnp.maximum(objective.eps**HALF * slope / size, jnp.finfo(slope.dtype).tiny ** 0.8)

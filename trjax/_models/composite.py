@@ -9,6 +9,7 @@ from jax import Array
 
 from .._linalg import dense, tree
 from .._linalg.columns import map_columns
+from .._linalg.precision import ROUGH
 from .._linalg.tree import Vector
 from .._operators.base import AbstractOperator, Dense, Product, check_dense_size, matrix_of
 from .._operators.jacobian import Jacobian
@@ -89,6 +90,6 @@ class Separable(Composite):
 
         matrix = jacobian_of(lambda v: pull(tree.multiply(weights, v)), outputs)
         # A term with next to no curvature would have a residual that drowns all the others.
-        is_curved = w > self.eps**0.25 * jnp.max(w)
+        is_curved = w > self.eps**ROUGH * jnp.max(w)
         residual = jnp.where(is_curved, tree.flatten(force) / w, 0)
         return Jacobian(matrix, residual, change, is_whole=False)

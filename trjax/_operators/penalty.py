@@ -9,6 +9,7 @@ from jax import Array, lax
 from .._linalg import dense, tree
 from .._linalg.dense.row_space import triangularize
 from .._linalg.krylov.curvature import Curvature, search_matrix
+from .._linalg.precision import TIGHT
 from .._linalg.tree import Vector
 from .base import AbstractChange, AbstractOperator, Dense
 
@@ -126,7 +127,7 @@ class Penalised(AbstractOperator):
         own, c = self.terms
         sizes = jnp.abs(own) + dense.matvec(jnp.abs(self.jacobian.T), jnp.abs(c)) / self.mu
         error = jnp.abs(own + self.pull(c) / self.mu - grad)
-        adds_up = tree.max_abs(error) <= tree.eps(grad) ** 0.75 * tree.max_abs(sizes)
+        adds_up = tree.max_abs(error) <= tree.eps(grad) ** TIGHT * tree.max_abs(sizes)
         apart = Penalised(self.matrix, self.jacobian, self.mu, jnp.where(adds_up, c, 0))
         return apart, jnp.where(adds_up, own, grad)
 

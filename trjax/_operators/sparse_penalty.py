@@ -17,6 +17,7 @@ from jax import Array
 from .._linalg import loops, tree
 from .._linalg.cholesky.analysis import Analysis, Factor, analyse
 from .._linalg.control import count
+from .._linalg.precision import ROUGH, ROUNDING
 from .._linalg.sparse.condensed import Condensed, Weights
 from .._linalg.sparse.indexing import add_at, take
 from .._linalg.sparse.pattern import Entries
@@ -24,7 +25,7 @@ from .._linalg.sparse.rectangular import Rectangular
 from .._linalg.tree import Vector
 from .base import AbstractOperator
 
-_DIRECT_DIGITS, _LEAST_DIGITS = 0.2, 1.05
+_DIRECT_DIGITS, _LEAST_DIGITS = ROUGH, ROUGH + ROUNDING
 """As powers of eps beside a row's ‖J‖²/‖B‖: the μ of the part that is added to B, and the least μ.
 
 A wider gap would leave the pivot of a dependent row to rounding. Refinement restores the true μ.

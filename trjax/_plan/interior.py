@@ -3,33 +3,34 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._constraints.interior.forms import DenseForm, Form, SparseForm
+from .._constraints.interior.newton.forms import DenseForm, Form, SparseForm
 from .._constraints.interior.program import Program
 from .._constraints.problem import Problem
 from .._defaults import sizes
 from .._defaults.sparse import MAX_PAIRS
 from .._linalg import tree
 from .._linalg.cholesky.analysis import MAX_FACTOR_ENTRIES, analyse
+from .._linalg.precision import TIGHT
 from .._linalg.sparse.condensed import Condensed
 from .._linalg.sparse.graphs import Graph
 from .._linalg.sparse.pattern import Entries, pattern_of, positions_in
 from .._linalg.sparse.rectangular import Rectangular
 from .._linalg.tree import Vector
 from .._operators.base import MAX_DENSE_SIZE
-from .._solve.interior import Interior, as_program
+from .._solve.interior import InteriorPlan
 from .._sparsity.walk import Effort, find_pattern
 from .sparsity import QUICK, THOROUGH, is_spread
 
 _DENSEST = 0.25
-_LONG_CHAIN = 40
-"""In float32, so many equalities may have modes too smooth for a penalty that is added to W."""
+_SMOOTH_MODES = 0.01
+"""A chain of N equalities has modes of 1/N². Its rows are split once δ is this part of that."""
 _SPLIT_FILL, _PLAIN_FILL = 16, 2
 """The growth of the factor that is worth it, to split rows and to leave them unstretched."""
 _CROSSINGS = 8
 """With more rows than this for each variable, stretching adds too many variables."""
 
 
-def default_interior(problem: Problem, x: Vector, *, line_search: bool) -> Interior | None:
+def default_interior(problem: Problem, x: Vector, *, line_search: bool) -> InteriorPlan | None:
     """None leaves the problem to the augmented Lagrangian, which needs no matrix.
 
     That also keeps `linear_equality` at every iterate, can search along its steps, and leaves
@@ -38,20 +39,20 @@ def default_interior(problem: Problem, x: Vector, *, line_search: bool) -> Inter
     is_served = problem.constraints is not None and problem.linear is None
     if not is_served or line_search or is_spread(x) or tree.size(x) > sizes.SPARSE_NEWTON_SIZES[1]:
         return None
-    form = _form(as_program(problem, x), tree.flatten(x), QUICK, sizes.DENSE_INTERIOR_SIZE)
-    return form and Interior(form)
+    form = _form(Program.of(problem, x), tree.flatten(x), QUICK, sizes.DENSE_INTERIOR_SIZE)
+    return form and InteriorPlan(form)
 
 
-def asked_interior(problem: Problem, x: Vector, *, is_thorough: bool) -> Interior:
+def asked_interior(problem: Problem, x: Vector, *, is_thorough: bool) -> InteriorPlan:
     effort = THOROUGH if is_thorough else QUICK
-    form = _form(as_program(problem, x), tree.flatten(x), effort, MAX_DENSE_SIZE)
+    form = _form(Program.of(problem, x), tree.flatten(x), effort, MAX_DENSE_SIZE)
     if form is None:
         raise ValueError(
             "`InteriorPoint` has found no usable sparsity, and this problem is too large for dense "
             'matrices. If its indices are in `args`, pass `sparsity="auto"`. Otherwise use '
             "`trjax.AugmentedLagrangian()`, which is matrix-free."
         )
-    return Interior(form)
+    return InteriorPlan(form)
 
 
 def _form(program: Program, x: Array, effort: Effort, dense_size: int) -> Form | None:
@@ -78,7 +79,7 @@ def _sparse_form(program: Program, x: Array, effort: Effort) -> SparseForm | Non
     lower, graph = pattern_of(*positions_in(hessian), n), Graph(jacobian).sorted_indices()
     form = _cheapest(lower, Rectangular(graph))
     equalities = program.constraints.equalities
-    if form is None or program.eps < 1e-10 or equalities <= _LONG_CHAIN:
+    if form is None or program.eps**TIGHT * equalities**2 <= _SMOOTH_MODES:
         return form
     return _analysed(lower, form.rectangular, equalities, _within(form, _SPLIT_FILL)) or form
 

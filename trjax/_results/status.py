@@ -20,8 +20,8 @@ class Status(enum.IntEnum):
     STOPPED = 7
 
 
-RUNNING, MOVED = -1, -2
-"""A solve that goes on, and one that starts afresh where the optimality test has put it."""
+RUNNING = -1
+"""A solve that goes on."""
 RAN_OFF, NO_ROOT, NOT_VANISHED = range(len(Status), len(Status) + 3)
 """Kinds of status that have messages of their own."""
 _KINDS = {RAN_OFF: Status.STALLED, NO_ROOT: Status.INFEASIBLE, NOT_VANISHED: Status.STALLED}

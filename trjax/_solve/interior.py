@@ -1,6 +1,8 @@
 """An interior solve, from a request or a stored state to a result and the next state.
 
-The state has the leaves of a multiplier method's, so that either can resume from the other's.
+The state has the leaves of a multiplier method's, so that either can start from the other's point
+and multipliers. In format 2 it also holds the whole of `Passes`, so that a paused solve goes on as
+if there had been no pause.
 """
 
 import dataclasses
@@ -10,110 +12,132 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._constraints.interior.forms import Form
-from .._constraints.interior.passes import Ending, Passes, Start, cold_start
+from .._constraints.interior.iterate import POLISH
+from .._constraints.interior.newton.forms import Form
+from .._constraints.interior.passes import InteriorStages, Passes, Start
 from .._constraints.interior.program import Program
 from .._constraints.multipliers.methods import AugmentedLagrangian
 from .._constraints.multipliers.schedule import Schedule
+from .._constraints.optimality import active_constraints
 from .._constraints.problem import Problem
 from .._implicit.minimizer import ActiveSet, Optimum
 from .._linalg import tree
 from .._linalg.control import count
+from .._linalg.precision import TIGHT
 from .._linalg.tree import Vector
-from .._loop.progress import Progress, start_progress
-from .._loop.state import FORMAT_VERSION, SecondOrder, State
-from .._loop.stopping import FIRST_FORCING
-from .._models.fits.gauss_newton import GaussNewtonView
-from .._models.fits.sum_of_squares import SumOfSquares
-from .request import Request, Result, check_state, first_unit, start_point
+from .._loop.run import SecondOrder
+from .._loop.stored.extended import EXTENDED_VERSION, ExtendedState, as_plain, extend, unpack
+from .._loop.stored.state import FORMAT_VERSION, Progress, State, check_state
+from .._loop.trust_region import FIRST_FORCING
+from .._loop.watch import Row
+from .._results.status import RUNNING, Status
+from .request import Request, Result, first_unit, start_point
 
 
-class Interior(NamedTuple):
-    """`InteriorPoint`, with the form that its matrices take in this problem."""
-
+class InteriorPlan(NamedTuple):
     form: Form
-
-
-def as_program(problem: Problem, like: Vector) -> Program:
-    objective = problem.objective
-    if isinstance(objective, SumOfSquares):
-        view = GaussNewtonView(objective, is_dense=objective.autodiff == "forward")
-        problem = dataclasses.replace(problem, objective=view)
-    return Program.of(problem, like)
+    """That which the matrices take in this problem."""
 
 
 def run_interior(problem: Problem, form: Form, request: Request) -> Result:
-    like, state, valid = start_point(problem, None, request), request.state, request.valid
+    like, state, watch = start_point(problem, None, request), request.state, request.watch
     unit = first_unit(problem.objective, like, None)
-    program = as_program(problem.in_unit(unit), like)
-    start = cold_start(program, tree.flatten(like))
+    program, x = Program.of(problem.in_unit(unit), like), tree.flatten(like)
+    stages = InteriorStages(program, form, request.limits, watch)
+    passes = stages.first(Start.cold(program, x), watch.empty_log(x))
     if state is not None:
-        zero = jnp.zeros_like(start.mu)
-        check_state(state, _as_state(start, zero, start_progress(zero, zero, zero), like))
-        start, valid = _resumed(start, state), valid & (state.version == FORMAT_VERSION)
+        check_state(as_plain(state), jax.eval_shape(lambda: _plain_state(program, passes, like)))
+        passes = _resumed(stages, passes, state, request.valid)
     if request.radius is not None:
-        start = start._replace(radius=request.radius)
-    ending = Passes(program, form, request.limits, request.watch).solve(start, valid)
+        run = passes.run._replace(region=passes.run.region._replace(radius=request.radius))
+        passes = passes._replace(run=run, start=passes.start._replace(radius=request.radius))
+    passes = stages.solve(passes, request.valid)
 
-    (x, value, grad, errors), history = ending.best, ending.history
-    if history is not None and history.x is not None:
-        iterates = jax.vmap(lambda x: tree.unflatten(x, like))(history.x)
-        history = dataclasses.replace(history, x=iterates)
-    return Result(
-        Optimum(tree.unflatten(x, like), value, tree.unflatten(grad, like), errors.multipliers),
-        _active_set(program, ending)._replace(form=form),
-        ending.status,
-        ending.counts,
-        _as_state(_storable(ending), value, ending.progress, like),
-        history,
-        unit,
-    )
-
-
-def _storable(ending: Ending) -> Start:
-    """A state has no room for a stretch, without which a barrier's units and weight are void."""
-    start = ending.start
-    is_void = (start.mu > 0) & jnp.any(ending.stretch != 1)
-    return start._replace(mu=jnp.where(is_void, jnp.inf, start.mu))
+    run, log = passes.run, passes.run.log
+    if log.history is not None and log.history.x is not None:
+        iterates = jax.vmap(lambda x: tree.unflatten(x, like))(log.history.x)
+        log = log._replace(history=dataclasses.replace(log.history, x=iterates))
+    (x, value, grad, _), errors = run.best
+    found = Optimum(tree.unflatten(x, like), value, tree.unflatten(grad, like), errors.multipliers)
+    active = active_constraints(program.constraints, run.best, run.units, program.eps)
+    # A loop that carries a state of format 1 must get one back.
+    is_extended = state is None or isinstance(state, ExtendedState)
+    state = _plain_state(program, passes, like)
+    state = _extended_state(state, program, passes) if is_extended else state
+    return Result(found, ActiveSet(*active, form=form), run.status, log, state, unit)
 
 
-def _as_state(start: Start, value: Array, progress: Progress, like: Vector) -> State:
-    """The barrier's weight is stored as a `Hint` is, if it is still needed."""
-    one = jnp.ones_like(value)
-    units = start.units._replace(value=tree.nonzero(start.units.value))
-    penalty = AugmentedLagrangian().mu * one
+def _plain_state(program: Program, passes: Passes, like: Vector) -> State:
+    """Format 1 keeps a barrier's iterate if it was cut short, and otherwise the best point.
+
+    It has no leaf for μ, which goes into `forcing` with its sign changed. An infinite one asks for
+    a cold start, as it must where the units depend on a scaling of the columns.
+    """
+    run, start, one = passes.run, passes.start, jnp.ones_like(passes.run.mu)
+    is_barrier = (run.stage != POLISH) & (run.status == int(Status.MAX_STEPS))
+    iterate = run.iterate.point.x, run.iterate.y * run.units.multipliers
+    x, y = tree.where(is_barrier, iterate, (run.best.point.x, run.best.errors.multipliers))
+    mu = jnp.where(is_barrier, jnp.maximum(run.mu, jnp.finfo(one.dtype).tiny), 0)
+    unopened = start.x, start.multipliers, jnp.where(start.polishes, 0, start.mu)
+    x, y, mu = tree.where(run.opening.is_due, unopened, (x, y, mu))
+    is_unmeasured = run.opening.is_due & run.opening.measures_units
+    mu = jnp.where((mu > 0) & (is_unmeasured | jnp.any(run.column_scale != 1)), jnp.inf, mu)
     return State(
         version=count(FORMAT_VERSION),
-        x=tree.unflatten(start.x, like),
-        value=value,
-        radius=start.radius,
-        forcing=jnp.where(start.mu > 0, -start.mu, FIRST_FORCING),
-        progress=progress,
+        x=tree.unflatten(x, like),
+        value=run.best.point.value,
+        radius=run.region.radius,
+        forcing=jnp.where(mu > 0, -mu, FIRST_FORCING),
+        progress=Progress.of(run.records, passes.has_run_off),
         memory=None,
         warm=None,
         second_order=SecondOrder(one, count(), jnp.zeros((), bool)),
-        schedule=Schedule(units, penalty, start.multipliers, None, jnp.inf * one, start.crawl),
+        schedule=Schedule(
+            run.units, AugmentedLagrangian().mu * one, y, None, jnp.inf * one, count()
+        ),
     )
 
 
-def _resumed(cold: Start, state: State) -> Start:
-    """A solve that was cut short goes on in its units. One that had ended takes new ones."""
-    schedule, mu = state.schedule, jnp.maximum(-state.forcing, 0)
-    paused = Start(cold.x, schedule.multipliers, schedule.units, mu, state.radius, schedule.stuck)
-    ended = cold._replace(
-        multipliers=schedule.multipliers,
-        units=cold.units._replace(length=schedule.units.length),
-        mu=mu,
-    )
-    return tree.where(mu == 0, ended, tree.where(mu < jnp.inf, paused, cold))
+def _extended_state(plain: State, program: Program, passes: Passes) -> State:
+    """In format 2, μ is where its name says."""
+    schedule = plain.schedule._replace(mu=jnp.maximum(-plain.forcing, 0))
+    forcing = jnp.full_like(plain.forcing, FIRST_FORCING)
+    plain = dataclasses.replace(plain, forcing=forcing, schedule=schedule)
+    return extend(plain, "memory", _working_state(program, passes))
 
 
-def _active_set(program: Program, ending: Ending) -> ActiveSet:
-    constraints, units, (x, _, _, errors) = program.constraints, ending.start.units, ending.best
-    slack = constraints.function(x) / units.constraints
-    firmness = jnp.maximum(errors.multipliers / units.multipliers, slack)
-    threshold = 10 * jnp.maximum(errors.scaled, program.eps**0.75)
-    return ActiveSet(
-        constraints=constraints.is_equality | (errors.multipliers / units.multipliers > slack),
-        is_strict=jnp.all(constraints.is_equality | (firmness > threshold)),
+def _working_state(program: Program, passes: Passes) -> tuple[Passes, Array | None]:
+    return passes._replace(run=passes.run._replace(log=None)), program.box
+
+
+def _resumed(stages: InteriorStages, cold: Passes, state: State, valid: Array) -> Passes:
+    """If the problem has changed, the state is only a warm start."""
+    program, schedule, start, log = stages.program, state.schedule, cold.start, cold.run.log
+    is_format_2 = isinstance(state, ExtendedState) and state.version == EXTENDED_VERSION
+    mu = jnp.where(is_format_2, schedule.mu, jnp.maximum(-state.forcing, 0))
+    paused = start.warm(schedule.multipliers, mu).in_units(schedule.units, start.column_scale)
+    # A solve that had ended measures its units anew.
+    ended = start.warm(schedule.multipliers, None)
+    ended = ended._replace(units=start.units._replace(length=schedule.units.length))
+    paused = tree.where(mu < jnp.inf, paused._replace(radius=state.radius), start)
+    warm = stages.first(tree.where(mu == 0, ended, paused), log)
+    if not isinstance(state, ExtendedState):
+        return warm
+
+    (kept, box), is_whole = unpack(state, _working_state(program, cold))
+    is_same = valid & is_whole & (kept.status == int(Status.MAX_STEPS))
+    is_same &= program.box is None or jnp.all(box == program.box)
+    (x, value, grad, _), units = kept.run.iterate.point, kept.run.units
+    x = jnp.where(is_same, x, start.x)  # The bounds may have changed.
+    now, c = program.objective.evaluate(x), program.constraints.function(x)
+    lengths = kept.run.view(program).lengths(units)
+    is_same &= tree.all_of(
+        lambda old, new, unit: jnp.abs(new - old) <= program.eps**TIGHT * (jnp.abs(old) + unit),
+        (value, grad, kept.run.iterate.c),
+        (now.value, now.grad, c),
+        (units.value, units.value / lengths, units.constraints),
     )
+    row = Row.at(x, *program.objective.to_user((value, tree.max_abs(grad))))
+    log = stages.watch.note(log, row, is_same).evaluated(is_same)
+    kept = kept._replace(run=kept.run._replace(log=log, status=count(RUNNING)))
+    return tree.where(is_same, kept, warm)

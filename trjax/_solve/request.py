@@ -1,8 +1,7 @@
 """What a minimisation is asked to do, where it begins, and what it gives back."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,10 +10,12 @@ from .._constraints.multipliers.methods import AbstractMultiplierMethod
 from .._constraints.problem import Problem
 from .._implicit.minimizer import ActiveSet, Optimum
 from .._linalg import tree
+from .._linalg.precision import TIGHT
 from .._linalg.tree import Vector
-from .._loop.state import State
-from .._loop.stopping import Limits
-from .._loop.watch import History, Watch
+from .._loop.stored.extended import as_plain
+from .._loop.stored.state import FORMAT_VERSION, State, check_state
+from .._loop.trust_region import Limits
+from .._loop.watch import Log, Watch
 from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective
 
@@ -32,26 +33,29 @@ class Request(NamedTuple):
     watch: Watch
     valid: Array
 
+    def resumed(self) -> "Request":
+        """With the point of its state, and invalid if that is of an unknown format."""
+        if self.state is None:
+            return self
+        check_state(getattr(self.state, "x", None), self.x)
+        is_known = as_plain(self.state).version == FORMAT_VERSION
+        return self._replace(x=self.state.x, valid=self.valid & is_known)
+
 
 class Result(NamedTuple):
     found: Optimum
     active: ActiveSet
     status: Array
-    counts: Array
+    log: Log
     state: State
-    history: History | None
     unit: Array | None
     """Of the residual, for a sum of squares. The values, slopes and multipliers follow it."""
 
 
 def start_point(problem: Problem, affine: AffineSet | None, request: Request) -> Vector:
-    x = request.x
-    if request.state is not None:
-        check_state(getattr(request.state, "x", None), x)
-        x = request.state.x
     if affine is not None:
-        return tree.where(request.valid, affine.project(x), x)
-    return x if problem.box is None else problem.box.clip(x)
+        return tree.where(request.valid, affine.project(request.x), request.x)
+    return request.x if problem.box is None else problem.box.clip(request.x)
 
 
 def first_unit(objective: AbstractObjective, x: Vector, state: State | None) -> Array | None:
@@ -65,17 +69,4 @@ def first_unit(objective: AbstractObjective, x: Vector, state: State | None) -> 
     value = objective.in_unit(unit).first_order(x).value
     root = jnp.sqrt(value) / jnp.sqrt(state.value)
     factor = tree.power_of_two(1.5 * root)
-    return jnp.where(jnp.abs(root / factor - 1) <= objective.eps**0.75, unit * factor, unit)
-
-
-def check_state(given: Any, expected: Any) -> None:
-    if _signature(given) != _signature(expected):
-        raise ValueError(
-            "`state` doesn't fit this call. Pass the `state` of a solution that had the same "
-            "`method` and constraints, and an `x0` of the same structure, shapes and dtype."
-        )
-
-
-def _signature(value: Any) -> Any:
-    leaves, structure = jax.tree.flatten(value)
-    return structure, [(getattr(x, "shape", None), getattr(x, "dtype", None)) for x in leaves]
+    return jnp.where(jnp.abs(root / factor - 1) <= objective.eps**TIGHT, unit * factor, unit)

@@ -12,6 +12,7 @@ from .._implicit.step import Inputs, Outputs, differentiable_step, undifferentia
 from .._linalg import tree
 from .._linalg.control import when
 from .._linalg.lanes import chunk_by_chunk
+from .._linalg.precision import HALF
 from .._linalg.tree import Vector
 from .._operators.base import AbstractOperator, Dense
 from .._operators.low_rank import Compact
@@ -78,7 +79,7 @@ def solve_step(
 
 def _usable_radius(hessian: AbstractOperator, grad: Vector, radius: Array) -> Array:
     """Solvers need a positive radius at which values stay finite. `_solve` mends their answer."""
-    largest = float(jnp.finfo(radius.dtype).max) * tree.eps(grad) ** 0.5
+    largest = float(jnp.finfo(radius.dtype).max) * tree.eps(grad) ** HALF
 
     def measure_limit(limit: Array) -> Array:
         # Unless the probe depends on the carry, XLA takes the product ahead of `when`.

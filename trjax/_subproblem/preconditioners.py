@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._linalg import loops, tree
 from .._linalg.control import count
+from .._linalg.precision import TIGHT
 from .._linalg.sparse.band import BandMatrix
 from .._linalg.sparse.pattern import Pattern, as_pattern
 from .._linalg.sparse.recovery import recover
@@ -92,7 +93,7 @@ class DiagonalPreconditioner(AbstractPreconditioner):
     def inverse(self, gathered: tuple[Vector, Vector], shift: tree.Scalar) -> Inverse:
         sizes = jax.tree.map(lambda d, error: jnp.maximum(jnp.abs(d + shift), error), *gathered)
         # Erway and Gill's floor is 1e-3, which depends on the scale of the objective.
-        floor = tree.nonzero(tree.eps(sizes) ** 0.75 * tree.max_abs(sizes))
+        floor = tree.nonzero(tree.eps(sizes) ** TIGHT * tree.max_abs(sizes))
         inverse = jax.tree.map(lambda size: 1 / jnp.fmax(size, floor), sizes)
         return lambda v: tree.multiply(inverse, v)
 

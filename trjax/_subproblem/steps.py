@@ -6,6 +6,7 @@ from jax import Array
 from .._linalg import tree
 from .._linalg.control import count
 from .._linalg.krylov.spaces import EUCLIDEAN, Element, Space
+from .._linalg.precision import HALF
 from .._linalg.secular.decisions import SecularSolution
 from .._linalg.tree import Vector
 from .._results.status import Status, first_status
@@ -107,7 +108,7 @@ def verified(
     gradient = tree.add_scaled(grad, length / tree.nonzero(space.norm(step.p)), image)
     residual = space.norm(space.lift(tree.add_scaled(gradient, step.multiplier, space.dual(p))))
     terms = space.norm(space.lift(grad)) + step.multiplier * length
-    allowed = (10 * rtol + 10 * eps**0.5) * terms + 1000 * eps * matrix_norm * length
+    allowed = (10 * rtol + 10 * eps**HALF) * terms + 1000 * eps * matrix_norm * length
     status = first_status(
         (~jnp.isfinite(value), Status.NONFINITE),
         ((step.status == int(Status.CONVERGED)) & (residual > allowed), Status.STALLED),

@@ -1,6 +1,6 @@
-"""What an interior solve carries: a primal-dual point, and the course that it is on.
+"""What a pass of the interior method carries from one step to the next.
 
-Unless a name says otherwise, all is in `Units`, where the slopes at the start are about 1.
+Unless a field says otherwise it is in `Units`, in which the slopes at the start are about 1.
 """
 
 from typing import NamedTuple
@@ -9,149 +9,148 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import tree
+from ..._linalg.precision import HALF
+from ..._loop.records import Records
+from ..._loop.watch import Log
 from ..._models.objective import Point
-from ..multipliers.optimality import Units
+from ..optimality import Errors, Judged, Units
 from .program import Program
 
-BARRIER, LANDING, RESTORING = range(3)
-"""The phases: within the sides, on the active ones, and lowering the violation alone."""
+BARRIER, POLISH, RESTORATION = range(3)
 
-_SHIFT_PER_MU = 0.01
-
-
-class Errors(NamedTuple):
-    """Of the optimality conditions with `multipliers`, which are zero where they are inactive."""
-
-    multipliers: Array
-    """In the objective's own units."""
-    residual: Array
-    """What `gtol` bounds, in the user's units."""
-    scaled: Array
-    relative: Array
-    """The largest of each error beside the terms that it is the sum of."""
-    violation: Array
-    """In the same relative terms."""
-    worth: Array
-    """The part of the value's terms that meeting the constraints would change, beyond rounding."""
-    work: Array
-    """The same for the Lagrangian's gradient, along each entry of x."""
-    score: Array
-    """Smaller is better, and a feasible point beats an infeasible one with a small gradient."""
+_RELAXATION_PER_MU = 0.01
 
 
 class Iterate(NamedTuple):
-    """The rest of a `Point`."""
+    """A primal-dual point."""
 
+    point: Point
     c: Array
-    """In the user's units."""
+    """The constraints, in the user's units."""
     y: Array
-    gaps: Array
-    """s, the positive distance from each shifted side."""
+    """Their multipliers."""
+    slacks: Array
     duals: Array
-    """z, with sz → μ."""
-    beyond: Array
-    """How far the shift has let x pass a bound. Nothing is evaluated there, but extrapolated."""
-    extension: Array
-    """What that adds to c."""
-    is_held: Array
-    """The active sides, in a landing."""
+    """s and z for each side. Where a bound is infinite they are 1 and 0."""
+    overshoot: Array
+    """How far the `relaxation` has let x pass a bound. `point` is clipped to the bound."""
+    extrapolation: Array
+    """What the overshoot adds to c, to first order."""
+    is_active: Array
+    """The sides on which the polish holds x."""
     errors: Errors
 
+    @property
+    def judged(self) -> Judged:
+        return Judged(self.point, self.errors)
 
-class Landing(NamedTuple):
-    turn: Array
-    length: Array
-    """Of its last step, beside x."""
-    mu_level: Array
-    error_level: Array
-    """Either must be reached before another is tried."""
-    origin: Point
-    """Where the barrier goes on from if it fails."""
-    has_origin: Array
+
+class Opening(NamedTuple):
+    """What the first model of a pass has to settle, as it is the first to have the derivatives."""
+
+    is_due: Array
+    is_warm: Array
+    """Whether the multipliers are a guide to the duals."""
+    measures_units: Array
+    balances_columns: Array
+    follows_x: Array
+    """Whether the columns' scales are to heed the sizes of x, as balancing alone has failed."""
+
+
+class Region(NamedTuple):
+    radius: Array
+    """It bounds the max norm of a step, as `Program.extent` measures it."""
+    shift: Array
+    """The last multiple λ of the identity that the Hessian needed."""
+    last_length: Array
+    """Of the last step, beside x."""
+    was_binding: Array
+    """Whether the radius or λ had a say in that step."""
+
+
+class Polish(NamedTuple):
+    steps: Array
+    next_mu: Array
+    next_error: Array
+    """The barrier must bring either μ or the relative error down to these before the next try."""
+    fallback: Iterate
+    """Where the barrier goes on from if the polish fails."""
+    has_fallback: Array
+    """A warm start has none."""
 
 
 class Restoration(NamedTuple):
     softness: Array
     """ρ in its objective ‖r‖²/2ρ."""
     goal: Array
-    mu: Array
-    """The barrier's weight before it began."""
+    """The violation at which the barrier takes over again."""
+    barrier_mu: Array
 
 
-class Evidence(NamedTuple):
-    """What the last model of a pass has to say of its end."""
+class Stagnation(NamedTuple):
+    idle: Array
+    """Steps in a row that have changed nothing beyond rounding. A failed search counts as two."""
+    crawl: Array
+    """Steps in a row that were cut very short, and barely lowered the violation."""
+    was_blocked: Array
+    """Whether a side cut the last direction short."""
+    best_score: Array
 
-    is_uneven: Array
-    """Whether some variables have far more effect than others, which may slow the steps."""
+
+class Ending(NamedTuple):
+    """What the last step of a pass has to say of its end, beyond the status."""
+
+    is_slow: Array
+    """The pass was given up only so that another can measure the units anew."""
+    is_failed_warm_start: Array
+    is_tail: Array
+    """The last Newton step was long, and led further out."""
     is_skewed: Array
-    """Whether they are in such unlike units that its measures of error mean little."""
-    is_firm: Array
-    """Whether it curves upwards, beyond all rounding, in every direction that is open."""
+    """The variables are in such unlike units that the measures of error mean little."""
+    has_dual_gap: Array
+    """In terms that no unit affects, the Lagrangian's gradient is far from negligible."""
+    is_proven: Array
+    """The model curves upwards, beyond all rounding, in every direction that is open."""
     stiffness: Array
-    """Penalties on the constraints with which it is convex."""
-    steepening: Array
-    """Each row's slope in its unit, or 1 if that is less."""
-    is_cut_short: Array
-    """Whether the pass was ended only because it was slow, and its units suspect."""
-
-    @property
-    def blames_units(self) -> Array:
-        return self.is_uneven | self.is_skewed
+    """Penalties on the constraints with which the model is convex."""
 
 
-class Course(NamedTuple):
-    phase: Array
-    units: Units
-    box: Array | None
-    """The bounds, moved slightly inwards where the slope on them is infinite."""
-    stretch: Array
+class Run(NamedTuple):
+    iterate: Iterate
+    stage: Array
     mu: Array
     funnel: Array
     """The largest violation that is accepted."""
-    shift: Array
-    """The last λ that wasn't zero."""
-    length: Array
-    """Of the last step, beside x."""
-    is_trusted: Array
-    """Whether that step was taken at the first try."""
-    is_confined: Array
-    """Whether the region or λ had a say in it."""
-    is_blocked: Array
-    """Whether a side cut it very short."""
-    crawl: Array
-    """Steps in a row that have barely lowered the violation."""
-    idle: Array
-    """Steps in a row that have gained nothing."""
-    is_new: Array
-    """Whether the first model has yet to fix the units, the gaps and the duals."""
-    is_warm: Array
-    balances: Array
-    """Whether it is to choose the stretch too."""
-    follows_x: Array
-    """Whether that is to heed the sizes of x, which is near a solution but still skewed."""
-    landing: Landing
+    units: Units
+    column_scale: Array
+    box: Array | None
+    """The bounds, moved slightly inwards where the slope on them is infinite."""
+    opening: Opening
+    region: Region
+    polish: Polish
     restoration: Restoration
-    best: Point
-    """It has `Errors` in place of an `Iterate`."""
-    evidence: Evidence
+    stagnation: Stagnation
+    records: Records
+    best: Judged
+    ending: Ending
+    tries_made: Array
+    """On the current model, if the step limit came in the middle of its search."""
+    log: Log
+    status: Array
 
-    def applied(self, program: Program) -> Program:
-        return program._replace(box=self.box, stretch=self.stretch)
+    def view(self, program: Program) -> Program:
+        return program._replace(box=self.box, column_scale=self.column_scale)
 
 
-def step_units(program: Program, units: Units) -> Array:
-    return program.objective.rescale(jnp.full(program.size, units.length) * program.stretch)
-
-
-def side_shift(mu: Array) -> Array:
+def relaxation(mu: Array) -> Array:
     """Each side gives way by this much, so that there is an interior where an equality pins it."""
-    return jnp.minimum(tree.eps(mu) ** 0.5, _SHIFT_PER_MU * mu)
+    return jnp.minimum(tree.eps(mu) ** HALF, _RELAXATION_PER_MU * mu)
 
 
 def residual(program: Program, units: Units, iterate: Iterate, mu: Array) -> Array:
     """r, the constraints less their slacks."""
-    slacks = program.on_rows(iterate.gaps - side_shift(mu))
-    return iterate.c / units.constraints + iterate.extension - slacks
+    slacks = program.on_rows(iterate.slacks - relaxation(mu))
+    return iterate.c / units.constraints + iterate.extrapolation - slacks
 
 
 def violation(r: Array) -> Array:
@@ -159,7 +158,6 @@ def violation(r: Array) -> Array:
     return jnp.sum(jnp.abs(r))
 
 
-def recentred(program: Program, iterate: Iterate, mu: Array) -> Iterate:
-    """With the duals that the barrier implies, and no other multiplier."""
-    duals = jnp.where(program.is_side(), mu / iterate.gaps, 0)
-    return iterate._replace(duals=duals, y=program.on_rows(duals))
+def complementarity(program: Program, iterate: Iterate) -> Array:
+    """The mean of sz."""
+    return tree.dot(iterate.slacks, iterate.duals) / program.number_of_sides(iterate.slacks)

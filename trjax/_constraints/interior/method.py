@@ -17,7 +17,7 @@ class InteriorPoint(eqx.Module):
 
     It takes ideas from those papers, and is neither's method. The penalty only makes the system
     definite, and refinement removes its effect. The barrier's weight follows Mehrotra's predictor,
-    with no multiplier in it. A rejected step is corrected to second order, and then shortened.
+    with no multiplier in it. A rejected step is halved.
 
     The matrices are dense for a few variables, and otherwise sparse if the program shows them to
     be. With no pattern and more than 5,000 variables the call raises. `linear_equality` joins

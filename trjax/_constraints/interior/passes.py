@@ -1,7 +1,7 @@
-"""A whole interior solve: starting the loop, and starting it again where its end leaves doubt.
+"""The stages of an interior solve: a pass of the loop, a retry if its end is suspect, and an audit.
 
-That is so after a warm start that has failed, at a point that seems infeasible, where the variables
-prove to be in unlike units, and where the optimality test finds a lower point.
+Another pass follows a warm start that has failed, a point that seems infeasible, an end that unlike
+units may have caused, and an audit that finds a lower point.
 """
 
 from typing import NamedTuple
@@ -9,347 +9,314 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import loops, tree
+from ..._linalg import tree
 from ..._linalg.control import count
-from ..._loop.domain import Domain
-from ..._loop.escape import NoEscape
-from ..._loop.loop import Loop
-from ..._loop.progress import Progress, has_run_off, mark_runoff, start_progress
-from ..._loop.state import Run, tally
-from ..._loop.stopping import Limits
-from ..._loop.watch import History, Row, Watch
-from ..._models.objective import AbstractObjective, Point
-from ..._results.status import MOVED, RUNNING, Status, first_status
-from ..multipliers.optimality import Units
-from .evidence import audit
-from .forms import Form
-from .funnel import Funnel, SearchRule
+from ..._linalg.precision import COARSE, HALF, ROUGH
+from ..._loop.driver import Stage, drive
+from ..._loop.loop import search
+from ..._loop.records import first_records
+from ..._loop.trust_region import Limits
+from ..._loop.watch import Log, Row, Watch
+from ..._models.objective import Point
+from ..._results.status import RUNNING, Status, first_status
+from ..audit import MAX_AUDITS, Auditor, Conditions
+from ..box import Box
+from ..optimality import Errors, Judged, Units
 from .iterate import (
     BARRIER,
-    LANDING,
-    Course,
-    Errors,
-    Evidence,
+    POLISH,
+    Ending,
     Iterate,
-    Landing,
+    Opening,
+    Polish,
+    Region,
     Restoration,
-    step_units,
+    Run,
+    Stagnation,
 )
-from .model import PUSH
-from .phases import Phases, is_near
+from .newton.forms import Form
+from .newton.model import PUSH
+from .polish import RETRY
 from .program import Program
-from .steps import NewtonSteps, no_search
+from .search import InteriorSearch
 
-_PATIENCE = 8
 _FIRST_RADIUS = 20
 """Times the size of x."""
-_FIRST_LANDING = 0.01
-_RETURN_MU = 1e-3
-"""Where a warm start has failed to land, the barrier takes over with this weight."""
-_KICKS, _KICK = 2, 0.01
-"""A minimiser of the violation must draw x back from so many sides. x³ = −1 has none at 0."""
-_MAX_AUDITS = 10
-_BALANCES = 6
-_SAME_PLACE = 0.01
-_WORK_DIGITS = 0.3
-"""As a power of eps, the most `Errors.work` of a solution. The value is off by its square."""
+_WARM_MU = 1e-3
+"""Where the polish of a warm start has failed, the barrier takes over with this μ."""
+_KICK = 0.01
+"""A minimiser of the violation must draw x back from this far. x³ = −1 has none at 0."""
+_MAX_RESCALINGS = 6
+_SOFTEST = 2e5
+"""Times eps. In float32 a stiffer penalty would look like a valley that is too deep to judge."""
 
 
 class Start(NamedTuple):
-    """Where a pass begins, which is also all that a stored state keeps."""
+    """Where and how a pass begins."""
 
     x: Array
     multipliers: Array
     units: Units
-    """A `value` of 0 leaves that and the constraints' units to the first model."""
+    column_scale: Array
     mu: Array
-    """The barrier's weight; 0 to land at once, or infinite for a cold start."""
+    """For a warm start. A cold one has its own."""
     radius: Array
     """0 for the default."""
-    crawl: Array
+    polishes: Array
+    """Whether a warm start goes straight to the polish."""
+    opening: Opening
 
+    @staticmethod
+    def cold(program: Program, x: Array) -> "Start":
+        """The unit of length is the size in the range of x's entries that is nearest to 1."""
+        sizes, one = jnp.abs(program.objective.in_model_units(x)), jnp.ones((), x.dtype)
+        largest, yes = tree.nonzero(tree.max_abs(sizes)), jnp.ones((), bool)
+        length = jnp.clip(one, jnp.min(jnp.where(sizes > 0, sizes, largest)), largest)
+        rows, opening = (
+            jnp.ones(program.constraints.size, x.dtype),
+            Opening(yes, ~yes, yes, ~yes, ~yes),
+        )
+        return Start(
+            x, 0 * rows, Units(length, one, rows), jnp.ones_like(x), one, 0 * one, ~yes, opening
+        )
 
-class Ending(NamedTuple):
-    best: Point
-    """It has `Errors` in place of an `Iterate`."""
-    start: Start
-    """Where to go on from."""
-    stretch: Array
-    progress: Progress
-    history: History | None
-    counts: Array
-    status: Array
-    kicks: Array
-    audits: Array
-    balances: Array
-    is_balancing: Array
+    def warm(self, multipliers: Array, mu: Array | None) -> "Start":
+        """With no μ it goes straight to the polish."""
+        yes = jnp.ones((), bool)
+        return self._replace(
+            multipliers=multipliers,
+            mu=jnp.full_like(self.mu, _WARM_MU) if mu is None else mu,
+            polishes=yes & (mu is None),
+            opening=self.opening._replace(is_warm=yes),
+        )
 
-
-class _Interior(Domain):
-    def grad_norms(self, objective: AbstractObjective, point: Point) -> tuple[Array, Array]:
-        errors = point.local.errors
-        return objective.from_user(errors.residual), errors.scaled
-
-
-def cold_start(program: Program, x: Array) -> Start:
-    """The unit of length is the size in the range of x's entries that is nearest to 1."""
-    sizes, one = jnp.abs(program.objective.in_model_units(x)), jnp.ones((), x.dtype)
-    largest = tree.nonzero(tree.max_abs(sizes))
-    length = jnp.clip(one, jnp.min(jnp.where(sizes > 0, sizes, largest)), largest)
-    rows = jnp.ones(program.constraints.size, x.dtype)
-    return Start(x, 0 * rows, Units(length, 0 * one, rows), jnp.inf * one, 0 * one, count())
+    def in_units(self, units: Units, column_scale: Array) -> "Start":
+        no = jnp.zeros((), bool)
+        opening = self.opening._replace(measures_units=no, balances_columns=no, follows_x=no)
+        return self._replace(units=units, column_scale=column_scale, opening=opening)
 
 
 class Passes(NamedTuple):
+    run: Run
+    start: Start
+    is_starting: Array
+    """Whether `start` is that of the next pass. Otherwise it is that of `run`."""
+    first_x: Array
+    rescalings: Array
+    audits: Array
+    has_kicked: Array
+    has_run_off: Array
+
+    @property
+    def status(self) -> Array:
+        return self.run.status
+
+    def restarted(self, wanted: Array, start: Start) -> "Passes":
+        return self._replace(
+            run=self.run._replace(status=jnp.where(wanted, RUNNING, self.status)),
+            start=tree.where(wanted, start, self.start),
+            is_starting=self.is_starting | wanted,
+        )
+
+
+class InteriorStages(NamedTuple):
     program: Program
     form: Form
     limits: Limits
     """In the user's units."""
     watch: Watch
 
-    def solve(self, start: Start, valid: Array) -> Ending:
-        zero, x = jnp.zeros_like(start.mu), start.x
-        size = tree.max_abs(self.program.objective.in_model_units(x))
-        blank = Row(zero, zero, zero, zero, valid, count(), x)
-        first = Ending(
-            Point(x, zero, x, _unjudged(start.multipliers)),
-            start,
-            jnp.ones_like(x),
-            start_progress(zero, zero, size),
-            self.watch.blank(blank),
-            tally(steps=0),
-            count(RUNNING),
-            kicks=count(),
-            audits=count(),
-            balances=count(),
-            is_balancing=jnp.zeros((), bool),
-        )
-        return loops.while_loop(
-            lambda last: last.status == RUNNING, lambda last: self._advance(last, x, valid), first
-        )
+    def first(self, start: Start, log: Log) -> Passes:
+        """Before anything has been evaluated."""
+        zero, no = jnp.zeros_like(start.mu), jnp.zeros((), bool)
+        point = Point(start.x, zero, jnp.zeros_like(start.x))
+        run = self._new_run(start, point, jnp.zeros_like(start.multipliers), log)
+        return Passes(run, start, ~no, start.x, count(), count(), no, no)
 
-    def _loop(self, last: Ending) -> Loop[NewtonSteps]:
-        program, (gtol, max_steps) = self.program, self.limits
-        begun = last.counts[0], last.balances < _BALANCES - 1, last.balances == 0
-        return Loop(
-            program.objective,
-            _Interior(),
-            NewtonSteps(program, self.form),
-            Funnel(),
-            SearchRule(measures_first=False),
-            Phases(program.objective, max_steps, _PATIENCE, program, gtol, *begun),
-            NoEscape(),
-            keeps_model=True,
-            watch=self.watch,
-        )
-
-    def _advance(self, last: Ending, first_x: Array, valid: Array) -> Ending:
-        run = self._loop(last).finish(self._begin(last, valid))
-        course: Course = run.standard
-        ending = last._replace(
-            best=course.best,
-            start=tree.where(course.is_new, last.start, _pause(run)),
-            stretch=course.stretch,
-            progress=run.progress,
-            history=run.history,
-            counts=run.counts,
-            status=run.status,
-            is_balancing=jnp.zeros((), bool),
-        )
-        ending = self._in_fit_units(ending, last, course)
+    def solve(self, passes: Passes, valid: Array) -> Passes:
+        stages = [
+            Stage(lambda passes: self._begin(passes, valid), lambda passes: passes.is_starting),
+            Stage(self._search),
+            Stage(self._retry),
+        ]
         if self.limits.gtol is None:
-            ending = self._audited(ending, course, first_x)
-        return self._retried(ending, last.start, run)
+            stages.append(Stage(self._audit, self._needs_audit))
+        return drive(stages, passes)
 
-    def _in_fit_units(self, ending: Ending, last: Ending, course: Course) -> Ending:
-        """An end that the units may have caused goes to another pass, which measures them anew."""
-        is_solved, is_stalled, is_infeasible = (
-            (ending.status == int(status)) & ~course.is_new
-            for status in (Status.CONVERGED, Status.STALLED, Status.INFEASIBLE)
+    def _new_run(self, start: Start, point: Point, c: Array, log: Log) -> Run:
+        """Its first model has yet to fill in the slacks, the duals and the funnel."""
+        program, x, y = (
+            self.program._replace(column_scale=start.column_scale),
+            point.x,
+            start.multipliers,
         )
-        is_close = is_near(ending.best.local, self.program.eps) & ~course.evidence.is_cut_short
-        has_claim = (is_solved | (is_stalled & is_close)) & (self.limits.gtol is None)
-        # Balancing can do no more where it has left the columns even, or was done at this point.
-        unit = step_units(course.applied(self.program), course.units)
-        way = tree.max_abs((ending.best.x - last.start.x) / unit)
-        is_current = last.is_balancing & (way <= _SAME_PLACE)
-        is_current |= (last.balances > 0) & ~course.evidence.is_uneven
-        is_current &= ending.best.local.work <= self.program.eps**_WORK_DIGITS
-        is_doubtful = has_claim & course.evidence.is_skewed & ~is_current
-        is_stuck = is_stalled & ~is_close & ~has_run_off(ending.progress)
-        is_stuck &= course.evidence.blames_units | (ending.balances == 0)
-        is_suspect = is_infeasible & course.evidence.blames_units & (ending.balances == 0)
-        ending = _balanced(ending, is_doubtful | is_stuck | is_suspect, is_doubtful)
-        is_void = is_doubtful & (ending.status != RUNNING)
-        errors = ending.best.local
-        unknown = errors._replace(
-            relative=jnp.inf + errors.relative, scaled=jnp.inf + errors.scaled
-        )
-        return ending._replace(
-            best=ending.best._replace(local=tree.where(is_void, unknown, errors)),
-            status=jnp.where(is_void, int(Status.STALLED), ending.status),
-        )
-
-    def _retried(self, ending: Ending, first: Start, run: Run) -> Ending:
-        """After a landing with no barrier behind it has failed, or where x seems infeasible."""
-        (x, _, _, iterate), units = run.point, run.standard.units
-        has_failed, is_suspect = ending.status == MOVED, ending.status == int(Status.INFEASIBLE)
-        kicks = is_suspect & (ending.kicks < _KICKS)
-        sizes = jnp.maximum(jnp.abs(x), step_units(run.standard.applied(self.program), units))
-        kick = _KICK * (1 - 2 * ending.kicks).astype(x.dtype) * sizes * tree.scrambled_like(x)
-        kicked = cold_start(self.program, x + kick)._replace(units=units)
-        returned = first._replace(units=units, mu=jnp.full_like(first.mu, _RETURN_MU))
-        nearest = run.point._replace(local=iterate.errors._replace(multipliers=0 * iterate.y))
-        return ending._replace(
-            best=tree.where(is_suspect, nearest, ending.best),
-            start=tree.where(has_failed, returned, tree.where(kicks, kicked, ending.start)),
-            status=jnp.where(has_failed | kicks, RUNNING, ending.status),
-            kicks=ending.kicks + kicks,
-        )
-
-    def _begin(self, last: Ending, valid: Array) -> Run:
-        program, start = self.program._replace(stretch=last.stretch), last.start
-        objective = program.objective
-        is_warm, lands = start.mu < jnp.inf, start.mu == 0
-        part = jnp.where(last.is_balancing, 0, jnp.minimum(PUSH, 0.1 * start.mu))
-        x = _pushed(program, start, part)
-        point, c = objective.evaluate(jnp.where(valid, x, start.x)), program.constraints.function(x)
-        is_finite = jnp.isfinite(point.value + jnp.sum(c) + jnp.sum(0 * x * point.grad))
         zero, no, is_side = jnp.zeros_like(start.mu), jnp.zeros((), bool), program.is_side()
-        ones, errors = jnp.ones(is_side.shape, x.dtype), _unjudged(start.multipliers)
-        iterate = Iterate(c, start.multipliers, ones, ones, 0 * x, 0 * c, is_side, errors)
-        is_first, rows = last.counts[1] == 0, jnp.ones_like(start.units.constraints)
-        best = tree.where(is_first, point._replace(local=errors), last.best)
-        point = point._replace(local=iterate)
-        course = Course(
-            phase=jnp.where(lands, count(LANDING), count(BARRIER)),
-            units=start.units,
-            box=program.box,
-            stretch=last.stretch,
-            mu=jnp.where(lands, _RETURN_MU, jnp.minimum(start.mu, 1)),
+        ones = jnp.ones(is_side.shape, x.dtype)
+        iterate = Iterate(point, c, y, ones, ones, 0 * x, 0 * y, is_side, Errors.unknown(y))
+        size = jnp.maximum(program.extent(x), start.units.length)
+        radius = jnp.where(start.radius > 0, start.radius, _FIRST_RADIUS * size)
+        # A warm start may be at a saddle, which only a last step of no length would show.
+        last_length = jnp.where(start.opening.is_warm, zero, jnp.inf)
+        objective = program.objective
+        scales = map(tree.max_abs, (objective.rescale(point.grad), objective.in_model_units(x)))
+        return Run(
+            iterate=iterate,
+            stage=jnp.where(start.polishes, count(POLISH), BARRIER),
+            mu=jnp.minimum(start.mu, 1),
             funnel=zero,
-            shift=zero,
-            length=jnp.where(is_warm, zero, jnp.inf),  # A paused solve may be at a saddle.
-            is_trusted=~no,
-            is_confined=~no,
-            is_blocked=no,
-            crawl=start.crawl,
-            idle=count(),
-            is_new=~no,
-            is_warm=is_warm,
-            balances=last.is_balancing,
-            follows_x=lands & (last.balances > 1),
-            landing=Landing(
-                count(), zero, zero + _FIRST_LANDING, zero + program.eps**0.25, point, ~lands
+            units=start.units,
+            column_scale=start.column_scale,
+            box=program.box,
+            opening=start.opening,
+            region=Region(radius, zero, last_length, ~no),
+            polish=Polish(
+                count(), zero + RETRY, zero + program.eps**ROUGH, iterate, ~start.polishes
             ),
             restoration=Restoration(zero + 1, zero, zero),
-            best=best,
-            evidence=Evidence(no, no, no, 0 * rows, rows, no),
+            stagnation=Stagnation(count(), count(), no, zero + jnp.inf),
+            records=first_records(point.value, *scales),
+            best=iterate.judged,
+            ending=Ending(no, no, no, no, no, no, 0 * y),
+            tries_made=count(),
+            log=log,
+            status=count(RUNNING),
         )
-        size = jnp.maximum(program.extent(x), start.units.length)
-        fresh = last.progress._replace(value=point.value, first_value=point.value)
-        run = Run(
-            point=point,
-            grad_norm=tree.max_abs(point.grad),
-            slope=zero,
-            radius=jnp.where(start.radius > 0, start.radius, _FIRST_RADIUS * size),
-            forcing=zero,
-            progress=tree.where(is_first, fresh, last.progress)._replace(slope=zero + jnp.inf),
-            memory=None,
-            warm=no_search(program, c),
-            second_order=None,
-            ratio=zero + jnp.nan,
-            accepted=~no,
-            caution=None,
-            standard=course,
-            history=last.history,
-            counts=last.counts + tally(value_evals=1, grad_evals=1),
-            status=first_status(
-                (~valid, Status.INVALID_INPUT),
-                (~is_finite & is_first, Status.NONFINITE),
-                (~is_finite | (last.status != RUNNING), Status.STALLED),
-                otherwise=RUNNING,
-            ),
-        )
-        if last.history is None:
-            return run
-        noted = self.watch.append(last.history, run.row(objective, run.ratio, count()))
-        return run._replace(history=tree.where(is_first, noted, last.history))
 
-    def _audited(self, ending: Ending, course: Course, first_x: Array) -> Ending:
-        """Where the last model can't vouch for its point, the default optimality test decides."""
-        best, is_solved = ending.best, ending.status == int(Status.CONVERGED)
-        is_candidate = (ending.status == int(Status.STALLED)) & is_near(
-            best.local, self.program.eps
+    def _begin(self, passes: Passes, valid: Array) -> Passes:
+        (last, start), objective = passes[:2], self.program.objective
+        x = jnp.where(valid, _pushed(self.program, start), start.x)
+        point, c, is_first = (
+            objective.evaluate(x),
+            self.program.constraints.function(x),
+            last.log.is_empty,
         )
-        wanted = is_candidate | (is_solved & ~course.evidence.is_firm)
-        effort = ending.counts[2] + ending.counts[3]
-        found = audit(
-            self.program, course, best, ending.progress, first_x, effort, wanted, is_solved
-        )
-        goes_on = found.has_moved & (ending.audits < _MAX_AUDITS)
-        # What looked like a tail may be a valley, so it is followed, but is never a success.
+        row = Row.at(x, *objective.to_user((point.value, tree.max_abs(point.grad))))
+        run = self._new_run(start, point, c, self.watch.note(last.log, row, is_first).evaluated())
+        is_finite = jnp.isfinite(point.value + jnp.sum(c) + jnp.sum(0 * x * point.grad))
         status = first_status(
-            (goes_on, RUNNING),
-            (found.is_lowest & ~has_run_off(ending.progress), Status.CONVERGED),
-            (wanted, Status.STALLED),
-            otherwise=ending.status,
+            (~valid, Status.INVALID_INPUT),
+            (~is_finite & is_first, Status.NONFINITE),
+            (~is_finite, Status.STALLED),
+            otherwise=RUNNING,
         )
-        ending = ending._replace(
-            best=_unscored(best, goes_on),
-            start=ending.start._replace(x=jnp.where(found.has_moved, found.x, ending.start.x)),
-            progress=mark_runoff(ending.progress, found.runs_off),
-            counts=ending.counts
-            + tally(value_evals=found.evaluations, grad_evals=found.evaluations),
-            status=status,
-            audits=ending.audits + wanted,
+        kept = last.records._replace(value=point.value, idle=count(), age=count()), last.best
+        records, best = tree.where(is_first, (run.records, run.best), kept)
+        run = run._replace(records=records, best=best, status=status)
+        return passes._replace(run=run, is_starting=jnp.zeros((), bool))
+
+    def _search(self, passes: Passes) -> Passes:
+        rescalings = passes.rescalings
+        method = InteriorSearch(*self, rescalings < _MAX_RESCALINGS, rescalings == 0)
+        run = search(method, passes.run)
+        run = run._replace(
+            status=jnp.where(run.status == RUNNING, int(Status.MAX_STEPS), run.status)
         )
-        return _balanced(ending, goes_on, goes_on)
+        return passes._replace(run=run, has_run_off=run.ending.is_tail)
+
+    def _retry(self, passes: Passes) -> Passes:
+        run, ending, x = passes.run, passes.run.ending, passes.run.iterate.point.x
+        is_solved, is_stalled, is_infeasible = (
+            (run.status == int(status)) & ~run.opening.is_due
+            for status in (Status.CONVERGED, Status.STALLED, Status.INFEASIBLE)
+        )
+        has_failed = is_stalled & ending.is_failed_warm_start
+        is_stalled &= ~has_failed
+        by_barrier = passes.start.warm(passes.start.multipliers, jnp.full_like(run.mu, _WARM_MU))
+        passes = passes.restarted(has_failed, by_barrier.in_units(run.units, run.column_scale))
+
+        # In skewed units, small errors don't show a solution, and large ones don't show a dead end.
+        is_close = run.best.errors.are_small(self.program.eps) & ~ending.is_slow
+        has_claim = (is_solved | (is_stalled & is_close)) & (self.limits.gtol is None)
+        is_doubtful = (
+            has_claim & ending.is_skewed & ((passes.rescalings == 0) | ending.has_dual_gap)
+        )
+        is_stuck = is_stalled & ~is_close & ~ending.is_tail
+        rescales = (is_doubtful | is_stuck) & (passes.rescalings < _MAX_RESCALINGS)
+        passes = self._rescaled(passes, rescales, run.best.point.x, is_doubtful)
+        # A claim that stays doubtful is no success, and no audit may make it one.
+        void = passes.run.best._replace(errors=Errors.unknown(run.best.errors.multipliers))
+        void = passes.run._replace(best=void, status=count(int(Status.STALLED)))
+        passes = passes._replace(run=tree.where(is_doubtful & ~rescales, void, passes.run))
+
+        sizes = jnp.maximum(jnp.abs(x), run.view(self.program).lengths(run.units))
+        kicked = Start.cold(self.program, x + _KICK * sizes * tree.scrambled_like(x))
+        kicks = is_infeasible & ~passes.has_kicked
+        passes = passes.restarted(kicks, kicked.in_units(run.units, run.column_scale))
+        nearest = Judged(
+            run.iterate.point, run.iterate.errors._replace(multipliers=0 * run.iterate.y)
+        )
+        run = passes.run._replace(best=tree.where(is_infeasible, nearest, passes.run.best))
+        return passes._replace(run=run, has_kicked=passes.has_kicked | kicks)
+
+    def _rescaled(self, passes: Passes, wanted: Array, x: Array, polishes: Array) -> Passes:
+        """Ask for a pass from x that measures its units anew, and balances the variables."""
+        run, cold = passes.run, Start.cold(self.program, x)
+        opening = cold.opening._replace(
+            balances_columns=jnp.ones((), bool), follows_x=polishes & (passes.rescalings > 0)
+        )
+        cold = cold._replace(units=run.units, column_scale=run.column_scale, opening=opening)
+        start = tree.where(polishes, cold.warm(run.best.errors.multipliers, None), cold)
+        # The polish must replace the best point, whose errors were measured in the old units.
+        score = jnp.where(wanted & polishes, jnp.inf, run.best.errors.score)
+        best = run.best._replace(errors=run.best.errors._replace(score=score))
+        passes = passes._replace(run=run._replace(best=best), rescalings=passes.rescalings + wanted)
+        return passes.restarted(wanted, start)
+
+    def _needs_audit(self, passes: Passes) -> Array:
+        run = passes.run
+        is_close = (run.status == int(Status.STALLED)) & run.best.errors.are_small(self.program.eps)
+        return is_close | ((run.status == int(Status.CONVERGED)) & ~run.ending.is_proven)
+
+    def _audit(self, passes: Passes) -> Passes:
+        """The default optimality test, on the augmented Lagrangian at the best point."""
+        run, program, eps, stats = passes.run, self.program, self.program.eps, passes.run.log.stats
+        (point, errors), is_solved = run.best, run.status == int(Status.CONVERGED)
+        box = None if run.box is None else Box(*program.on_variables(run.box))
+        extent = jnp.maximum(run.records.extent, run.units.length)
+        softness, y = jnp.full_like(extent, max(eps**COARSE, _SOFTEST * eps)), errors.multipliers
+        auditor = Auditor(
+            Conditions(program.objective, program.constraints, box, None),
+            run.units,
+            passes.first_x,
+            extent,
+            caution=None,
+            effort=stats.grad_evals + stats.hvp_evals,
+            own_share=jnp.where(is_solved, softness, 1),
+        )
+        audit = auditor.descend(point, y, softness, jnp.zeros((), bool), self._needs_audit(passes))
+        x, has_fallen = audit.last.point.x, audit.fall > eps**HALF
+
+        # So soft a penalty may leave a way down that only leads off the constraints, as along the
+        # smooth modes of a long horizon. The last model's convex penalty tells them apart.
+        c = program.constraints.function
+        misses = jnp.where(program.constraints.is_equality | (y != 0), c(x) - c(point.x), 0)
+        misses /= run.units.constraints
+        price = 0.5 * run.units.value * tree.dot(run.ending.stiffness * misses, misses)
+        has_strayed = is_solved & has_fallen & (price > audit.fall * audit.size)
+        runs_off = audit.last.runs_off & ~has_strayed
+        is_lowest = has_strayed | (audit.last.is_lowest & ~runs_off & ~has_fallen)
+        status = first_status(
+            (is_lowest & ~run.ending.is_tail, Status.CONVERGED), otherwise=int(Status.STALLED)
+        )
+        passes = passes._replace(
+            run=run._replace(log=run.log.evaluated(audit.evaluations), status=status),
+            audits=passes.audits + 1,
+            has_run_off=passes.has_run_off | runs_off,
+        )
+        # What looked like a tail may be a valley, so a lower point is followed all the same.
+        goes_on = has_fallen & ~has_strayed & ~runs_off & (passes.audits <= MAX_AUDITS)
+        return self._rescaled(passes, goes_on, x, goes_on)
 
 
-def _pause(run: Run) -> Start:
-    """Where to go on from: the barrier's iterate if it was cut short, and otherwise the best."""
-    course: Course = run.standard
-    (x, _, _, iterate), units, best = run.point, course.units, course.best
-    is_barrier = (course.phase != LANDING) & (run.status == int(Status.MAX_STEPS))
-    y = jnp.where(is_barrier, iterate.y * units.multipliers, best.local.multipliers)
-    mu = jnp.where(is_barrier, jnp.maximum(course.mu, jnp.finfo(x.dtype).tiny), 0)
-    return Start(jnp.where(is_barrier, x, best.x), y, units, mu, run.radius, course.crawl)
-
-
-def _balanced(ending: Ending, wanted: Array, lands: Array) -> Ending:
-    """Ask for another pass, which measures its units anew and balances the variables."""
-    wanted &= ending.balances < _BALANCES
-    start, zero = ending.start, jnp.zeros_like(ending.start.mu)
-    again = start._replace(
-        units=start.units._replace(value=zero), mu=jnp.where(lands, zero, jnp.inf), radius=zero
-    )
-    return ending._replace(
-        best=_unscored(ending.best, wanted & lands),
-        start=tree.where(wanted, again, start),
-        status=jnp.where(wanted, RUNNING, ending.status),
-        balances=ending.balances + wanted,
-        is_balancing=ending.is_balancing | wanted,
-    )
-
-
-def _unscored(best: Point, wanted: Array) -> Point:
-    """So that the next pass replaces it."""
-    score = jnp.where(wanted, jnp.inf, best.local.score)
-    return best._replace(local=best.local._replace(score=score))
-
-
-def _unjudged(multipliers: Array) -> Errors:
-    return Errors(multipliers, *[jnp.full((), jnp.inf, multipliers.dtype)] * 7)
-
-
-def _pushed(program: Program, start: Start, part: Array) -> Array:
-    """x, at least this part of its size or of its range from each bound."""
+def _pushed(program: Program, start: Start) -> Array:
+    """x, moved from each bound by a small part of its size or of its range."""
     if program.box is None:
         return start.x
+    part = jnp.where(start.opening.is_warm, jnp.minimum(PUSH, 0.1 * start.mu), PUSH)
+    part = jnp.where(start.polishes | start.opening.balances_columns, 0, part)
     lower, upper = program.on_variables(program.box)
-    sizes = jnp.maximum(jnp.abs(program.box), jnp.tile(step_units(program, start.units), 2))
-    margins = jnp.where(
-        jnp.isfinite(program.box), part * jnp.minimum(sizes, jnp.tile(upper - lower, 2)), 0
-    )
+    lengths = program._replace(column_scale=start.column_scale).lengths(start.units)
+    sizes = jnp.maximum(jnp.abs(program.box), jnp.tile(lengths, 2))
+    margins = part * jnp.minimum(sizes, jnp.tile(upper - lower, 2))
+    margins = jnp.where(jnp.isfinite(program.box), margins, 0)
     return jnp.clip(start.x, lower + margins[: program.size], upper - margins[program.size :])

@@ -1,6 +1,7 @@
 """A problem on one flat vector, whose bounds and inequalities are one list of sides.
 
-The list has the lower and then the upper bounds, if there is a box, and then the inequalities.
+The list has the lower and then the upper bounds, if there is a box, and then the inequalities. An
+infinite bound keeps its place, and `is_side` masks it out.
 """
 
 import dataclasses
@@ -14,6 +15,7 @@ from ..._linalg import tree
 from ..._linalg.tree import Vector
 from ..._models.objective import AbstractObjective, Conventions, Point
 from ..._operators.base import AbstractOperator, Product
+from ..optimality import Units
 from ..problem import Constraints, Problem
 
 
@@ -40,7 +42,7 @@ class Program(NamedTuple):
     box: Array | None
     """The lower bounds, and then the upper ones."""
     size: int
-    stretch: Array | float = 1.0
+    column_scale: Array | float = 1.0
     """A factor on each variable's unit of length."""
 
     @staticmethod
@@ -63,7 +65,11 @@ class Program(NamedTuple):
 
     def extent(self, x: Array) -> Array:
         """The size of x, as the radius is measured."""
-        return tree.max_abs(self.objective.in_model_units(x) / self.stretch)
+        return tree.max_abs(self.objective.in_model_units(x) / self.column_scale)
+
+    def lengths(self, units: Units) -> Array:
+        """Each variable's unit of length, in the user's units."""
+        return self.objective.rescale(jnp.full(self.size, units.length) * self.column_scale)
 
     def lagrangian_hessian(self, x: Array, share: Array, y: Array) -> Callable[[Array], Array]:
         """The product with the Hessian of `share`·f − y·c."""
@@ -77,14 +83,14 @@ class Program(NamedTuple):
         return self.box[: self.size] == self.box[self.size :]
 
     def is_side(self) -> Array:
-        """Which entries of the list are there."""
+        """Whether each entry of the list is a side. The bounds of a fixed variable are not."""
         every = jnp.ones(self.constraints.size, bool)
         is_finite = self.box is not None and jnp.isfinite(self.box)
         return self.sides(is_finite & ~jnp.tile(self.is_fixed(), 2), every)
 
-    def is_one_sided(self) -> Array:
-        bounds, rows = self.split(self.is_side())
-        return jnp.concatenate([bounds & ~jnp.roll(bounds, self.size), rows])
+    def number_of_sides(self, like: Array) -> Array:
+        """At least 1, so that it can divide."""
+        return jnp.maximum(jnp.sum(self.is_side(), dtype=like.dtype), 1)
 
     def sides(self, bounds: Array | float, rows: Array | float) -> Array:
         """The list, from values for the bounds and for all constraints."""

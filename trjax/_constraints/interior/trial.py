@@ -1,60 +1,126 @@
-"""The point at the end of a step, and how nearly it meets the optimality conditions."""
+"""The iterate at the end of a step, and the measures by which that step is judged."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import tree, varying
-from ..._models.objective import Point
-from ..multipliers.optimality import Units
-from .iterate import Course, Errors, Iterate, side_shift, step_units
-from .model import Sizes
+from ..._linalg.precision import NOISE, ROUNDING
+from ..optimality import first_order_terms, kkt_errors
+from .iterate import RESTORATION, Iterate, Run, relaxation, residual, violation
+from .newton.directions import Aim, Direction
+from .newton.model import Model
+from .newton.shift import Shifted
 from .program import Program
-from .steps import Proposal
 
-_OFF_CENTRE = 1e10
-"""How far a product sz may be from μ."""
+_LEAP = 1e4
+"""Multipliers that grow by this factor in one step come from rows that have become dependent."""
 
 
-def trial_point(proposal: Proposal, course: Course) -> Point:
-    model, _, search, direction, part = proposal
-    program, (x, _, _, old), aim, units = model.program, model.point, search.aim, course.units
-    unit, lands, is_side = step_units(program, units), aim.lands, program.is_side()
-    end = x + unit * (old.beyond + part * direction.x)
-    x = _placed(program, program.clip(end), lands & aim.is_held)
-    beyond = jnp.where(lands, 0, (end - x) / unit)
-    extension = jnp.zeros_like(old.c) if program.box is None else model.jacobian.mv(beyond)
+class Step(NamedTuple):
+    """All that the tries on one model share."""
+
+    run: Run
+    model: Model
+    shifted: Shifted
+    aim: Aim
+    direction: Direction
+    r: Array
+    """The residual before the step."""
+
+    @property
+    def violation(self) -> Array:
+        return violation(self.r)
+
+    @property
+    def rounding(self) -> Array:
+        """Of the violation."""
+        rows = self.model.program.eps**ROUNDING * self.model.yardsticks.rows
+        return jnp.sum(rows + relaxation(self.aim.mu))
+
+
+class Trial(NamedTuple):
+    iterate: Iterate
+    part: Array
+    """Of the direction."""
+    length: Array
+    """The largest move of an entry of x, beside its size."""
+    violation: Array
+    fall: Array
+    """Of the barrier function."""
+    noise: Array
+    """Its rounding error."""
+    bend: Array
+    """What the constraints' curvature has cost of that fall, by the multipliers."""
+
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.iterate.errors.score + self.fall + self.violation)
+
+
+def take_step(step: Step, part: Array) -> Trial:
+    run, model, _, aim, direction, _ = step
+    new = _iterate_at(step, part)
+    new_r = residual(model.program, run.units, new, aim.mu)
+    length = tree.max_abs(part * direction.x / model.sizes)
+    bend = tree.dot(run.iterate.y, new_r - (1 - part) * step.r)
+    return Trial(new, part, length, violation(new_r), *_fall(step, new, new_r), bend)
+
+
+def _iterate_at(step: Step, part: Array) -> Iterate:
+    run, model, _, aim, direction, _ = step
+    program, old, units, polishes = model.program, run.iterate, run.units, aim.polishes
+    lengths, is_side = model.yardsticks.lengths, program.is_side()
+    end = old.point.x + lengths * (old.overshoot + part * direction.x)
+    x = _on_bounds(program, program.clip(end), polishes & aim.is_active)
+    overshoot = jnp.where(polishes, 0, (end - x) / lengths)
+    extrapolation = jnp.zeros_like(old.c) if program.box is None else model.jacobian.mv(overshoot)
     point, (c, pull) = program.objective.evaluate(x), _constraints_at(program, x)
 
     # A slack may always grow to its constraint, which lowers both the barrier and the violation.
-    gaps, rows = old.gaps + part * direction.gaps, c / units.constraints + extension
-    gaps = jnp.maximum(gaps, program.sides(0.0, rows + side_shift(aim.mu)))
-    central = aim.mu / gaps
-    duals = old.duals + direction.dual_reach * direction.duals
-    duals = jnp.clip(duals, central / _OFF_CENTRE, central * _OFF_CENTRE) * is_side
-    moved = old.y + part * direction.y
-    is_equality, is_on = program.constraints.is_equality, program.on_rows(aim.is_held, True)
-    # Multipliers that leap like this come from rows that have become dependent.
-    leaps = ~lands & (tree.max_abs(moved) > 1e4 * jnp.maximum(tree.max_abs(old.y), 100))
-    y = jnp.where(is_equality, jnp.where(leaps, 0, moved), program.on_rows(duals))
-    y = jnp.where(lands & ~is_equality, is_on * jnp.maximum(moved, 0), y)
+    rows = c / units.constraints + extrapolation
+    slacks = old.slacks + part * direction.slacks
+    slacks = jnp.maximum(slacks, program.sides(0.0, rows + relaxation(aim.mu)))
+    duals = (old.duals + direction.dual_reach * direction.duals) * is_side
+    moved, is_equality = old.y + part * direction.y, program.constraints.is_equality
+    leaps = ~polishes & (tree.max_abs(moved) > _LEAP * jnp.maximum(tree.max_abs(old.y), 100))
+    polished = program.on_rows(aim.is_active, True) * jnp.maximum(moved, 0)
+    y = jnp.where(polishes, polished, program.on_rows(duals))
+    y = jnp.where(is_equality, jnp.where(leaps, 0, moved), y)
 
-    multipliers = jnp.where(is_equality | lands | (y > rows), y, 0) * units.multipliers
-    force = point.grad - pull(multipliers)
-    errors = measure(program, units, model.sizes, point, c, multipliers, force)
-    stays = program.sides(program.inward(force) >= 0, moved >= 0)
-    is_reached = program.sides(program.distances(x) <= 0, rows < -program.eps * model.sizes.rows)
-    is_held = is_side & jnp.where(aim.is_held, stays, is_reached)
-    gaps, duals = tree.where(lands, (old.gaps, old.duals), (gaps, duals))
-    return point._replace(local=Iterate(c, y, gaps, duals, beyond, extension, is_held, errors))
+    # The barrier leaves an inactive inequality a small multiplier, which is really zero.
+    multipliers = jnp.where(is_equality | polishes | (y > rows), y, 0) * units.multipliers
+    grad, is_on_bound = point.grad - pull(multipliers), program.distances(x) <= 0
+    stationarity = grad
+    if program.box is not None:
+        is_taken_up = jnp.logical_or(
+            *program.on_variables(is_on_bound & (program.inward(grad) > 0))
+        )
+        stationarity = jnp.where(is_taken_up, 0 * grad, grad)  # An infinite slope must still show.
+    errors = kkt_errors(
+        program.objective,
+        program.constraints,
+        point,
+        c,
+        multipliers,
+        stationarity,
+        model.yardsticks,
+    )
+    # An active side stays while its multiplier has the right sign, and another joins once crossed.
+    stays = program.sides(program.inward(grad) >= 0, moved >= 0)
+    is_crossed = program.sides(is_on_bound, rows < -program.eps * model.yardsticks.rows)
+    is_active = is_side & jnp.where(aim.is_active, stays, is_crossed)
+    slacks, duals = tree.where(polishes, (old.slacks, old.duals), (slacks, duals))
+    return Iterate(point, c, y, slacks, duals, overshoot, extrapolation, is_active, errors)
 
 
-def _placed(program: Program, x: Array, is_held: Array) -> Array:
+def _on_bounds(program: Program, x: Array, is_active: Array) -> Array:
     if program.box is None:
         return x
-    (lower, upper), (at_lower, at_upper) = map(program.on_variables, (program.box, is_held))
+    (lower, upper), (at_lower, at_upper) = map(program.on_variables, (program.box, is_active))
     at_lower &= ~at_upper | (x - lower <= upper - x)
     return jnp.where(at_lower, lower, jnp.where(at_upper, upper, x))
 
@@ -67,51 +133,15 @@ def _constraints_at(program: Program, x: Array) -> tuple[Array, Callable[[Array]
     return c, varying.taking(c, lambda y: pull_back(y)[0])
 
 
-def measure(
-    program: Program,
-    units: Units,
-    sizes: Sizes,
-    point: Point,
-    c: Array,
-    multipliers: Array,
-    force: Array,
-) -> Errors:
-    """`force` is the gradient of the Lagrangian. A NaN anywhere makes the score NaN."""
-    constraints, poison = program.constraints, 0 * (point.value + jnp.sum(force) + jnp.sum(c))
-    if program.box is not None:
-        at_lower, at_upper = program.on_variables(program.distances(point.x) <= 0)
-        force = jnp.where((at_lower & (force > 0)) | (at_upper & (force < 0)), 0, force)
-    missed = constraints.violations(c)
-    gaps = jnp.where(multipliers != 0, jnp.abs(c), missed)
-    products = jnp.where(constraints.is_equality, 0, multipliers * c)
-    slopes = program.objective.to_user(tree.max_abs(jnp.concatenate([force, products])))
-    residual = jnp.maximum(slopes, tree.max_abs(gaps))
-
-    # Along a chain of constraints, errors that are small in each add up.
-    worth, work = jnp.abs(tree.dot(multipliers, c)), jnp.sum(jnp.abs(force * point.x))
-    rounding = tree.dot(jnp.abs(multipliers), units.constraints * sizes.rows)
-    terms = jnp.abs(point.value) + jnp.sum(jnp.abs(point.grad * point.x))
-
-    def beside_terms(excess: Array) -> Array:
-        return jnp.where(excess > 0, excess / terms, 0)
-
-    force = force * step_units(program, units) / units.value
-    errors, missed = jnp.concatenate([force, gaps / units.constraints]), missed / units.constraints
-
-    def beside(errors: Array, sizes: Array) -> Array:
-        return tree.max_abs(jnp.where(errors == 0, 0, errors / sizes))
-
-    relative = beside(errors, jnp.concatenate([sizes.force, sizes.rows]))
-    # Among feasible points that are far from optimal, all score alike, and the latest wins.
-    excess = tree.max_abs(jnp.maximum(missed - program.eps**0.75 * sizes.rows, 0))
-    score = excess + program.eps**0.25 * jnp.minimum(relative, 0.1) + poison
-    return Errors(
-        multipliers,
-        residual + poison,
-        tree.max_abs(errors),
-        relative,
-        beside(missed, sizes.rows),
-        beside_terms(worth - program.eps * (rounding + program.eps * units.value)),
-        beside_terms(work - units.value * sizes.work),
-        score,
-    )
+def _fall(step: Step, new: Iterate, new_r: Array) -> tuple[Array, Array]:
+    """In f − μ Σ log s, and its rounding error. In a restoration ‖r‖²/2ρ stands for f."""
+    run, model, _, (mu, *_), _, r = step
+    old, unit, softness = run.iterate, run.units.value, run.restoration.softness
+    own = (old.point.value - new.point.value) / unit
+    own += tree.dot(model.grad, old.overshoot - new.overshoot)
+    terms = (jnp.abs(old.point.value) + first_order_terms(old.point.grad, old.point.x)) / unit
+    restoring = tree.dot(r - new_r, r + new_r) / (2 * softness)
+    restoring_terms = tree.dot(jnp.abs(r), jnp.abs(r) + model.yardsticks.rows) / softness
+    own, terms = tree.where(run.stage == RESTORATION, (restoring, restoring_terms), (own, terms))
+    fall = own + mu * jnp.sum(jnp.log(new.slacks / old.slacks))
+    return fall, 0.5 * NOISE * model.program.eps * (terms + mu * len(old.slacks))

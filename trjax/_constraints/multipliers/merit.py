@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import tree
+from ..._linalg.precision import NOISE
 from ..._linalg.tree import Vector
-from ..._loop.progress import NOISE
 from ..._models.base import AbstractMethod, Model, Trial
 from ..._models.objective import AbstractObjective, AbstractWrapper, Point
 from ..._operators.base import AbstractOperator, Product

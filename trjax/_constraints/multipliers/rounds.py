@@ -1,4 +1,4 @@
-"""The outer iteration of the multiplier methods, around the one trust-region loop."""
+"""The stages of a multiplier method: a round of the loop on a penalised objective, and an audit."""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,278 +6,203 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._defaults.sizes import SWEEP_SIZE
-from ..._linalg import loops, tree
+from ..._linalg import tree
 from ..._linalg.control import count
+from ..._linalg.precision import HALF, ROUNDING, TIGHT
 from ..._linalg.tree import Vector
-from ..._loop import passes
-from ..._loop.assembly import Plan
-from ..._loop.progress import mark_runoff
-from ..._loop.state import FORMAT_VERSION, Run, State, Stats, tally
-from ..._loop.stopping import Limits
+from ..._loop.driver import Stage, drive
+from ..._loop.parts.stopping import GradientReduction
+from ..._loop.run import Run
+from ..._loop.trust_region import TrustRegion
 from ..._models.objective import Point
 from ..._results.status import RUNNING, Status, first_status
-from .audit import Auditor
-from .optimality import Judge, Verdict
+from ..audit import MAX_AUDITS, Auditor
+from ..optimality import Errors, Judged
+from .estimates import judge
 from .schedule import Penalties, Schedule
 
 _MAX_ROUNDS = 100
-_MAX_AUDITS = 10
-_LONG_ROUND = 1000
-"""Without `gtol`, a round pauses after this many steps, since the audit may cut its crawl short."""
-_SUSPECT = 3
-"""After this many rounds that barely lower the violation, it is minimised alone."""
-_RESTORED = 0.5
-"""The fall in the squared violation that shows the rounds to have been stuck for another reason."""
-_EASED = 0.1
-"""After that, μ goes back to this times its geometric mean with the first."""
-_MOST_STUCK = 10
-"""Stuck rounds that take μ past the digits of float64. Half as many do for float32."""
-_SOLVED_DIGITS, _EXACT_DIGITS, _FEASIBLE_DIGITS = 0.85, 0.75, 0.5
-"""Powers of eps: for the KKT errors to end at once, to need little patience, and to be near."""
-_PATIENCE, _PATIENCE_IF_EXACT = 12, 3
-"""Rounds without a closer point that end a feasible solve."""
 _CLOSER = 0.7
-"""The factor on the score or the error that makes a point closer."""
+"""A round that leaves less than this part of the error is worth another."""
 _LOST_GROWTH, _LOST_ERROR = 10, 100
 """A round is undone if its error has grown by the first factor, and beyond the second."""
-_GTOL_SHARE = 0.2
-"""The part of `gtol` that a round's gradient may take up."""
-
-
-class _Pace(NamedTuple):
-    reduction: float
-    """Of the gradient, in each round."""
-    wanted_rate: float
-    """A round that leaves more than this part of the error lowers μ."""
-
-
-_NEWTON_PACE, _SECANT_PACE = _Pace(1e-4, 0.1), _Pace(1e-2, 0.5)
 
 
 class Rounds(NamedTuple):
     run: Run
     schedule: Schedule
-    best: Verdict
-    idle: Array
-    """Rounds since `best` or the error improved much."""
-    counts: Array
-    status: Array
+    best: Judged
+    is_mid_round: Array
+    """Whether `run` has been paused, so that the next round is the rest of it."""
     number: Array
+    audits: Array
+    status: Array
 
-    def state(self) -> State:
-        return dataclasses.replace(self.run.state(), schedule=self.schedule)
+    @staticmethod
+    def first(run: Run, schedule: Schedule, point: Point, is_mid_round: Array) -> "Rounds":
+        """`point` is the run's, with the value and gradient of the plain objective."""
+        best = Judged(point, Errors.unknown(schedule.multipliers))
+        return Rounds(run, schedule, best, is_mid_round, count(), count(), run.status)
 
 
-class Outer(NamedTuple):
-    """`plan` is for the plain objective, and each round swaps in its own."""
-
+class MultiplierStages(NamedTuple):
     penalties: Penalties
-    plan: Plan
+    inner: TrustRegion
+    """It has the plain objective, and each round swaps in its own."""
+    wanted_rate: float
+    """A round that leaves more than this part of the error lowers μ."""
     gtol: Array | None
     """In the user's units."""
+    start: Vector
+
+    def solve(self, rounds: Rounds) -> Rounds:
+        stages = [Stage(self._round)]
+        if self.gtol is None or self.penalties.conditions.constraints.size:
+            stages.append(Stage(self._audit, self._needs_audit))
+        return drive(stages, rounds)
 
     @property
-    def judge(self) -> Judge:
-        return self.penalties.judge
+    def _eps(self) -> float:
+        return self.inner.objective.eps
 
-    def _pace(self) -> _Pace:
-        return _NEWTON_PACE if self.plan.method.is_second_order else _SECANT_PACE
+    def _round(self, rounds: Rounds) -> Rounds:
+        old, eps, run = rounds.schedule, self._eps, self._minimise(rounds)
+        estimates, error = self.penalties.estimates(run.point.x, old)
+        found = self._judged(run, estimates)
+        errors, old_score = found.errors, rounds.best.errors.score
 
-    def start(self, x: Vector, schedule: Schedule, radius: Array | None, valid: Array) -> Rounds:
-        run = passes.start(self.plan.loop(), self.plan.objective.first_order(x), radius, valid)
-        run = run if schedule.bound_multipliers is None else run._replace(caution=None)
-        return Rounds(
-            run, schedule, _unjudged(run.point, schedule), count(), run.counts, run.status, count()
+        # With too weak a penalty the objective can pull x far from the constraints.
+        ran_off = run.status == int(Status.UNBOUNDED)
+        has_strayed = ~(error <= jnp.maximum(_LOST_GROWTH * old.error, _LOST_ERROR))
+        is_lost = ran_off | has_strayed | jnp.isnan(errors.residual)
+        is_paused = ((run.status == int(Status.MAX_STEPS)) | (run.status == RUNNING)) & ~is_lost
+        schedule = self.penalties.following(old, estimates, error, is_lost, self.wanted_rate)
+        is_unbounded = ran_off & (errors.violation <= eps**HALF)
+        is_better = (~is_lost & ~(errors.score > old_score)) | is_unbounded
+        is_closer = (eps < error) & (error < _CLOSER * old.error)
+        is_spent = _is_exact(old, eps) & _is_exact(schedule, eps) & ~is_closer
+
+        if self.gtol is None:
+            is_solved = errors.relative <= eps**ROUNDING
+        else:
+            is_solved = errors.residual <= self.gtol
+        # Only a round that has settled has looked for negative curvature.
+        is_solved &= ~is_lost & ~is_paused
+        best = tree.where(is_better | is_solved, found, rounds.best)
+        is_feasible, is_stuck = (
+            best.errors.violation <= eps**HALF,
+            self.penalties.is_stuck(schedule),
+        )
+        status = first_status(
+            (is_solved, Status.CONVERGED),
+            ((rounds.number == 0) & (run.status == int(Status.NONFINITE)), Status.NONFINITE),
+            (is_unbounded, Status.UNBOUNDED),
+            (run.status == int(Status.MAX_STEPS), Status.MAX_STEPS),
+            (is_paused, RUNNING),
+            (is_stuck & ~is_feasible, Status.INFEASIBLE),
+            ((is_spent & ~is_lost) | is_stuck | (rounds.number >= _MAX_ROUNDS), Status.STALLED),
+            otherwise=RUNNING,
+        )
+        run = tree.where(is_lost, rounds.run._replace(log=run.log), run)
+        return rounds._replace(
+            run=run._replace(radius=jnp.where(is_paused, run.radius, 0), log=run.log.evaluated()),
+            schedule=tree.where(is_paused, old, schedule),
+            best=best,
+            is_mid_round=is_paused,
+            number=rounds.number + ~is_paused,
+            status=status,
         )
 
-    def resume(self, x: Vector, state: State, radius: Array | None, valid: Array) -> Rounds:
-        """Go on with the stored multipliers and penalty. An unfinished round starts again."""
-        old = state.schedule
-        schedule = old._replace(error=jnp.full_like(old.error, jnp.inf), stuck=count())
-        radius = state.radius if radius is None else radius
-        rounds = self.start(x, schedule, radius, valid & (state.version == FORMAT_VERSION))
-        kept = {"memory": state.memory, "warm": state.warm, "second_order": state.second_order}
-        return rounds._replace(run=rounds.run._replace(**kept))
+    def _minimise(self, rounds: Rounds) -> Run:
+        method, last = self.penalties.for_round(self.inner, rounds.schedule), rounds.run
+        stopping = method.plan.stopping
+        assert isinstance(stopping, GradientReduction)
+        factor = ~_is_exact(rounds.schedule, self._eps) * stopping.factor
+        plan = method.plan._replace(stopping=dataclasses.replace(stopping, factor=factor))
+        method = dataclasses.replace(method, plan=plan)
+        point = method.objective.evaluate(last.point.x)
+        # Under `vmap` a finished lane still runs, and an invalid start ends its round at once.
+        fresh = method.start(point, last.radius, rounds.status == RUNNING, last.log)
+        memory = method.plan.method.resume(method.objective, point, last.memory)
+        fresh = fresh._replace(memory=memory, warm=last.warm, caution=last.caution)
+        paused = fresh._replace(
+            forcing=last.forcing, records=last.records, second_order=last.second_order
+        )
+        return method.finish(tree.where(rounds.is_mid_round, paused, fresh)).without_model()
 
-    def finish(self, rounds: Rounds) -> Rounds:
-        start = rounds.run.point.x
+    def _judged(self, run: Run, estimates: Schedule) -> Judged:
+        x, conditions = self.penalties.placed(run.point.x, estimates), self.penalties.conditions
+        if conditions.box is not None:
+            box = conditions.box.near(conditions.objective, x, run.caution, _extent(run, estimates))
+            conditions = conditions._replace(box=box)
+        return judge(conditions, x, estimates.multipliers, estimates.units)
 
-        def advance(carry: tuple[Rounds, Array]) -> tuple[Rounds, Array]:
-            rounds = loops.while_loop(lambda r: r.status == RUNNING, self._advance, carry[0])
-            if self.gtol is not None and not self.judge.constraints.size:
-                return rounds, carry[1]
-            return self._audit(rounds, start, carry[1] < _MAX_AUDITS), carry[1] + 1
+    def _needs_audit(self, rounds: Rounds) -> Array:
+        status = rounds.status
+        has_ended = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
+        is_slow = (status == RUNNING) & rounds.is_mid_round
+        return (status == int(Status.INFEASIBLE)) | is_slow | (has_ended & (self.gtol is None))
 
-        first = (rounds, count())
-        return loops.while_loop(lambda carry: carry[0].status == RUNNING, advance, first)[0]
-
-    def _audit(self, rounds: Rounds, start: Vector, may_go_on: Array) -> Rounds:
+    def _audit(self, rounds: Rounds) -> Rounds:
         """Confirm the status that the rounds have come to, or find where they can go on."""
-        run, schedule, best = rounds[:3]
-        eps, extent = self.judge.objective.eps, self._extent(run, schedule)
-        stats = Stats(*rounds.counts)
-        effort = stats.grad_evals + stats.hvp_evals
-        auditor = Auditor(self.judge, schedule.units, start, extent, run.caution, effort)
-        is_suspect = rounds.status == int(Status.INFEASIBLE)
-        is_paused = (rounds.status == int(Status.MAX_STEPS)) & (
-            stats.steps < self.plan.limits.max_steps
+        (run, schedule, best), eps, stats = rounds[:3], self._eps, rounds.run.log.stats
+        conditions, effort = self.penalties.conditions, stats.grad_evals + stats.hvp_evals
+        auditor = Auditor(
+            conditions, schedule.units, self.start, _extent(run, schedule), run.caution, effort
         )
-        is_candidate = is_closed = jnp.zeros((), bool)
+        is_suspect, is_slow = rounds.status == int(Status.INFEASIBLE), rounds.status == RUNNING
+        is_near = is_candidate = is_closed = jnp.zeros((), bool)
         probes = 0
         if self.gtol is None:
-            # Where the objective's own gradient vanishes, it gives the KKT test no scale.
-            is_near = (rounds.status == int(Status.STALLED)) & (
-                best.primal_error <= eps**_FEASIBLE_DIGITS
-            )
             is_solved = rounds.status == int(Status.CONVERGED)
+            is_near = (rounds.status == int(Status.STALLED)) & (best.errors.primal <= eps**HALF)
+            # Where the objective's own gradient vanishes, it gives the dual error no scale.
             is_level, is_closed, probes = auditor.balance(best, is_near | is_solved)
-            is_candidate = is_near & (is_level | (best.dual_error <= eps**_FEASIBLE_DIGITS))
-            is_doubtful = (is_near & ~is_candidate) | is_paused
-            is_candidate |= is_solved
-        else:
-            is_doubtful = is_candidate
+            is_candidate = is_solved | (is_near & (is_level | (best.errors.dual <= eps**HALF)))
 
         latest = best.point._replace(x=self.penalties.placed(run.point.x, schedule))
         audit = auditor.descend(
             tree.where(is_suspect, latest, best.point),
-            best.multipliers,
+            best.errors.multipliers,
             schedule.mu,
             is_suspect,
-            is_suspect | is_candidate | is_doubtful,
+            is_suspect | is_candidate | is_near | is_slow,
         )
         found = audit.last
-        runs_off = ~is_suspect & ~is_paused & found.runs_off
-        has_moved = (
-            audit.fall > jnp.where(is_suspect, _RESTORED, eps**_FEASIBLE_DIGITS)
-        ) & ~runs_off
-        is_early = is_suspect & (schedule.stuck < self._most_stuck())
-        goes_on = ((has_moved | is_early) & may_go_on) | is_paused
+        runs_off = ~is_suspect & ~is_slow & found.runs_off
+        has_moved = (audit.fall > jnp.where(is_suspect, 0.5, eps**HALF)) & ~runs_off
+        goes_on = has_moved & (is_slow | (rounds.audits < MAX_AUDITS))
         is_infeasible = is_suspect & ~has_moved & (found.passed | found.runs_off)
         status = first_status(
+            (goes_on, RUNNING),
             (is_infeasible, Status.INFEASIBLE),
             (is_candidate & is_closed & found.is_lowest & ~runs_off & ~has_moved, Status.CONVERGED),
             (is_suspect | is_candidate, Status.STALLED),
             otherwise=rounds.status,
         )
 
-        point = self.judge.objective.first_order(found.point.x)
-        # While the rounds were stuck, the multipliers grew and μ fell for nothing.
-        eased = jnp.maximum(schedule.mu, _EASED * jnp.sqrt(schedule.mu * self.penalties.method.mu))
-        restored = self.penalties.without_estimates(schedule, point.x)._replace(mu=eased)
-        afresh = tree.where(is_suspect, restored, schedule)
-        afresh = afresh._replace(error=jnp.full_like(schedule.error, jnp.inf), stuck=count())
-        moved = rounds._replace(
-            run=run._replace(point=point),
-            schedule=afresh,
-            best=_unjudged(point, afresh),
-            idle=count(),
+        point = conditions.objective.first_order(found.point.x)
+        run = run._replace(log=run.log.evaluated(audit.evaluations + probes + 1))
+        moved = Rounds.first(
+            run._replace(point=point),
+            self.penalties.after_move(schedule, point.x, was_stuck=is_suspect),
+            point,
+            jnp.zeros((), bool),
         )
-        ended = rounds._replace(
-            run=run._replace(progress=mark_runoff(run.progress, runs_off)),
-            best=best._replace(point=tree.where(is_infeasible & ~goes_on, point, best.point)),
+        records = run.records._replace(age=run.records.age + is_slow)
+        stayed = rounds._replace(
+            run=run._replace(has_run_off=runs_off, records=records),
+            best=best._replace(point=tree.where(is_infeasible, point, best.point)),
         )
-        evaluations = audit.evaluations + probes + 1
-        return tree.where(has_moved & goes_on, moved, ended)._replace(
-            status=jnp.where(goes_on, RUNNING, status),
-            counts=rounds.counts + tally(value_evals=evaluations, grad_evals=evaluations),
+        return tree.where(goes_on, moved, stayed)._replace(
+            number=rounds.number, audits=rounds.audits + ~is_slow, status=status
         )
 
-    def _extent(self, run: Run, schedule: Schedule) -> Array:
-        return jnp.maximum(run.progress.extent, schedule.units.length)
 
-    def _most_stuck(self) -> int:
-        return _MOST_STUCK if self.judge.objective.eps < 1e-10 else _MOST_STUCK // 2
-
-    def _advance(self, rounds: Rounds) -> Rounds:
-        old, eps = rounds.schedule, self.judge.objective.eps
-        gtol, max_steps = self.gtol, self.plan.limits.max_steps
-        steps_left = max_steps - rounds.counts[0]
-        may_pause = gtol is None and tree.size(rounds.run.point.x) <= SWEEP_SIZE
-        run = self._minimise(
-            rounds, jnp.minimum(steps_left, _LONG_ROUND) if may_pause else steps_left
-        )
-        counts = rounds.counts + run.counts + tally(value_evals=1, grad_evals=1)
-        estimates, error = self.penalties.estimates(run.point.x, old)
-        x, judge = self.penalties.placed(run.point.x, estimates), self.judge
-        if judge.box is not None:
-            box = judge.box.near(judge.objective, x, run.caution, self._extent(run, old))
-            judge = judge._replace(box=box)
-        verdict = judge.verdict(x, estimates.multipliers, old.units)
-
-        # With too weak a penalty the objective can pull x far from the constraints.
-        ran_off = run.status == int(Status.UNBOUNDED)
-        is_lost = (
-            ran_off
-            | ~(error <= jnp.maximum(_LOST_GROWTH * old.error, _LOST_ERROR))
-            | jnp.isnan(verdict.residual)
-        )
-        is_cut_short = (run.status == int(Status.MAX_STEPS)) & ~is_lost
-        schedule = self.penalties.following(
-            old, estimates, error, is_lost, self._pace().wanted_rate
-        )
-        is_unbounded = ran_off & (verdict.violation <= eps**_FEASIBLE_DIGITS)
-        new_score, old_score = verdict.score, rounds.best.score
-        is_better = (~is_lost & ~(new_score > old_score)) | is_unbounded
-        best = tree.where(is_better, verdict, rounds.best)
-        is_closer = (is_better & (new_score < _CLOSER * old_score)) | (
-            (eps < error) & (error < _CLOSER * old.error)
-        )
-        idle = jnp.where(is_closer, 0, rounds.idle + 1)
-
-        if gtol is None:
-            solved = jnp.maximum(verdict.dual_error, verdict.primal_error) <= eps**_SOLVED_DIGITS
-        else:
-            solved = verdict.residual <= gtol
-        # An inner solve that has settled has also looked for negative curvature.
-        solved &= ~is_lost & ~is_cut_short
-        is_feasible = best.violation <= eps**_FEASIBLE_DIGITS
-        patience = jnp.where(best.primal_error <= eps**_EXACT_DIGITS, _PATIENCE_IF_EXACT, _PATIENCE)
-        is_stuck = schedule.stuck >= self._most_stuck()
-        status = first_status(
-            (solved, Status.CONVERGED),
-            ((rounds.number == 0) & (run.status == int(Status.NONFINITE)), Status.NONFINITE),
-            (is_unbounded, Status.UNBOUNDED),
-            ((counts[0] >= max_steps) | is_cut_short, Status.MAX_STEPS),
-            ((is_stuck | (schedule.stuck == _SUSPECT)) & ~is_feasible, Status.INFEASIBLE),
-            (is_feasible & (idle >= patience) & (error <= eps**_FEASIBLE_DIGITS), Status.STALLED),
-            (is_stuck | (rounds.number >= _MAX_ROUNDS), Status.STALLED),
-            otherwise=RUNNING,
-        )
-        run = tree.where(is_lost, rounds.run._replace(history=run.history), run)
-        return Rounds(
-            run=run._replace(radius=jnp.where(is_cut_short, run.radius, 0)),
-            schedule=tree.where(is_cut_short, old, schedule),
-            best=tree.where(solved, verdict, best),
-            idle=idle,
-            counts=counts,
-            status=status,
-            number=rounds.number + ~is_cut_short,
-        )
-
-    def _minimise(self, rounds: Rounds, steps_left: Array) -> Run:
-        plan, last = self.penalties.round_plan(self.plan, rounds.schedule), rounds.run
-        # Under `vmap` a finished lane still runs, and an invalid start ends its round at once.
-        run = passes.start(
-            plan.loop(),
-            plan.objective.evaluate(last.point.x),
-            last.radius,
-            rounds.status == RUNNING,
-        )
-        run = run._replace(
-            memory=plan.method.resume(plan.objective, run.point, last.memory),
-            warm=last.warm,
-            history=last.history,
-            caution=last.caution,
-        )
-        if last.second_order is not None:
-            run = run.noting(is_escaping=last.second_order.is_escaping & (last.radius > 0))
-        gtol = self._pace().reduction * run.grad_norm
-        if plan.limits.gtol is not None:
-            gtol = jnp.maximum(gtol, _GTOL_SHARE * plan.limits.gtol)
-        watch = plan.watch._replace(earlier_steps=rounds.counts[0])
-        return plan._replace(limits=Limits(gtol, steps_left), watch=watch).loop().finish(run)
+def _is_exact(schedule: Schedule, eps: float) -> Array:
+    """Once the multipliers have nothing left to learn, a round goes to working precision."""
+    return schedule.error <= eps**TIGHT
 
 
-def _unjudged(point: Point, schedule: Schedule) -> Verdict:
-    return Verdict(point, schedule.multipliers, *[jnp.full_like(point.value, jnp.inf)] * 6)
+def _extent(run: Run, schedule: Schedule) -> Array:
+    return jnp.maximum(run.records.extent, schedule.units.length)

@@ -1,5 +1,7 @@
 """The multipliers and the penalty: their start, their terms in the objective, and their update."""
 
+import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,13 +10,15 @@ from jax import Array
 
 from ..._linalg import tree
 from ..._linalg.control import count
+from ..._linalg.precision import FINE, ROUGH
 from ..._linalg.tree import Vector
-from ..._loop.assembly import Plan
-from ..._loop.domain import Domain
+from ..._loop.trust_region import TrustRegion
 from ..affine import OnAffineSet
+from ..audit import Conditions
+from ..optimality import Units
+from .estimates import units_at
 from .merit import BoundBarrier, Merit, SecantWithBarrier, Weights, WithBoundBarrier
 from .methods import AbstractMultiplierMethod
-from .optimality import Judge, Units, units_at
 
 _ROUNDING = 10
 """An error of this many rounding units can't be lowered."""
@@ -36,13 +40,16 @@ class Schedule(NamedTuple):
     stuck: Array
     """The number of rounds in a row that have barely lowered it."""
 
+    def without_past(self) -> "Schedule":
+        return self._replace(error=jnp.full_like(self.error, jnp.inf), stuck=count())
+
 
 class Penalties(NamedTuple):
     method: AbstractMultiplierMethod
-    judge: Judge
+    conditions: Conditions
 
     def first(self, x: Vector) -> Schedule:
-        objective, constraints, _, _ = self.judge
+        objective, constraints, _, _ = self.conditions
         units = units_at(objective, constraints, objective.evaluate(x))
         zero = jnp.zeros_like(units.length)
         schedule = Schedule(units, zero + self.method.mu, zero, None, zero + jnp.inf, count())
@@ -50,30 +57,40 @@ class Penalties(NamedTuple):
 
     def without_estimates(self, schedule: Schedule, x: Vector) -> Schedule:
         units, bound_multipliers = schedule.units, None
-        if self.method.is_barrier and self.judge.box is not None:
+        if self.method.is_barrier and self.conditions.box is not None:
             slopes = jax.tree.map(lambda size: units.value / size, self._sizes(units, x))
             bound_multipliers = (slopes, slopes)
-        has_barrier = ~self.judge.constraints.is_equality & self.method.is_barrier
+        has_barrier = ~self.conditions.constraints.is_equality & self.method.is_barrier
         multipliers = jnp.where(has_barrier, units.multipliers, 0)
         return schedule._replace(multipliers=multipliers, bound_multipliers=bound_multipliers)
 
-    def round_plan(self, plan: Plan, schedule: Schedule) -> Plan:
-        objective, constraints, box, affine = self.judge
+    def after_move(self, schedule: Schedule, x: Vector, *, was_stuck: Array) -> Schedule:
+        """For a point that an audit has found. Stuck rounds let λ grow and μ fall for nothing."""
+        mu = jnp.maximum(schedule.mu, _CUT * jnp.sqrt(schedule.mu * self.method.mu))
+        eased = self.without_estimates(schedule, x)._replace(mu=mu)
+        return tree.where(was_stuck, eased, schedule).without_past()
+
+    def for_round(self, method: TrustRegion, schedule: Schedule) -> TrustRegion:
+        """The method, with the round's objective in place of the plain one."""
+        (objective, constraints, _, affine), plan = self.conditions, method.plan
         if constraints.size:
             keeps_terms = not self.method.keeps_multipliers
             objective = Merit(objective, constraints, self._weights(schedule), keeps_terms)
         if schedule.bound_multipliers is not None:
             objective = WithBoundBarrier(objective, self._barrier(schedule))
-            plan = plan._replace(domain=Domain())
             if not plan.method.is_second_order:
                 plan = plan._replace(method=SecantWithBarrier(plan.method, objective))
-        return plan._replace(
-            objective=objective if affine is None else OnAffineSet(objective, affine)
-        )
+        objective = objective if affine is None else OnAffineSet(objective, affine)
+        return dataclasses.replace(method, objective=objective, plan=plan)
+
+    def is_stuck(self, schedule: Schedule) -> Array:
+        """Whether a run of stuck rounds has cut μ by more than the dtype has digits."""
+        rounds = math.log(self.conditions.objective.eps ** (2 * FINE), _DEEP_CUT)
+        return schedule.stuck >= math.ceil(rounds)
 
     def estimates(self, x: Vector, schedule: Schedule) -> tuple[Schedule, Array]:
         """The schedule with the new multipliers, and the violation or complementarity gap."""
-        constraints, units = self.judge.constraints, schedule.units
+        constraints, units = self.conditions.constraints, schedule.units
         c = constraints.function(x)
         multipliers = self._weights(schedule).terms(c, constraints).multiplier
         slack = jnp.where(constraints.is_equality, jnp.inf, multipliers / units.multipliers)
@@ -89,7 +106,7 @@ class Penalties(NamedTuple):
     def following(
         self, old: Schedule, estimates: Schedule, error: Array, is_lost: Array, wanted_rate: float
     ) -> Schedule:
-        eps, units = self.judge.objective.eps, old.units
+        eps, units = self.conditions.objective.eps, old.units
         # Below this the error is rounding, and a smaller μ would only make the rounds harder.
         matters = error > _ROUNDING * eps
         is_stuck = is_lost | (matters & (error > _STUCK_RATE * old.error))
@@ -97,13 +114,13 @@ class Penalties(NamedTuple):
             (error > wanted_rate * old.error) | (not self.method.keeps_multipliers)
         )
         cut = jnp.where(is_slow | is_lost, _CUT, 1)
-        cut = jnp.where(is_stuck & (error > eps**0.25), _DEEP_CUT, cut)
+        cut = jnp.where(is_stuck & (error > eps**ROUGH), _DEEP_CUT, cut)
         multipliers = estimates.multipliers * self.method.keeps_multipliers
         bound_multipliers = estimates.bound_multipliers
         if self.method.is_barrier:
             # A barrier whose multiplier has vanished could never hold its constraint again.
             floored = jnp.maximum(multipliers, eps * units.multipliers)
-            multipliers = jnp.where(self.judge.constraints.is_equality, multipliers, floored)
+            multipliers = jnp.where(self.conditions.constraints.is_equality, multipliers, floored)
             if bound_multipliers is not None:
                 sizes = (self._sizes(units, bound_multipliers[0]),) * 2
                 bound_multipliers = jax.tree.map(
@@ -120,7 +137,7 @@ class Penalties(NamedTuple):
 
     def placed(self, x: Vector, schedule: Schedule) -> Vector:
         """x, with the variables that a barrier holds put on their bounds."""
-        box = self.judge.box
+        box = self.conditions.box
         if box is None or schedule.bound_multipliers is None:
             return x
         distances, pulls = self._relative_to_bounds(x, schedule)
@@ -143,10 +160,10 @@ class Penalties(NamedTuple):
         )
 
     def _sizes(self, units: Units, like: Vector) -> Vector:
-        return self.judge.objective.rescale(tree.full_like(like, units.length))
+        return self.conditions.objective.rescale(tree.full_like(like, units.length))
 
     def _barrier(self, schedule: Schedule) -> BoundBarrier:
-        box, multipliers = self.judge.box, schedule.bound_multipliers
+        box, multipliers = self.conditions.box, schedule.bound_multipliers
         assert box is not None and multipliers is not None
         return BoundBarrier(
             box, multipliers, tree.scale(schedule.mu, self._sizes(schedule.units, box.lower))

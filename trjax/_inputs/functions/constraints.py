@@ -13,20 +13,30 @@ from ..._linalg import dense, tree
 from ..._linalg.tree import Vector
 from ..._models.objective import AbstractObjective
 from ..tracing.closures import convert_closure
+from ..tracing.compiled import as_data
 from ..variables.layout import Layout
 
 
 class UserConstraints(NamedTuple):
-    equality: Callable[..., Any] | None
-    inequality: Callable[..., Any] | None
+    equality: Callable[..., Any] | None = None
+    inequality: Callable[..., Any] | None = None
+    linear_equality: tuple[Any, Any] | None = None
 
-    def check(self) -> None:
-        for name, function in self._asdict().items():
+    @property
+    def functions(self) -> tuple[Callable[..., Any] | None, ...]:
+        return self.equality, self.inequality
+
+    def checked(self) -> "UserConstraints":
+        for name, function in zip(self._fields, self.functions, strict=False):
             if function is not None and not callable(function):
                 raise TypeError(
                     f"`{name}` must be one function of `(x, *args)`, which may return an array or "
                     f"a pytree of several constraints, not {function!r}."
                 )
+        linear = self.linear_equality
+        if linear is not None and not (isinstance(linear, tuple) and len(linear) == 2):
+            raise TypeError("`linear_equality` must be a tuple `(A, b)`, which means Ax = b.")
+        return self._replace(linear_equality=as_data(linear))
 
 
 class Shapes(NamedTuple):
@@ -52,12 +62,12 @@ def as_rows(matrix: Any, layout: Layout, like: Vector, name: str) -> Array:
 def build_problem(
     objective: AbstractObjective,
     user: UserConstraints,
-    linear: tuple[Any, Any] | None,
     box: Box | None,
     args: tuple[Any, ...],
     layout: Layout,
     x: Vector,
 ) -> tuple[Problem, Shapes]:
+    linear = user.linear_equality
     if linear is not None:
         matrix, target = as_rows(linear[0], layout, x, "linear_equality"), jnp.asarray(linear[1])
         if target.shape not in ((), (len(matrix),)):
@@ -70,7 +80,9 @@ def build_problem(
     shapes = [Shapes(None if linear is None else linear[1], None, None)]
 
     def function(x: Vector) -> Array:
-        values = [None if f is None else _as_arrays(f(layout.unpack(x), *args)) for f in user]
+        values = [
+            None if f is None else _as_arrays(f(layout.unpack(x), *args)) for f in user.functions
+        ]
         shapes[0] = Shapes(shapes[0].linear_equality, *jax.eval_shape(lambda: values))
         rows = None if relaxed is None else dense.matvec(relaxed[0], tree.flatten(x)) - relaxed[1]
         # An inequality that is +∞ has been switched off, and a positive constant says the same.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import tree
+from ..precision import TIGHT
 from ..sparse.indexing import take
 from ..sparse.pattern import Entries
 from ..tree import Vector
@@ -58,7 +59,7 @@ class Analysis:
         if not lacks_rows:
             return self.factor(entries, shift + 16 * eps * diagonal)
         diagonal = jnp.where(diagonal > 0, diagonal, tree.nonzero(jnp.max(diagonal)))
-        return self.factor(entries, shift + eps**0.7 * diagonal)
+        return self.factor(entries, shift + eps**TIGHT * diagonal)
 
 
 class Factor(NamedTuple):

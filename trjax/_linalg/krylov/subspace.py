@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import dense, lapack, tree
+from ..precision import COARSE
 from ..tree import Vector
 
 
@@ -51,7 +52,7 @@ def span(members: Sequence[Mapped], product: Callable[[Vector], Vector] | None =
         for earlier in basis * (1 if product is None else 2):
             member = tree.add_scaled(member, -tree.dot(earlier.v, member.v), earlier)
         length = jnp.sqrt(tree.dot(member.v, member.v))
-        kept.append(length > (eps**0.4 if product is None else 4 * eps))
+        kept.append(length > (eps**COARSE if product is None else 4 * eps))
         member = tree.scale(jnp.where(kept[-1], 1 / length, 0), member)
         basis.append(member if product is None else Mapped(member.v, product(member.v)))
     lower = [[tree.dot(a.v, b.image) for b in basis[: i + 1]] for i, a in enumerate(basis)]

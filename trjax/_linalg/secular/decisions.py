@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import tree
+from ..precision import HALF
 from ..tree import Vector
 from .sphere import nearest_crossing
 
@@ -111,7 +112,7 @@ def assess(m: Measures, shift: Array, tolerances: Tolerances) -> Move:
         (jnp.abs(m.length - 1) < tolerances.easy) | (along_z & (m.length < 1))
     )
     interior = (shift <= zero_shift(eps)) & (m.length <= 1)
-    at_pole = (m.z_residual <= 100 * m.z_blur) | (along_z & (jnp.abs(by_z) > eps**0.5))
+    at_pole = (m.z_residual <= 100 * m.z_blur) | (along_z & (jnp.abs(by_z) > eps**HALF))
     multiplier = jnp.where(along_z, shift, jnp.maximum(shift + correction, 0))
     return Move(
         along_z=along_z,

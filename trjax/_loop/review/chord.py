@@ -17,8 +17,8 @@ from jax import Array
 
 from ..._linalg import loops, tree
 from ..._linalg.control import count
+from ..._linalg.precision import FINE, HALF, NOISE
 from ..._linalg.tree import Vector
-from ..progress import NOISE
 from .site import Site
 
 FLAT = 8
@@ -44,7 +44,7 @@ class Ground(NamedTuple):
 
     @property
     def least_energy(self) -> Array:
-        ample = self.site.eps ** (7 / 6) * (self.bulk + self.site.size)
+        ample = self.site.eps ** (2 * FINE) * (self.bulk + self.site.size)
         # In a valley the bulk is so large that such a chord would feel more than the curvature.
         return jnp.minimum(ample, 1e-5 * self.scale + 300 * self.grain)
 
@@ -178,7 +178,7 @@ def measure(
         is_seen = jnp.isfinite(sight.fall + energy + bulk)
 
         # A concave direction is followed until its fall would show in the value.
-        least = ground.least_energy + jnp.where(whole < 0, eps**0.5 * site.size, 0)
+        least = ground.least_energy + jnp.where(whole < 0, eps**HALF * site.size, 0)
         sums = _ABOVE_SUMS * eps * jnp.sqrt(bulk * site.size)
         rounding = (FLAT * eps) ** 2 * bulk
         shown = jnp.maximum(jnp.abs(energy), rounding)
@@ -221,7 +221,7 @@ def measure(
     return loops.while_loop(
         lambda search: ~search.chord.is_settled & (search.chord.tries < _MAX_TRIES),
         attempt,
-        _Search(direction, zero + eps**-0.5, zero + 1, unseen),
+        _Search(direction, zero + eps**-HALF, zero + 1, unseen),
     ).chord
 
 

@@ -8,8 +8,8 @@ from jax import Array
 
 from ..._linalg import loops, tree
 from ..._linalg.control import count
+from ..._linalg.precision import HALF, NOISE, ROUGH
 from ..._models.objective import Point
-from ..progress import NOISE
 from .chord import Survey, bulk_of
 from .site import Site
 
@@ -41,7 +41,10 @@ def descend(
     eps = site.eps
     to_zero = jax.tree.map(
         lambda x, p: jnp.where(
-            (jnp.abs(x) <= eps**0.125 * site.extent) & (jnp.abs(p) > eps**0.5 * jnp.abs(x)), -x, 0
+            (jnp.abs(x) <= eps ** (ROUGH / 2) * site.extent)
+            & (jnp.abs(p) > eps**HALF * jnp.abs(x)),
+            -x,
+            0,
         ),
         site.x,
         survey.step,

@@ -8,8 +8,8 @@ from jax import Array
 
 from ..._linalg import loops, tree
 from ..._linalg.control import count
+from ..._linalg.precision import NOISE, ROUGH
 from ..._linalg.tree import Vector
-from ..progress import NOISE
 from .site import Site
 
 _OWN_SIZE_TURNS, _EXTENT_TURNS, _MAX_TURNS = 2, 5, 7
@@ -34,7 +34,7 @@ def nudge(site: Site, wanted: Array) -> Nudges:
     so later turns lend it that of the iterates.
     """
     eps, x, grad = site.eps, site.x, site.grad
-    share, reach, reduced = eps**0.125, eps ** (1 / 3), site.reduced_grad
+    share, reach, reduced = eps ** (ROUGH / 2), eps ** (1 / 3), site.reduced_grad
     # Iterates that never changed the value have revealed no length at all.
     is_flat = tree.max_abs(reduced) * site.extent <= NOISE * eps * jnp.abs(site.point.value)
     last_resort = jnp.where(is_flat | (site.point.value == 0), 1, site.extent)
@@ -61,7 +61,7 @@ def nudge(site: Site, wanted: Array) -> Nudges:
             sight.grad,
         )
         rounding = 100 * eps / reach * tree.max_abs(changes)
-        passed = tree.all_of(lambda g, c: jnp.abs(g) <= eps**0.25 * c + rounding, reduced, changes)
+        passed = tree.all_of(lambda g, c: jnp.abs(g) <= eps**ROUGH * c + rounding, reduced, changes)
         response = tree.where(is_first, tree.divide(changes, reach), last.response)
         return Nudges(passed & ~is_radial, changes, response, signal, last.turns + 1)
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ..._linalg import loops, tree
 from ..._linalg.control import count
+from ..._linalg.precision import FINE
 from ..._linalg.tree import Vector
 from .chord import Ground, Survey, best_move, bulk_of, measure
 
@@ -39,7 +40,7 @@ class _Iterate(NamedTuple):
 def _balance(ground: Ground, wanted: Array) -> Vector:
     """Rough values of √Hⱼⱼ, by Ruiz's iteration on random steps."""
     site, x = ground.site, ground.site.x
-    reach = site.eps ** (7 / 12)
+    reach = site.eps**FINE
     even = jnp.sqrt(ground.bulk + site.size) / tree.nonzero(site.extent)
 
     def estimate(step: Array, change: Array, otherwise: Array) -> Array:

@@ -12,8 +12,8 @@ from jax import Array
 
 from ..._linalg import loops, tree
 from ..._linalg.control import count
+from ..._linalg.precision import NOISE
 from ..._linalg.tree import Vector
-from ..progress import NOISE
 from .chord import Ground
 
 _ONWARD, _BACK, _MAX_TURNS = 0, 1, 28

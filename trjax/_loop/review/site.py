@@ -11,7 +11,7 @@ from ..._defaults.sizes import SWEEP_SIZE
 from ..._linalg import tree
 from ..._linalg.tree import Vector
 from ..._models.objective import AbstractObjective, Point
-from ..domain import Domain
+from ..parts.domain import Domain
 
 
 class Sight(NamedTuple):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._linalg import dense, loops, tree
+from ..._linalg.precision import HALF
 from .chord import Ground, Survey, best_move, measure
 
 
@@ -30,7 +31,7 @@ def sweep(ground: Ground, travel: Array, wanted: Array) -> tuple[Survey, Array]:
     site, eps = ground.site, ground.site.eps
     x, response, is_free, size = site.x, ground.response, site.is_free, len(travel)
     lengths = jnp.sqrt(ground.aim / response) * jnp.sqrt(jnp.abs(x))
-    fallback = eps**0.5 * jnp.where(x == 0, tree.nonzero(site.extent), jnp.abs(x))
+    fallback = eps**HALF * jnp.where(x == 0, tree.nonzero(site.extent), jnp.abs(x))
     lengths = jnp.where((lengths > 0) & (lengths < jnp.inf), lengths, fallback)
 
     def advance(last: _Sweep) -> _Sweep:

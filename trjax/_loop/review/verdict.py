@@ -17,6 +17,7 @@ from jax import Array
 
 from ..._defaults.sizes import SWEEP_SIZE
 from ..._linalg import tree
+from ..._linalg.precision import FINE, HALF, TIGHT
 from ..._linalg.tree import Vector
 from ..._models.objective import Point
 from .chord import Ground, Survey, bulk_of
@@ -73,7 +74,7 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     start = site.in_own_units(past.start)
     travel = _either(tree.subtract(site.x, start), site.x)
     is_idle = jax.tree.map(
-        lambda response, u: jnp.abs(response * u) <= eps**0.5 * site.size, ground.response, travel
+        lambda response, u: jnp.abs(response * u) <= eps**HALF * site.size, ground.response, travel
     )
     drift = tree.mask(is_idle, travel)
 
@@ -86,9 +87,9 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
 
     value, first_value = jnp.abs(site.point.value), jnp.abs(past.first_value)
     is_faint = (value < eps**2 * first_value) & (
-        bulk_of(survey.step, survey.roots) <= eps**0.75 * ground.bulk
+        bulk_of(survey.step, survey.roots) <= eps**TIGHT * ground.bulk
     )
-    is_promising = ~(survey.real_gain <= eps**0.75 * site.size)
+    is_promising = ~(survey.real_gain <= eps**TIGHT * site.size)
     is_promising &= ~(is_faint & (past.descents >= _CREEPING))
     # A last step along a redundant direction can spoil the gradient, unseen by the value.
     polishes = (
@@ -140,9 +141,9 @@ def _is_slight(ground: Ground, survey: Survey) -> Array:
     """Whether noise in the objective can explain a promise that its values didn't keep."""
     site, eps = ground.site, ground.site.eps
     return (
-        (survey.real_gain <= eps**0.5 * site.size)
+        (survey.real_gain <= eps**HALF * site.size)
         | (bulk_of(survey.step, survey.roots) <= eps * ground.bulk)
-        | (tree.max_abs(survey.step) <= eps**0.75 * site.extent)
+        | (tree.max_abs(survey.step) <= eps**TIGHT * site.extent)
     )
 
 
@@ -154,7 +155,7 @@ def _is_resolved(ground: Ground, survey: Survey, start: Vector, own_share: tree.
     is held to the same bound, since it may follow a valley that the survey has missed.
     """
     site, eps = ground.site, ground.site.eps
-    least = jnp.where(survey.has_flat, eps**0.625, eps**0.75)
+    least = jnp.where(survey.has_flat, eps**FINE, eps**TIGHT)
     is_deep = ground.scale < least**2 * ground.bulk
     has_strayed = is_deep & (tree.max_abs(site.x) > 10 * tree.max_abs(start))
     # No chord settles along a curve of equally good solutions, with a penalty for its walls.

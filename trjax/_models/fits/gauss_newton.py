@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from ..._defaults import solvers
 from ..._linalg import dense, lapack, tree
 from ..._linalg.control import when
+from ..._linalg.precision import ROUGH
 from ..._linalg.sparse.normal import JacobianPattern, as_jacobian_pattern
 from ..._linalg.sparse.pattern import AUTO, is_auto
 from ..._linalg.tree import Vector
@@ -156,7 +157,7 @@ class GaussNewton(AbstractMethod):
 
 def _levelled(norms: Vector) -> Vector:
     """A network trains far better in a round region, so only columns lost in JJᵀ are lifted."""
-    level = tree.eps(norms) ** 0.25 * tree.max_abs(norms)
+    level = tree.eps(norms) ** ROUGH * tree.max_abs(norms)
     return jax.tree.map(lambda n: jnp.minimum(n, level), norms)
 
 

@@ -9,6 +9,7 @@ from jax import Array
 from ..._linalg import dense, loops, rows, tree
 from ..._linalg.control import count, when
 from ..._linalg.dense.inverse_bfgs import replace_pair
+from ..._linalg.precision import FINE, ROUGH, TIGHT
 from ..._linalg.rows import Rows
 from ..._linalg.tree import Vector
 from ..base import Trial
@@ -98,7 +99,7 @@ def draft_pair(history: PairHistory, trial: Trial) -> Draft:
         )
         # Errors in the Gram matrix would feed on themselves. They show in the step's true length,
         # and a short y is lost in the differences.
-        doubtful = ~(jnp.abs(ss - 1) < eps**0.6) | (yy < eps**0.25 * old)
+        doubtful = ~(jnp.abs(ss - 1) < eps**FINE) | (yy < eps**ROUGH * old)
         with_s, with_y = when(usable & doubtful, measure, derived)
 
     pair = Pair(unit / step.length, with_s[s_slot], with_s[y_slot], with_y[y_slot])
@@ -134,7 +135,7 @@ def with_gradient(history: PairHistory, grad: Vector) -> PairHistory:
     """The history for a gradient that may have changed. If it hasn't, not a bit differs."""
     projections = jnp.where(jnp.tile(history.gains != 0, 2), rows.project(history.rows, grad), 0)
     fresh, old = (projections, tree.norm(grad)), (history.projections, history.grad_norm)
-    same = tree.max_abs(tree.subtract(fresh, old)) <= tree.eps(grad) ** 0.75 * tree.max_abs(fresh)
+    same = tree.max_abs(tree.subtract(fresh, old)) <= tree.eps(grad) ** TIGHT * tree.max_abs(fresh)
     projections, grad_norm = tree.where(same, old, fresh)
     return history._replace(projections=projections, grad_norm=grad_norm)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._linalg import tree
+from ..._linalg.precision import ROUGH
 from ..._linalg.tree import Vector
 from ..base import Trial
 
@@ -65,6 +66,6 @@ def sr1_change(s: Array, y: Array, image: Array, dot: Callable[[Array, Array], A
     """rrᵀ/sᵀr for r = y − Bs. It is zero if r is rounding error or nearly orthogonal to s."""
     residual = y - image
     squared, denominator = dot(residual, residual), dot(residual, s)
-    margin = tree.eps(s) ** 0.25
+    margin = tree.eps(s) ** ROUGH
     is_safe = (denominator**2 > margin**2 * squared * dot(s, s)) & (squared > margin**3 * dot(y, y))
     return jnp.where(is_safe, jnp.outer(residual, residual) / denominator, 0)

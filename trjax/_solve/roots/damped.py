@@ -1,9 +1,10 @@
 """Damped Newton steps, which settle most square systems before the trust region is needed.
 
-They run outside the one loop, whose records cost several times as much as a step on a few
-equations. They never decide that a solve has failed.
+A step on a few equations costs a fraction of the trust region's records, which matters in a batch.
+These steps never decide that a solve has failed.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -12,23 +13,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._constraints.box import Box
-from ..._linalg import loops, tree, varying
+from ..._linalg import tree, varying
 from ..._linalg.control import computed_once, count, when
 from ..._linalg.dense.square import solve_square
-from ..._linalg.lanes import in_chunks
+from ..._linalg.precision import TIGHT
 from ..._linalg.tree import Vector
-from ..._loop.state import tally
-from ..._loop.watch import History, Row
+from ..._loop.loop import AbstractSearch
+from ..._loop.watch import Log, Row
 from ..._models.fits.sum_of_squares import SumOfSquares
 from ..request import Request
+from .vanishing import UNFELT
 
 _MOST_TRIES = 30
 _CUT, _SHORTEST = 0.25, 0.01
 """The factor on the damping after a refusal, and the least damping that is worth a try."""
 _REACH = 100
 """The longest step, as a multiple of the size of x, or of 1."""
-_ROUNDING = 4
-_CHUNK = 256
+_LANES = 256
 _FEW = 16
 """Up to this many columns of the Jacobian are found at once."""
 
@@ -41,87 +42,102 @@ class _Iterate(NamedTuple):
     """NaN where the Jacobian is singular."""
     is_near: Array
     """Whether each equation would change by more than is left of it with the last digits of x."""
-    is_exact: Array
-    """The same for the very last digit."""
 
 
-class _Walk(NamedTuple):
+class Damped(NamedTuple):
     at: _Iterate
     first_value: Array
     damping: Array
-    steps: Array
-    """−1 until the start has been evaluated."""
-    goes_on: Array
-    history: History | None
+    tries: Array
+    is_evaluated: Array
+    """The first turn of the loop evaluates the start, so that the Jacobian is compiled once."""
+    is_over: Array
+    log: Log
+
+    @staticmethod
+    def start(x: Vector, log: Log) -> "Damped":
+        flat, no = tree.flatten(x), jnp.zeros((), bool)
+        one = jnp.ones((), flat.dtype)
+        return Damped(_Iterate(flat, one, jnp.zeros_like(flat), no), one, one, count(), no, no, log)
 
 
-def damped_newton(
-    system: SumOfSquares, box: Box | None, request: Request, tol: Array | None
-) -> tuple[Vector, Array, History | None, Array]:
-    """A point no worse than the start, whether it is a root, and the history and the counts."""
-    like, watch, eps = request.x, request.watch, system.eps
-    first_x, extent = tree.flatten(like), tree.max_abs(system.in_model_units(like))
-    least = eps**0.75 * tree.flatten(system.rescale(tree.full_like(like, extent)))
+@dataclasses.dataclass(frozen=True)
+class DampedNewton(AbstractSearch[Damped, None, Damped]):
+    system: SumOfSquares
+    box: Box | None
+    request: Request
+    """Its x is the start of the whole solve."""
+    tol: Array | None
 
-    def evaluate(x: Array, wanted: Array) -> _Iterate:
-        r, jacobian = computed_once(lambda: _linearised(system, tree.unflatten(x, like)))
+    def lanes(self) -> int:
+        return _LANES
+
+    def goes_on(self, state: Damped) -> Array:
+        has_steps = state.log.has_steps(self.request.limits.max_steps) | ~state.is_evaluated
+        return self.request.valid & ~state.is_over & has_steps
+
+    def build(self, state: Damped) -> tuple[None, Damped]:
+        return None, state  # Newton's direction has come with the evaluation.
+
+    def attempt(self, model: None, tries: Damped) -> Damped:
+        at, is_step, is_live = tries.at, tries.is_evaluated, self.goes_on(tries)
+        length = self._length(at.newton)
+        damping = jnp.fmin(tries.damping, _REACH * jnp.maximum(self._length(at.x), 1) / length)
+        x = self._shaped(at.x + damping * at.newton)
+        trial, is_exact = self._evaluate(x if self.box is None else self.box.clip(x), is_live)
+        # A shorter next step shows progress whatever the units of the equations.
+        gains = (trial.value < at.value) | (self._length(trial.newton) < 0.5 * length)
+        accepted = ~is_step | (gains & jnp.isfinite(trial.value) & (trial.is_near | ~at.is_near))
+        new, watch = tree.where(accepted, trial, at), self.request.watch
+        log = tries.log.spend(steps=is_step).evaluated()
+        if watch.is_on:
+            row = Row.at(self._shaped(new.x), new.value, jnp.nan * damping)
+            row = row._replace(radius=damping * length, accepted=accepted)
+            log = watch.report(watch.note(log, row, ~is_step), row, is_live & is_step)
+        damping = jnp.where(accepted, jnp.minimum(tries.damping / _CUT, 1), _CUT * damping)
+        number = tries.tries + is_step
+        is_lost = ~(damping >= _SHORTEST) | ~jnp.isfinite(jnp.sum(new.newton))
+        is_over = (accepted & is_exact) | at.is_near | is_lost | (number >= _MOST_TRIES)
+        first_value = jnp.where(is_step, tries.first_value, trial.value)
+        return Damped(new, first_value, damping, number, jnp.ones((), bool), is_over, log)
+
+    def conclude(self, model: None, tries: Damped) -> Damped:
+        return tries
+
+    def best(self, state: Damped) -> Vector:
+        """A point no worse than the start."""
+        has_gained = state.at.is_near | (state.at.value <= state.first_value)
+        return tree.where(has_gained, self._shaped(state.at.x), self.request.x)
+
+    def _evaluate(self, x: Vector, wanted: Array) -> tuple[_Iterate, Array]:
+        """Also whether the equations hold to the very last digit of x."""
+        system, eps, flat = self.system, self.system.eps, tree.flatten(x)
+        r, jacobian = computed_once(lambda: _linearised(system, x))
 
         def holds(digits: float, sizes: Array) -> Array:
             change = digits * _row_sums(jnp.abs(jacobian) * sizes[None, :])
             return jnp.all((jnp.abs(r) <= change) & (change < jnp.inf))
 
-        if tol is None:
-            is_exact = holds(_ROUNDING * eps, jnp.abs(x))
-            is_near = holds(eps**0.75, jnp.maximum(jnp.abs(x), least))
+        if self.tol is None:
+            extent = tree.max_abs(system.in_model_units(self.request.x))
+            least = eps**TIGHT * tree.flatten(system.rescale(tree.full_like(x, extent)))
+            is_exact = holds(UNFELT * eps, jnp.abs(flat))
+            is_near = holds(eps**TIGHT, jnp.maximum(jnp.abs(flat), least))
         else:
-            is_near = is_exact = jnp.all(jnp.abs(r) <= tol)
+            is_near = is_exact = jnp.all(jnp.abs(r) <= self.tol)
 
         def solve(_: Array) -> Array:
             solution, is_regular = solve_square(jacobian, -r)
             return jnp.where(is_regular, solution, jnp.nan)
 
-        newton = when(wanted & ~is_exact, solve, jnp.zeros_like(x))
-        return _Iterate(x, 0.5 * tree.dot(r, r), newton, is_near, is_exact)
+        newton = when(wanted & ~is_exact, solve, jnp.zeros_like(flat))
+        return _Iterate(flat, 0.5 * tree.dot(r, r), newton, is_near), is_exact
 
-    def length(p: Array) -> Array:
-        return tree.max_abs(system.in_model_units(tree.unflatten(p, like)))
+    def _shaped(self, flat: Array) -> Vector:
+        return tree.unflatten(flat, self.request.x)
 
-    def advance(walk: _Walk) -> _Walk:
-        at, is_first = walk.at, walk.steps < 0
-        damping = jnp.fmin(walk.damping, _REACH * jnp.maximum(length(at.x), 1) / length(at.newton))
-        x = at.x + damping * at.newton
-        x = x if box is None else tree.flatten(box.clip(tree.unflatten(x, like)))
-        trial = evaluate(x, walk.goes_on)
-        # A shorter next step shows progress whatever the units of the equations.
-        gains = (trial.value < at.value) | (length(trial.newton) < 0.5 * length(at.newton))
-        accepted = is_first | (gains & jnp.isfinite(trial.value) & (trial.is_near | ~at.is_near))
-        new = tree.where(accepted, trial, at)
-        steps, history = walk.steps + 1, walk.history
-        if history is not None or watch.listener is not None:
-            nan, point = jnp.nan * damping, tree.unflatten(new.x, like)
-            row = Row(new.value, nan, damping * length(at.newton), nan, accepted, count(), point)
-            history = history and watch.append(history, row)
-            steps += watch.halt(row, steps, walk.goes_on & ~is_first)
-        damping = jnp.where(accepted, jnp.minimum(walk.damping / _CUT, 1), _CUT * damping)
-        is_done = new.is_exact | at.is_near
-        is_lost = ~(damping >= _SHORTEST) | ~jnp.isfinite(jnp.sum(new.newton))
-        has_steps = steps < jnp.minimum(request.limits.max_steps, _MOST_TRIES)
-        first_value = jnp.where(is_first, trial.value, walk.first_value)
-        return _Walk(new, first_value, damping, steps, has_steps & ~is_done & ~is_lost, history)
-
-    one, no = jnp.ones((), first_x.dtype), jnp.zeros((), bool)
-    start = _Iterate(first_x, one, jnp.zeros_like(first_x), no, no)
-    blank = watch.blank(Row(one, one, one, one, no, count(), like))
-    first = _Walk(start, one, one, count(-1), request.valid, blank)
-
-    def walk(first: _Walk) -> _Walk:
-        return loops.while_loop(lambda last: last.goes_on, advance, first)
-
-    at, first_value, _, steps, _, history = in_chunks(request.valid, walk, first, _CHUNK)
-    x = jnp.where(at.is_near | (at.value <= first_value), at.x, first_x)
-    turns = jnp.minimum(steps, _MOST_TRIES) + 1
-    counts = tally(steps=jnp.maximum(steps, 0), value_evals=turns, grad_evals=turns)
-    return tree.unflatten(x, like), at.is_near, history, counts
+    def _length(self, flat: Array) -> Array:
+        return tree.max_abs(self.system.in_model_units(self._shaped(flat)))
 
 
 def _row_sums(matrix: Array) -> Array:

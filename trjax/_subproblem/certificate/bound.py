@@ -21,6 +21,7 @@ from ..._linalg import loops, tree
 from ..._linalg.control import count
 from ..._linalg.krylov.shifted import Shifted
 from ..._linalg.krylov.spaces import Element
+from ..._linalg.precision import COARSE, HALF
 from ..._linalg.tree import Vector
 from ..base import Candidate
 
@@ -70,7 +71,7 @@ class _Softest(NamedTuple):
 
 def value_tolerance(like: Vector, rtol: float | None) -> tree.Scalar:
     """The relative error in the value that a certificate allows, given the solver's own option."""
-    default = tree.eps(like) ** 0.4
+    default = tree.eps(like) ** COARSE
     return default if rtol is None else jnp.maximum(default, 2 * rtol)
 
 
@@ -105,7 +106,7 @@ def judge(
     is_level = flat_slope <= jnp.maximum(_FLAT_SLOPE * eps * (pull + gain), allowed / reach)
     # A step that has itself run far along a flat direction would make any slope look small.
     is_level &= softest.shift < 1
-    is_sloped = jnp.abs(system.dot(direction, softest.vector)) > eps**0.5
+    is_sloped = jnp.abs(system.dot(direction, softest.vector)) > eps**HALF
     is_semidefinite = softest.is_definite | (softest.is_flat & is_level)
 
     # What this leaves of the residual can't matter, even along the softest direction.
@@ -140,7 +141,7 @@ def _search(
     """
     eps, size = tree.eps(like), tree.size(like)
     gain = tree.nonzero(gain)
-    margin, least = eps**-0.4, eps**3 * gain
+    margin, least = eps**-COARSE, eps**3 * gain
     rtol = _OVERLOOKED / size**0.5
 
     def turn(last: _Softest) -> _Softest:

@@ -13,6 +13,7 @@ from ..._linalg import loops, tree
 from ..._linalg.control import count
 from ..._linalg.krylov.shifted import Shifted
 from ..._linalg.krylov.spaces import Element
+from ..._linalg.precision import FINE, TIGHT
 from ..._linalg.secular.decisions import (
     Bracket,
     Measures,
@@ -42,7 +43,7 @@ def refined(
     space, unit, eps = system.space, system.unit, tree.eps(grad)
     descent, slope = space.normalize(space.lift(tree.scale(-1, grad)))
     pull = slope / unit / radius
-    tolerances, rtol = Tolerances(eps**0.6, eps**0.6), eps**0.75 / tree.size(grad) ** 0.5
+    tolerances, rtol = Tolerances(eps**FINE, eps**FINE), eps**TIGHT / tree.size(grad) ** 0.5
 
     def iterate(search: _Search) -> _Search:
         bracket, z_old, best, is_open, shifts = search

@@ -7,6 +7,7 @@ from jax import Array
 
 from ..._linalg import dense, lapack, tree
 from ..._linalg.control import count, when
+from ..._linalg.precision import HALF
 from ..._linalg.secular.sphere import forward_crossing
 from ..._linalg.tree import Vector
 from ..base import AbstractSolver, Candidate, Subproblem, outcome
@@ -36,7 +37,7 @@ class Dogleg(AbstractSolver):
 
         def shifted_factor(_: Array) -> Array:
             values = lapack.eigvalsh(matrix)
-            floor = tree.eps(grad) ** 0.5 * tree.max_abs(values)
+            floor = tree.eps(grad) ** HALF * tree.max_abs(values)
             return dense.cholesky(dense.add_diagonal(matrix, jnp.maximum(-2 * values[0], floor)))
 
         factor = dense.cholesky(matrix)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._linalg import dense, lapack, tree
+from ..._linalg.precision import HALF
 from ..._operators.jacobian import Jacobian
 
 _BLOCK = 256
@@ -71,7 +72,7 @@ class VariableBasis(NamedTuple):
     def of(jacobian: Jacobian, grad: Array) -> "VariableBasis":
         values, vectors, floor, is_null = _spectrum(jacobian.matrix.T)
         # Rounding leaks some gradient into a null space, where the step would magnify it.
-        values = jnp.where(is_null, floor * tree.eps(grad) ** -0.5, values)
+        values = jnp.where(is_null, floor * tree.eps(grad) ** -HALF, values)
         return VariableBasis(jacobian, values, vectors, dense.matmul(grad, vectors))
 
     def step(self, q: Array) -> Array:

@@ -12,6 +12,7 @@ from ..._linalg.control import count, when
 from ..._linalg.krylov.curvature import Curvature, search_products
 from ..._linalg.krylov.shifted import Shifted, Solved
 from ..._linalg.krylov.subspace import Mapped, span
+from ..._linalg.precision import HALF, TIGHT
 from ..._linalg.secular.decisions import Tolerances
 from ..._linalg.secular.spectral import solve_diagonal
 from ..._linalg.tree import Vector
@@ -155,7 +156,7 @@ class IPSSM(AbstractPreconditionedSolver):
             product=lambda v: tree.divide(hessian.mv(v), unit),
             inverse_at=inverse_at,
             grad=tree.scale(-grad_norm / radius / unit, descent),
-            rtol=choose_rtol(self.rtol, forcing, eps**0.75),
+            rtol=choose_rtol(self.rtol, forcing, eps**TIGHT),
             lanczos_steps=self.lanczos_steps
             or (min(2 * tree.size(grad) + 20, 2000) if is_global else 20),
             is_global=is_global,
@@ -295,7 +296,7 @@ def _safeguard(problem: _Scaled, state: _State) -> tuple[Estimate, Array, Array]
     if problem.is_global:
         # The barrier holds the boundary with a stiffness of σ/μ, which a small σ makes too soft.
         mu = jnp.minimum(
-            mu, jnp.maximum(0.1 * 0.5**turn, jnp.minimum(sigma_e, 0.1) + tree.eps(mu) ** 0.5)
+            mu, jnp.maximum(0.1 * 0.5**turn, jnp.minimum(sigma_e, 0.1) + tree.eps(mu) ** HALF)
         )
     s, sigma = tree.where(accelerator.slack() + mu > 0, accelerator, Estimate(best.s, sigma_e))
     return Estimate(s, jnp.maximum(sigma, tree.eps(zeta))), sigma_e, mu

@@ -8,6 +8,7 @@ from jax import Array, lax
 from ..._linalg import loops, tree
 from ..._linalg.control import count
 from ..._linalg.krylov.shifted import Shifted
+from ..._linalg.precision import TIGHT
 from ..._linalg.secular.sphere import forward_crossing
 from ..._linalg.tree import Vector
 from ..._operators.base import AbstractOperator
@@ -77,7 +78,7 @@ class CGPC(AbstractExactSolver):
     def solve(self, work: Subproblem, radius: Array, warm: None) -> tuple[Candidate, None]:
         hessian, grad, forcing = work
         size = tree.size(grad)
-        rtol = choose_rtol(self.rtol, forcing, tree.eps(grad) ** (2 / 3))
+        rtol = choose_rtol(self.rtol, forcing, tree.eps(grad) ** TIGHT)
         default_steps = 200_000 if forcing is None else 2 * size + 100
         max_steps = default_steps if self.max_steps is None else self.max_steps
         c, grad_norm = tree.normalize(grad)

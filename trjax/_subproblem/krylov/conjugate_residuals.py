@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._linalg import loops, tree
 from ..._linalg.control import count
+from ..._linalg.precision import TIGHT
 from ..._linalg.secular.sphere import forward_crossing
 from ..._linalg.tree import Vector
 from ..base import AbstractSolver, Candidate, Subproblem, choose_rtol, outcome
@@ -78,7 +79,7 @@ class ConjugateResiduals(AbstractSolver):
         peak = tree.nonzero(tree.max_abs(grad))
         downhill = tree.divide(grad, -peak)
         first_rr = tree.dot(downhill, downhill)
-        target = choose_rtol(None, forcing, tree.eps(grad) ** 0.75) ** 2 * first_rr
+        target = choose_rtol(None, forcing, tree.eps(grad) ** TIGHT) ** 2 * first_rr
         max_steps = self.max_steps or 2 * tree.size(grad) + 100
         farthest = jnp.finfo(radius.dtype).max ** 0.4
 

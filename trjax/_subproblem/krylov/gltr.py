@@ -10,6 +10,7 @@ from ..._linalg.control import count
 from ..._linalg.krylov.lanczos import MAX_STORED_SIZE, Process
 from ..._linalg.krylov.shifted import Shifted
 from ..._linalg.krylov.spaces import Element
+from ..._linalg.precision import HALF, ROUGH, TIGHT
 from ..._linalg.tree import Vector
 from ..base import Candidate, check_options, choose_rtol, outcome
 from ..certificate.certified import certified
@@ -65,7 +66,7 @@ class GLTR(AbstractKrylovSolver):
     def solve(self, work: KrylovWork, radius: Array, warm: None) -> tuple[Candidate, None]:
         (hessian, grad, forcing), space, _ = work
         size, eps = tree.size(grad), tree.eps(grad)
-        rtol = choose_rtol(self.rtol, forcing, eps**0.75)
+        rtol = choose_rtol(self.rtol, forcing, eps**TIGHT)
         max_steps = min(10 * size, 10_000) if self.max_steps is None else self.max_steps
         if size <= MAX_STORED_SIZE:
             max_steps = min(max_steps, size)
@@ -115,7 +116,7 @@ def _solve_globally(
         certifying = phase == _CERTIFY
         gain = jnp.maximum(step.matrix_norm, probe_gain)
         # A nearly hard case is deflated too: the Krylov space resolves it badly.
-        shift = jnp.where(certifying, (1 - eps**0.25) * step.multiplier + 30 * eps * gain, 0)
+        shift = jnp.where(certifying, (1 - eps**ROUGH) * step.multiplier + 30 * eps * gain, 0)
 
         def deflate(dual: Vector) -> Vector:
             return tree.add_scaled(dual, -tree.dot(space.primal(z), dual), space.dual(z))
@@ -128,7 +129,7 @@ def _solve_globally(
         # With a vanishing gradient on the unit ball, the solution is interior if the shifted
         # matrix is definite, and otherwise is its leftmost eigenvector.
         certificate = KrylovProblem(
-            probe, eps**1.5 * gain, zero, zero, 1e-3 / tree.size(grad) ** 0.5, rtol
+            probe, eps ** (2 * TIGHT) * gain, zero, zero, 1e-3 / tree.size(grad) ** 0.5, rtol
         )
         found = solve_on_krylov_space(
             Process(product, space),
@@ -161,4 +162,4 @@ def _solve_globally(
         lambda rounds: rounds.phase < _DONE, run, _Rounds(count(_SOLVE), no_step, nothing, zero)
     )
     gap = last.step.multiplier + last.eigenvalue
-    return last.step, (last.eigenvalue < 0) & (gap <= eps**0.5 * last.step.multiplier)
+    return last.step, (last.eigenvalue < 0) & (gap <= eps**HALF * last.step.multiplier)

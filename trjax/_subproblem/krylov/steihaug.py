@@ -8,6 +8,7 @@ from jax import Array
 from ..._linalg import loops, tree
 from ..._linalg.control import count
 from ..._linalg.krylov.spaces import Element
+from ..._linalg.precision import TIGHT
 from ..._linalg.secular.sphere import forward_crossing
 from ..._linalg.tree import Vector
 from ..base import Candidate, check_options, choose_rtol, outcome
@@ -53,7 +54,7 @@ class Steihaug(AbstractKrylovSolver):
 
     def solve(self, work: KrylovWork, radius: Array, warm: None) -> tuple[Candidate, None]:
         (hessian, grad, forcing), space, _ = work
-        rtol = choose_rtol(self.rtol, forcing, tree.eps(grad) ** 0.75)
+        rtol = choose_rtol(self.rtol, forcing, tree.eps(grad) ** TIGHT)
         max_steps = 2 * tree.size(grad) + 100 if self.max_steps is None else self.max_steps
         unit_grad, grad_norm = space.normalize(space.lift(grad))
         pull = grad_norm / radius

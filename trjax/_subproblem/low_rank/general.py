@@ -14,6 +14,7 @@ from jax import Array
 
 from ..._linalg import dense, lapack, loops, rows, tree
 from ..._linalg.control import count
+from ..._linalg.precision import HALF, TIGHT
 from ..._linalg.secular.decisions import (
     Bracket,
     Measures,
@@ -67,7 +68,7 @@ def solve_general(
         )
         bracket = next_bracket(search.bracket, measures)
         # Nearly dependent factors blur the pole by more than rounding, and then the bracket closes.
-        is_closed = bracket.upper - bracket.lower <= eps**0.75 * bracket.upper
+        is_closed = bracket.upper - bracket.lower <= eps**TIGHT * bracket.upper
         converged = best.converged | (is_closed & best.on_boundary)
         return _Search(
             bracket,
@@ -111,7 +112,7 @@ def _measure(
     u = woodbury(tree.scale(-1, direction))
     # One refinement recovers what the formula loses when D is small beside the low-rank part.
     residual = tree.add_scaled(tree.add(direction, hessian.mv(u)), shift, u)
-    u = tree.where(values[0] > tree.eps(u) ** 0.5 - 1, tree.subtract(u, woodbury(residual)), u)
+    u = tree.where(values[0] > tree.eps(u) ** HALF - 1, tree.subtract(u, woodbury(residual)), u)
     along, u_norm = tree.normalize(u)
     tangent, tangent_norm = tree.normalize(woodbury(along))
     # (H + λI)z = (1 + values[0]) D̂z for this z.

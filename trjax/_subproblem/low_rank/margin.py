@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._linalg import dense, lapack, tree
+from ..._linalg.precision import ROUGH, TIGHT
 from ..._linalg.tree import Vector
 from ..._operators.low_rank import Compact
 from ..._results.status import Status
@@ -28,10 +29,10 @@ def is_clearly_solved(step: Candidate, hessian: Compact, grad: Vector, radius: A
     error = _unscaled_norm(jax.tree.map(jnp.divide, residual, roots))
     size = _unscaled_norm(tree.multiply(roots, p))
     # Within these limits no square that matters has left the range.
-    is_close = (error <= 10 * eps**0.75 * margin * size) & (size > 1e-9) & (size < 1e18)
+    is_close = (error <= 10 * eps**TIGHT * margin * size) & (size > 1e-9) & (size < 1e18)
     slack = 1 - length / radius
-    is_placed = (slack > -10 * eps**0.75) & ((step.multiplier == 0) | (slack < 10 * eps**0.75))
-    is_definite = (margin > eps**0.25 * (1 + strength)) & (step.multiplier >= 0)
+    is_placed = (slack > -10 * eps**TIGHT) & ((step.multiplier == 0) | (slack < 10 * eps**TIGHT))
+    is_definite = (margin > eps**ROUGH * (1 + strength)) & (step.multiplier >= 0)
     return (step.status == int(Status.CONVERGED)) & is_definite & is_close & is_placed
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import dense, rows, tree
+from ..._linalg.precision import HALF
 from ..._linalg.secular.decisions import Tolerances
 from ..._linalg.secular.spectral import solve_diagonal
 from ..._linalg.tree import Vector
@@ -34,7 +35,7 @@ def reduce_uniform(hessian: Compact, grad: Vector) -> Reduced:
     rest = tree.subtract(direction, rows.combine(dense.matvec(coefficients, inside), hessian.rows))
     # Pythagoras makes up for a slightly skew basis, but cancels when g lies almost within V.
     outside = 1 - jnp.sum(inside**2)
-    outside = jnp.sqrt(jnp.where(outside > tree.eps(grad) ** 0.5, outside, tree.dot(rest, rest)))
+    outside = jnp.sqrt(jnp.where(outside > tree.eps(grad) ** HALF, outside, tree.dot(rest, rest)))
     return Reduced(
         values=hessian.diagonal + jnp.append(values, 0),
         grad=grad_norm * jnp.append(inside, outside),

@@ -8,6 +8,7 @@ from jax import Array, lax
 from ..._linalg import dense, lapack, loops, tree
 from ..._linalg.control import count
 from ..._linalg.krylov.shifted import Shifted
+from ..._linalg.precision import COARSE, FINE, HALF, ROUGH
 from ..._linalg.secular.decisions import Bracket, Tolerances, zero_shift
 from ..._linalg.secular.factored import Search, run_search
 from ..._linalg.secular.quadratics import run_quadratics
@@ -147,17 +148,17 @@ def _first_estimate(
     root = jnp.where(sizes[None, :] > 0, root, 0)
     stiffness = jnp.pad(jnp.diagonal(root) ** 2, padding)
     coarse = solve_diagonal(stiffness + soft_norm, grad, radius, rough).multiplier
-    cap = eps ** (-1 / 3) * (soft_norm + coarse)
+    cap = eps**-COARSE * (soft_norm + coarse)
     share = jnp.where((stiffness > cap) & (cap > 0), cap / stiffness, 1)
     weakened = root * share[None, :rank]
     capped = rotated.soft + jnp.pad(dense.matmul(weakened, root.T), padding)
     pull = share * (grad - rotated.push) + jnp.pad(dense.matvec(weakened, target), padding)
     vectors, values = lapack.eigh(capped, symmetrize_input=False)
     multiplier = solve_diagonal(values, dense.matvec(vectors.T, pull), radius, rough).multiplier
-    noise = 10 * eps ** (2 / 3) * soft_norm
-    beyond_pole = jnp.where(values[0] < -noise, noise - (1 + eps**0.25) * values[0], 0)
+    noise = 10 * eps**FINE * soft_norm
+    beyond_pole = jnp.where(values[0] < -noise, noise - (1 + eps**ROUGH) * values[0], 0)
     # A trace of every direction lets inverse iteration mend a wrong choice among close ones.
-    eigenvector = vectors[:, 0] + eps**0.5 * tree.scrambled_like(grad)
+    eigenvector = vectors[:, 0] + eps**HALF * tree.scrambled_like(grad)
     return jnp.maximum(multiplier, beyond_pole), eigenvector
 
 

@@ -5,6 +5,7 @@ from jax import Array
 
 from ..._linalg import tree
 from ..._linalg.control import when
+from ..._linalg.precision import HALF, TIGHT
 from ..._operators.sparse import Sparse
 from ..._results.status import Status
 from ..base import AbstractExactSolver, Candidate, Subproblem
@@ -27,7 +28,7 @@ class LanczosFirst(AbstractExactSolver):
         return isinstance(self.thorough, SparseMoreSorensen)
 
     def solve(self, work: Subproblem, radius: Array, warm: None) -> tuple[Candidate, None]:
-        brief = GLTR(rtol=tree.eps(radius) ** 0.75, max_steps=self.budget)
+        brief = GLTR(rtol=tree.eps(radius) ** TIGHT, max_steps=self.budget)
         # Given a forcing term, it makes one run and no check of its own.
         unchecked = work._replace(forcing=jnp.zeros_like(radius))
         step, _ = brief.solve(brief.prepare(unchecked), radius, None)
@@ -51,7 +52,7 @@ def _is_certain(step: Candidate, problem: Subproblem, radius: Array) -> Array:
     hessian, grad, _ = problem
     assert isinstance(hessian, Sparse)
     (centres, radii), eps = hessian.discs(), tree.eps(grad)
-    noise = eps**0.5 * (jnp.max(jnp.abs(centres) + radii) + step.multiplier)
+    noise = eps**HALF * (jnp.max(jnp.abs(centres) + radii) + step.multiplier)
     least = jnp.min(centres - radii) + step.multiplier - noise
     p, length = tree.normalize(step.p)
     force = tree.add_scaled(hessian.mv(p), 1 / length, grad)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from ..._linalg import loops, tree
 from ..._linalg.cholesky.analysis import Factor
 from ..._linalg.control import count
+from ..._linalg.precision import FINE, HALF
 from ..._linalg.secular.decisions import zero_shift
 from .subspace import Subspace
 
@@ -103,7 +104,7 @@ def _retreat(search: Search, problem: Scaled) -> Search:
     if is_convex:  # It fails only by rounding, and nothing is gained by locating that.
         bolder = jnp.maximum(bolder, 10 * eps)
     else:
-        bolder = jnp.where(shift > zero_shift(eps), bolder, jnp.clip(problem.pull, eps**0.5, 1e-3))
+        bolder = jnp.where(shift > zero_shift(eps), bolder, jnp.clip(problem.pull, eps**HALF, 1e-3))
         bolder = jnp.minimum(bolder, jnp.sqrt(shift) * jnp.sqrt(search.upper))
     return search._replace(shift=bolder, lower=bolder if is_convex else shift, failures=failures)
 
@@ -134,7 +135,7 @@ def _improve(search: Search, problem: Scaled, factor: Factor, wanted: Array) -> 
             search = search._replace(eigenvector=eigenvector)
         new, is_new = old.extended(direction, problem.product)
         miss = new.image_of(direction) + shift * direction - shrink * rhs
-        is_rough = last.is_rough | (tree.dot(miss, miss) > tree.eps(miss) ** 1.2)
+        is_rough = last.is_rough | (tree.dot(miss, miss) > tree.eps(miss) ** (2 * FINE))
         new = new.minimised(problem.grad, problem.radius, search.damping)
         search = search._replace(subspace=new, products=search.products + 1)
 

@@ -1,0 +1,99 @@
+"""When the loop ends. Running out of progress is never a success in itself.
+
+With `gtol`, success is the gradient test alone. Without it, the loop runs until rounding ends its
+progress, and the review then decides.
+"""
+
+import abc
+import dataclasses
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg import tree
+from ..._linalg.precision import HALF, TIGHT
+from ..._linalg.tree import Vector
+from ..._subproblem.base import Candidate
+from ..records import FLATTER, StepVerdict, is_creeping, is_unfelt
+from ..run import Run
+
+_LONG_STEP = 0.01
+"""A step this long beside the iterates is no final correction."""
+_SEASONED = 20
+"""Until it has taken so many steps, a solve may still be finding its way."""
+
+
+@dataclasses.dataclass(frozen=True)
+class AbstractStopping(abc.ABC):
+    patience: int
+    """The accepted steps without a record that end the loop."""
+    review_period: int | None = dataclasses.field(default=None, kw_only=True)
+    """After every so many steps the loop pauses for a review, which may cut a crawl short."""
+
+    follows_descents: ClassVar[bool] = True
+    """Whether the loop goes on from every lower point that a review finds, or only the first."""
+
+    @abc.abstractmethod
+    def judge(self, before: Run, run: Run, step: Candidate, x: Vector, eps: float) -> StepVerdict:
+        """`run` has just taken or refused the step. The step and x are in the model's units."""
+
+    def tolerance(self, run: Run, gtol: Array | None) -> tree.Scalar:
+        """The gradient at which the loop ends."""
+        return 0.0 if gtol is None else gtol
+
+
+class GradientTolerance(AbstractStopping):
+    """The gradient must meet `gtol`, so it goes on while any entry of x can feel the steps."""
+
+    def judge(self, before: Run, run: Run, step: Candidate, x: Vector, eps: float) -> StepVerdict:
+        return StepVerdict(is_unfelt(run.records, step.p, x, 0.0, eps))
+
+
+@dataclasses.dataclass(frozen=True)
+class GradientReduction(GradientTolerance):
+    """For one round of a multiplier method, which need only cut its first gradient by a factor."""
+
+    factor: tree.Scalar
+
+    def tolerance(self, run: Run, gtol: Array | None) -> tree.Scalar:
+        wanted = self.factor * (run.records.first_slope / tree.nonzero(run.slope)) * run.grad_norm
+        return wanted if gtol is None else jnp.maximum(wanted, gtol)
+
+
+@dataclasses.dataclass(frozen=True)
+class WorkingPrecision(AbstractStopping):
+    overshoot: int
+    """How many times longer a step is than the error that it leaves, at the least."""
+    solves_exactly: bool
+    """Whether one negligible step inside the region is proof that the next would be too."""
+
+    def judge(self, before: Run, run: Run, step: Candidate, x: Vector, eps: float) -> StepVerdict:
+        records, value = run.records, run.point.value
+        # With no floor, entries that tend to 0 would be chased until they underflow.
+        is_negligible = is_unfelt(records, step.p, x, eps**HALF, self.overshoot * eps)
+        is_negligible |= run.accepted & is_creeping(records, value, step.length, eps)
+        # In a narrow valley even a step that x barely feels may lower the value.
+        is_last = ~step.on_boundary & (-step.value <= eps * jnp.abs(value))
+        return StepVerdict(is_negligible, self.solves_exactly and is_negligible & is_last)
+
+
+class DirectSteps(WorkingPrecision):
+    """For steps that each cost a large factorisation. It hands two more kinds of end to the review.
+
+    An ill-conditioned system, such as a pose graph's, magnifies the gradient's rounding error into
+    steps that x can feel. And a few of many variables may run off for ever, as the distant points
+    of a photograph do. A review would only creep after them.
+    """
+
+    follows_descents: ClassVar[bool] = False
+
+    def judge(self, before: Run, run: Run, step: Candidate, x: Vector, eps: float) -> StepVerdict:
+        records, size = run.records, jnp.abs(run.point.value)
+        is_noise = (-step.value <= eps ** (2 * TIGHT) * size) & (
+            run.slope >= FLATTER * records.slope
+        )
+        is_adrift = (step.length >= _LONG_STEP * records.extent) & (records.age >= _SEASONED)
+        is_adrift &= run.accepted & (records.value - run.point.value <= eps**HALF * size)
+        verdict = super().judge(before, run, step, x, eps)
+        return verdict._replace(is_negligible=verdict.is_negligible | is_noise | is_adrift)

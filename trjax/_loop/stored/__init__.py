@@ -1,0 +1,1 @@
+"""The record that a solve leaves so that a later call can go on, and its formats."""

@@ -1,0 +1,132 @@
+"""The stages of a solve with no constraint functions: the loop, a review, and a restart.
+
+The loop starts again where the review has found a lower point, and where a residual has shrunk so
+far that its squares need another unit.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._constraints.affine import AffineSet, OnAffineSet
+from .._constraints.problem import Problem
+from .._implicit.minimizer import ActiveSet, Optimum
+from .._linalg import tree
+from .._linalg.control import count
+from .._linalg.tree import Vector
+from .._loop.driver import Stage, drive
+from .._loop.parts.domain import Domain
+from .._loop.review.stage import Origin, needs_review, review_run
+from .._loop.review.verdict import MAX_DESCENTS
+from .._loop.run import Run
+from .._loop.stored.state import check_state, resume, store
+from .._loop.trust_region import Plan, TrustRegion
+from .._loop.watch import Row
+from .._results.status import Status
+from .request import Request, Result, first_unit, start_point
+
+
+class _Descent(NamedTuple):
+    run: Run
+    unit: Array | None
+    """Of the residual, for a sum of squares."""
+    extent: Array
+    descents: Array
+    has_moved: Array
+    """Whether the last review has moved the run to a lower point."""
+
+    @property
+    def status(self) -> Array:
+        return self.run.status
+
+
+def run_descent(problem: Problem, plan: Plan, affine: AffineSet | None, request: Request) -> Result:
+    objective = problem.objective if affine is None else OnAffineSet(problem.objective, affine)
+    method = TrustRegion(objective, problem.box or Domain(), plan, request.limits, request.watch)
+    x, state = start_point(problem, affine, request), request.state
+    unit = first_unit(problem.objective, x, state)
+    first = method.in_unit(unit)
+    log = request.watch.empty_log(x)
+    run = first.start(first.objective.evaluate(x), request.radius, request.valid, log)
+    if state is not None:
+        check_state(state, jax.eval_shape(store, run))
+        run, _ = resume(first, run, state)
+        run = run if request.radius is None else run._replace(radius=request.radius)
+    run, unit, *_ = _Stages(method, x).solve(run, unit)
+    point, log = run.point, run.log
+    if affine is not None:  # The loop has seen only the projected gradient.
+        point, log = problem.objective.in_unit(unit).first_order(point.x), log.evaluated()
+    found = Optimum(*point[:3], jnp.zeros(0, point.value.dtype))
+    active = ActiveSet(jnp.zeros(0, bool), jnp.ones((), bool))
+    return Result(found, active, run.status, log, store(run), unit)
+
+
+class _Stages(NamedTuple):
+    method: TrustRegion
+    """In the user's units."""
+    start: Vector
+
+    def solve(self, run: Run, unit: Array | None) -> _Descent:
+        first = _Descent(run, unit, run.records.extent, count(), jnp.zeros((), bool))
+        stages = [Stage(self._search)]
+        if self.method.limits.gtol is None:
+            stages.append(Stage(self._review, lambda last: needs_review(last.run), is_costly=True))
+            if self.method.watch.is_on:
+                stages.append(Stage(self._report_move, lambda last: last.has_moved))
+            if unit is None and run.memory is not None:
+                stages.append(Stage(self._forget, lambda last: last.has_moved))
+        if unit is not None:
+            stages.append(Stage(self._restart, lambda last: last.has_moved | self._is_faint(last)))
+        return self._search(first) if len(stages) == 1 else drive(stages, first)
+
+    def _search(self, last: _Descent) -> _Descent:
+        run = self.method.in_unit(last.unit).finish(last.run)
+        extent = jnp.maximum(last.extent, run.records.extent)
+        return last._replace(run=run, extent=extent, has_moved=jnp.zeros((), bool))
+
+    def _review(self, last: _Descent) -> _Descent:
+        origin = Origin(self.start, last.extent, last.descents)
+        run, has_moved = review_run(self.method.in_unit(last.unit), last.run, origin)
+        return last._replace(run=run, descents=last.descents + has_moved, has_moved=has_moved)
+
+    def _report_move(self, last: _Descent) -> _Descent:
+        run, objective = last.run, self.method.objective.in_unit(last.unit)
+        row = Row.at(run.point.x, *objective.to_user((run.point.value, run.grad_norm)))
+        log = self.method.watch.report(run.log, row, last.has_moved)
+        return last._replace(run=run._replace(log=log))
+
+    def _forget(self, last: _Descent) -> _Descent:
+        """The memory that led to a stall would only lead there again."""
+        memory = self.method.plan.method.init(self.method.objective, last.run.point)
+        return last._replace(run=last.run._replace(memory=memory))
+
+    def _is_faint(self, last: _Descent) -> Array:
+        """Whether the rounding error of a sum of squares would underflow."""
+        value, status = last.run.point.value, last.status
+        has_ended = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
+        is_due = last.has_moved | (has_ended & (last.descents < MAX_DESCENTS))
+        return is_due & (value * self.method.objective.eps**2 < jnp.finfo(value.dtype).tiny)
+
+    def _restart(self, last: _Descent) -> _Descent:
+        """A fit's model needs the Jacobian at the new point, or in the new unit."""
+        assert last.unit is not None
+        old, x = last.run, last.run.point.x
+        fitting = self.method.objective.fitting_unit(x, last.unit)
+        unit = jnp.where(self._is_faint(last), fitting, last.unit)
+        method, is_same = self.method.in_unit(unit), unit == last.unit
+        radius = jnp.where(is_same, old.radius, 0)
+        run = method.start(method.objective.evaluate(x), radius, jnp.ones((), bool), old.log)
+        # A radius that has been kept is in the units that the memory holds.
+        memory = method.plan.method.resume(method.objective, run.point, old.memory)
+        first_value = jnp.where(is_same, old.records.first_value, run.point.value)
+        run = run._replace(
+            memory=tree.where(radius > 0, memory, run.memory),
+            records=run.records._replace(first_value=first_value),
+            caution=old.caution,
+        )
+        run = tree.where(last.has_moved | ~is_same, run, old)
+        return last._replace(
+            run=run, unit=unit, descents=last.descents + (~is_same & ~last.has_moved)
+        )

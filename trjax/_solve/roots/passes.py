@@ -1,0 +1,200 @@
+"""The trust-region stages of a solve for a root: a least-squares pass, and a verdict on its end.
+
+Weights on the equations keep the roots, but move the other minima and decide which rows rounding
+hides. So a pass that ends at no root is followed by one with balanced equations, and that by one
+from the start again.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._constraints.box import Box
+from ..._linalg import tree
+from ..._linalg.control import count, when
+from ..._linalg.precision import HALF, ROUGH, TIGHT
+from ..._linalg.tree import Vector
+from ..._loop.driver import Stage, drive
+from ..._loop.parts.domain import Domain
+from ..._loop.run import Run
+from ..._loop.trust_region import Limits, Plan, TrustRegion
+from ..._loop.watch import Log
+from ..._models.fits.gauss_newton import GaussNewtonView
+from ..._models.fits.sum_of_squares import Residual, SumOfSquares
+from ..._models.objective import Point
+from ..._results.status import RUNNING, Status, first_status
+from ..request import Request
+from .vanishing import Equations, Vanishing
+
+_PASSES = 3
+_FIRST_STEPS = 500
+"""Unbalanced equations can make a narrow valley, in which the first pass would never end."""
+
+
+class _Weighted(eqx.Module):
+    function: Callable[[Vector], tuple[Residual, Any]]
+    weights: Residual
+
+    def __call__(self, x: Vector) -> tuple[Residual, Any]:
+        residual, rest = self.function(x)
+        return tree.multiply(self.weights, residual), rest
+
+
+class Answer(NamedTuple):
+    x: Vector
+    norm: Array
+    """Of the user's residual."""
+    status: Array
+
+
+class Passes(NamedTuple):
+    run: Run
+    is_starting: Array
+    """Whether a new pass is to begin at `start`. Otherwise `run` began there."""
+    start: Vector
+    weights: Array
+    number: Array
+    best: Answer
+    """Among the ends of the passes so far."""
+    latest: Answer
+    """The same with the point of a pass that is under way."""
+
+    @property
+    def status(self) -> Array:
+        return self.run.status
+
+
+class RootStages(NamedTuple):
+    system: SumOfSquares
+    box: Box | None
+    plan: Plan
+    request: Request
+    """Its x is the start of the whole solve."""
+    tol: Array | None
+
+    def first(self, x: Vector, log: Log) -> Passes:
+        """Before anything has been evaluated."""
+        weights, yes = jnp.ones(self.system.rows, tree.dtype(x)), jnp.ones((), bool)
+        method = TrustRegion(
+            self.system, self.box or Domain(), self.plan, self.request.limits, self.request.watch
+        )
+        run = method.start(Point(x, weights[0], tree.zeros_like(x)), None, yes, log)
+        none = Answer(x, jnp.inf * weights[0], count(RUNNING))
+        run = run._replace(log=log, status=none.status)
+        return Passes(run, yes, x, weights, count(), none, none)
+
+    def solve(self, passes: Passes) -> Passes:
+        return drive([Stage(self._search), Stage(self._judge)], passes)
+
+    def weighted(self, system: SumOfSquares, weights: Array, x: Vector) -> SumOfSquares:
+        """In the unit that suits it at x."""
+        shaped = tree.unflatten(weights, jax.eval_shape(self.system.residual, x))
+        fixed = dataclasses.replace(self.system, function=_Weighted(self.system.function, shaped))
+        system = dataclasses.replace(system, function=_Weighted(system.function, shaped))
+        return system.in_unit(fixed.fitting_unit(x, fixed.unit))
+
+    def _search(self, passes: Passes) -> Passes:
+        last, request, is_starting = passes.run, self.request, passes.is_starting
+        system, max_steps = (
+            self.weighted(self.system, passes.weights, passes.start),
+            request.limits[1],
+        )
+        pause = last.log.counts[0] + _FIRST_STEPS - jnp.where(is_starting, 0, last.records.age)
+        limit = jnp.where(passes.number == 0, jnp.minimum(max_steps, pause), max_steps)
+        enough = (
+            0.0 if self.tol is None else 0.5 * (self.tol / system.unit) ** 2
+        )  # No weight is < 1.
+        method = TrustRegion(
+            GaussNewtonView(system, self.plan.solver.needs_matrix),
+            self.box or Domain(),
+            self.plan._replace(stopping=Vanishing(self.plan.stopping.patience, enough)),
+            Limits(None, limit),
+            request.watch,
+        )
+        point = method.objective.evaluate(tree.where(is_starting, passes.start, last.point.x))
+        fresh = method.start(point, request.radius, request.valid, last.log)
+        extent = jnp.maximum(fresh.records.extent, tree.max_abs(system.in_model_units(request.x)))
+        fresh = fresh._replace(records=fresh.records._replace(extent=extent))
+        run = tree.where(is_starting, fresh, last._replace(point=point, log=fresh.log))
+        # Under `vmap` a lane that has ended still comes here.
+        run = run._replace(status=jnp.where(last.status == RUNNING, fresh.status, last.status))
+        return passes._replace(run=method.finish(run).without_model())
+
+    def _judge(self, passes: Passes) -> Passes:
+        run, is_first, eps = passes.run, passes.number == 0, self.system.eps
+        is_cut_short, has_settled = (
+            run.status == int(s) for s in (Status.MAX_STEPS, Status.STALLED)
+        )
+        is_given_up = is_cut_short & is_first & (run.records.age >= _FIRST_STEPS)
+        is_cut_short, has_ended = is_cut_short & ~is_given_up, has_settled | is_given_up
+
+        here = self._equations(run.point.x, run.records.extent)
+        sensitivity, norm = here.sensitivity(), tree.norm(here.residual)
+        holds, evaluations = here.hold(sensitivity, has_ended & (self.tol is None))
+        is_root = holds & has_ended
+        if self.tol is not None:
+            is_root = jnp.all(jnp.abs(here.residual) <= self.tol) & (has_ended | is_cut_short)
+        # Far out on a tail, the squares underflow long before the residual does.
+        is_faint = run.point.value * eps**2 < jnp.finfo(norm.dtype).tiny
+        verdict = first_status(
+            (is_root, Status.CONVERGED),
+            (has_settled & ~holds & ~is_faint & self._is_stationary(run), Status.INFEASIBLE),
+            (has_ended, Status.STALLED),
+            otherwise=run.status,
+        )
+        is_best = is_first | is_root | (norm < passes.best.norm)
+        latest = tree.where(is_best, Answer(run.point.x, norm, verdict), passes.best)
+        runs_off = is_faint & (tree.max_abs(here.x) > tree.max_abs(passes.start))
+        goes_on = has_ended & ~is_root & ~runs_off & (passes.number + 1 < _PASSES)
+
+        def afresh(_: Array) -> Array:
+            there = self._equations(self.request.x, run.records.extent)
+            return _balance(there, there.sensitivity())
+
+        restarts = goes_on & ~is_first
+        weights = jnp.where(goes_on, _balance(here, sensitivity), passes.weights)
+        status = first_status(
+            (goes_on, RUNNING), (is_cut_short & ~is_root, Status.MAX_STEPS), otherwise=latest.status
+        )
+        next_start = tree.where(restarts, self.request.x, run.point.x)
+        return Passes(
+            run=run._replace(log=run.log.spend(value_evals=evaluations + 1), status=status),
+            is_starting=goes_on,
+            start=tree.where(goes_on, next_start, passes.start),
+            weights=when(restarts, afresh, weights),
+            number=passes.number + goes_on,
+            best=tree.where(is_cut_short, passes.best, latest),
+            latest=latest,
+        )
+
+    def _equations(self, x: Vector, extent: Array) -> Equations:
+        system, box = self.system, self.box
+
+        def function(flat: Array) -> Array:
+            point = tree.unflatten(flat, x)
+            if box is not None:  # A probe that would leave it is reflected.
+                point = box.clip(tree.subtract(tree.scale(2, box.clip(point)), point))
+            return tree.flatten(system.function(point)[0])
+
+        flat, extents = tree.flatten(x), tree.flatten(system.rescale(tree.full_like(x, extent)))
+        return Equations(function, flat, function(flat), extents, system.eps)
+
+    def _is_stationary(self, run: Run) -> Array:
+        """Whether a move as large as x, at the slope there, would leave most of the value."""
+        (x, value, grad, _), eps = run.point, self.system.eps
+        sizes = jnp.maximum(jnp.abs(tree.flatten(x)), eps**HALF * run.records.extent)
+        slopes = tree.flatten((self.box or Domain()).reduce(x, grad))
+        return tree.max_abs(sizes * slopes) <= eps**ROUGH * value
+
+
+def _balance(equations: Equations, sensitivity: Array) -> Array:
+    """Weights of at least 1, under which all equations have about the same size."""
+    eps = equations.eps
+    sizes = sensitivity + eps**TIGHT * jnp.abs(equations.residual)
+    largest = tree.nonzero(jnp.max(sizes))
+    return tree.power_of_two(jnp.where(sizes > 0, jnp.minimum(largest / sizes, eps**-2), 1))
