@@ -124,4 +124,15 @@ def test_a_paused_solve_keeps_to_new_bounds():
     for solve in (SOLVES["root"], SOLVES["interior"]):
         paused = solve(bounds=(-2, 2), max_steps=4).state
         sol = solve(bounds=(0.3, 0.6), state=paused, iterates=True)
-        assert 0.3 <= np.nanmin(sol.history.x) and np.nanmax(sol.history.x) <= 0.6
+        assert np.nanmin(sol.history.x) >= 0.3 and np.nanmax(sol.history.x) <= 0.6
+
+
+def test_single_steps_get_past_a_bound_with_an_infinite_slope():
+    def solve(**options):
+        return trjax.minimize(lambda x: x * jnp.log(x) + 5 * x, 1.0, bounds=(0, None), **options)
+
+    whole, pieces = solve(), [solve(max_steps=1)]
+    while pieces[-1].status == Status.MAX_STEPS and len(pieces) < 100:
+        pieces.append(solve(max_steps=1, state=pieces[-1].state))
+    assert pieces[-1].success and sum(piece.stats.steps for piece in pieces) == whole.stats.steps
+    assert_allclose(whole.x, np.exp(-6), 1e-12)

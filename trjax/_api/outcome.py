@@ -41,8 +41,8 @@ def solve(objective: Kind, call: Call, setup: Setup) -> tuple[Solution, Vector, 
     if constraints is not None:
         violation = jnp.max(constraints.violations(frozen(constraints.function(frozen(found.x)))))
     if constraints is not None or box is not None:
-        flat, force = to_user((found.multipliers, lagrangian_gradient(problem, found)))
-        multipliers = _unpack_multipliers(flat, shapes, box, found.x, force, layout)
+        flat, stationarity = to_user((found.multipliers, lagrangian_gradient(problem, found)))
+        multipliers = _unpack_multipliers(flat, shapes, box, found.x, stationarity, layout)
     solution = Solution(
         x=layout.unpack(found.x),
         value=to_user(found.value).astype(layout.value_dtype),
@@ -59,18 +59,18 @@ def solve(objective: Kind, call: Call, setup: Setup) -> tuple[Solution, Vector, 
 
 
 def _unpack_multipliers(
-    flat: Array, shapes: Shapes, box: Box | None, x: Vector, force: Vector, layout: Layout
+    flat: Array, shapes: Shapes, box: Box | None, x: Vector, stationarity: Vector, layout: Layout
 ) -> Multipliers:
-    """`force` is the gradient of the Lagrangian, which the active bounds take up."""
+    """`stationarity` is the gradient of the Lagrangian, which the active bounds take up."""
     flat = flat.astype(layout.value_dtype)
     linear, equality, inequality = tree.unflatten(flat, shapes) if len(flat) else (None,) * 3
     lower = upper = None
     if box is not None:
         lower = jax.tree.map(
-            lambda x, b, f: jnp.where((x == b) & (f > 0), f, 0), x, box.lower, force
+            lambda x, b, f: jnp.where((x == b) & (f > 0), f, 0), x, box.lower, stationarity
         )
         upper = jax.tree.map(
-            lambda x, b, f: jnp.where((x == b) & (f < 0), -f, 0), x, box.upper, force
+            lambda x, b, f: jnp.where((x == b) & (f < 0), -f, 0), x, box.upper, stationarity
         )
         lower, upper = (layout.unpack(side, keep_rest=False) for side in (lower, upper))
     return Multipliers(equality, inequality, linear, lower, upper)

@@ -67,11 +67,11 @@ def _(primals: tuple[Problem, Optimum, ActiveSet, Array], tangents: Any) -> tupl
     # Calling the rule again makes it differentiable to any order.
     found = differentiable_optimum(*primals)
     x, multipliers, box = found.x, found.multipliers, problem.box
-    force = lagrangian_gradient(problem, found)
+    stationarity = lagrangian_gradient(problem, found)
     free = None if box is None else box.is_free(x)
 
     def conditions(problem: Problem) -> tuple[Array, Vector, Vector, Array, Vector]:
-        placed = x if problem.box is None else _on_bounds(problem, x, force, free)
+        placed = x if problem.box is None else _on_bounds(problem, x, stationarity, free)
         _, value, grad, _ = problem.objective.evaluate(placed)
         constraints = problem.all_constraints()
         if constraints is None:
@@ -86,12 +86,14 @@ def _(primals: tuple[Problem, Optimum, ActiveSet, Array], tangents: Any) -> tupl
         )
 
     is_reverse = problem.objective.autodiff == "reverse"
-    value_change, grad_change, force_change, c_change, shift = push_forward(
+    value_change, grad_change, stationarity_change, c_change, shift = push_forward(
         conditions, problem, tangents[0], reverse=is_reverse
     )
     size = tree.size(x) + len(multipliers)
     hessian = problem.objective.second_derivative(x, as_matrix=size <= DENSE_DERIVATIVE_SIZE)
-    rhs = tree.scale(-1, force_change if free is None else tree.mask(free, force_change))
+    rhs = tree.scale(
+        -1, stationarity_change if free is None else tree.mask(free, stationarity_change)
+    )
     trusted = success & active.is_strict
     if len(multipliers):
         c_change = jnp.where(active.constraints, c_change, 0)
@@ -109,7 +111,7 @@ def _(primals: tuple[Problem, Optimum, ActiveSet, Array], tangents: Any) -> tupl
     x_change = move
     if free is not None:
         x_change = tree.add(
-            tree.add(move, nan_unless(trusted, shift)), zero_or_nan(trusted, force_change)
+            tree.add(move, nan_unless(trusted, shift)), zero_or_nan(trusted, stationarity_change)
         )
     return found, Optimum(
         x_change, nan_unless(success, value_change), grad_change, multiplier_change
@@ -138,15 +140,15 @@ def lagrangian_gradient(problem: Problem, found: Optimum) -> Vector:
     return tree.subtract(found.grad, constraints.linearise(found.x).pull(found.multipliers))
 
 
-def _on_bounds(problem: Problem, x: Vector, force: Vector, free: Vector) -> Vector:
+def _on_bounds(problem: Problem, x: Vector, stationarity: Vector, free: Vector) -> Vector:
     """x again, but with each held variable following the bound that holds it."""
     assert problem.box is not None
 
-    def place(x: Array, force: Array, is_free: Array, lower: Array, upper: Array) -> Array:
-        is_lower = jnp.where(lower == upper, force > 0, x == lower)
+    def place(x: Array, stationarity: Array, is_free: Array, lower: Array, upper: Array) -> Array:
+        is_lower = jnp.where(lower == upper, stationarity > 0, x == lower)
         return jnp.where(is_free, x, jnp.where(is_lower, lower, upper))
 
-    return jax.tree.map(place, x, force, free, problem.box.lower, problem.box.upper)
+    return jax.tree.map(place, x, stationarity, free, problem.box.lower, problem.box.upper)
 
 
 def _space(

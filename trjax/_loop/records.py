@@ -7,11 +7,13 @@ from jax import Array
 
 from .._linalg import tree
 from .._linalg.control import count
-from .._linalg.precision import HALF, NOISE, ROUGH
+from .._linalg.precision import COARSE, HALF, NOISE, ROUGH
 from .._linalg.tree import Vector
 
 FLATTER = 0.5
 """The factor on the slope that counts as progress."""
+_MOST_STRIDES = 32
+"""In a flat enough valley rounding makes strides too, so they may only put off the end."""
 _FAR = 10
 """How many times its first length the rounding error of x must be for a solve to be unbounded."""
 _STEEP = 0.1
@@ -24,6 +26,7 @@ class Records(NamedTuple):
     value: Array
     slope: Array
     """The gradient's max norm in the model's units."""
+    radius: Array
     idle: Array
     """The patience that has been used up since a record fell."""
     age: Array
@@ -43,7 +46,7 @@ class StepVerdict(NamedTuple):
 
 
 def first_records(value: Array, slope: Array, size: Array) -> Records:
-    return Records(value, slope, count(), count(), size, value, slope, size)
+    return Records(value, slope, jnp.zeros_like(value), count(), count(), size, value, slope, size)
 
 
 def is_unfelt(records: Records, p: Vector, x: Vector, floor: float, eps: float) -> Array:
@@ -78,26 +81,44 @@ def is_creeping(records: Records, value: Array, length: Array, eps: float) -> Ar
     return is_slow & (jnp.abs(records.value) < eps**2 * jnp.abs(records.first_value))
 
 
+def is_stride(
+    records: Records, p: Vector, x: Vector, slope: Array, ratio: Array, eps: float
+) -> Array:
+    """Whether a long step has kept its promise by the gradients, though it may have set no record.
+
+    That is so where a large constant hides the fall, as in a log-likelihood. If the slope is steeper
+    than at the start, x is instead falling into a cusp, as of a square root at its bound.
+    """
+    is_short = is_unfelt(records, p, x, eps**ROUGH, 0.5 * eps**COARSE)
+    return ~is_short & (ratio > 0.1) & (ratio < 3) & (slope <= records.first_slope)
+
+
 def record_step(
     records: Records,
     verdict: StepVerdict,
     *,
     value: Array,
     slope: Array,
+    radius: Array,
     size: Array,
     accepted: Array,
+    strides: Array,
     patience: int,
     eps: float,
 ) -> Records:
     """`size` is the max norm of the step's end."""
     is_lower = ~verdict.is_negligible & (value < records.value - NOISE * eps * jnp.abs(value))
     has_advanced = is_lower | (~verdict.is_negligible & (slope < FLATTER * records.slope))
+    is_excused = strides & (records.age % max(_MOST_STRIDES // patience, 1) != 0)
     # One negligible step may come from a loosely solved subproblem.
-    wasted = jnp.where(verdict.is_negligible, patience // 2 + 1, accepted)
-    idle = jnp.where(has_advanced, 0, records.idle + wasted)
+    wasted = jnp.where(verdict.is_negligible, patience // 2 + 1, accepted & ~is_excused)
+    # A region that is still opening up may soon allow a step that shows.
+    has_record = has_advanced | (radius > records.radius)
+    idle = jnp.where(has_record, 0, records.idle + wasted)
     return records._replace(
         value=jnp.where(is_lower, value, records.value),
         slope=jnp.where(has_advanced, slope, records.slope),
+        radius=jnp.where(has_record, radius, records.radius),
         idle=jnp.where(verdict.is_final, patience, idle),
         age=records.age + 1,
         extent=jnp.maximum(records.extent, jnp.where(accepted, size, 0)),

@@ -37,7 +37,7 @@ class Run(NamedTuple):
     """The solver's."""
     second_order: SecondOrder | None
     caution: Vector | None
-    """How steps approach the edge of the domain, if it has one."""
+    """In a box, flags for the variables on whose bound the function has not been finite."""
     ratio: Array
     accepted: Array
     """Of the last step tried."""

@@ -20,7 +20,7 @@ from .parts.escape import Escape, look_for_escape
 from .parts.radius import AbstractRadiusRule, Attempt, in_range
 from .parts.stepper import Stepper
 from .parts.stopping import AbstractStopping
-from .records import first_records, is_unbounded, record_step
+from .records import first_records, is_stride, is_unbounded, record_step
 from .run import Run, SecondOrder
 from .watch import Log, Row, Watch
 
@@ -151,7 +151,7 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
             run, escape = look_for_escape(run, method, stepper, settled, tolerance)
             is_cut_short = (run.status == RUNNING) & ~self.has_steps(run)
             run = run._replace(status=jnp.where(is_cut_short, int(Status.MAX_STEPS), run.status))
-        return _Model(stepper, escape), _Tries(run, run.status == RUNNING)
+        return _Model(stepper, escape), _Tries(run, (run.status == RUNNING) & self.goes_on(state))
 
     def wants_try(self, tries: _Tries) -> Array | None:
         return self._may_try(tries) if self.plan.keeps_model else None
@@ -169,7 +169,7 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
             row = Row(
                 value, grad_norm, before.radius, run.ratio, run.accepted, step.iterations, None
             )
-            is_live = self._may_try(tries) & (escape is not None or ~self.is_settled(before))
+            is_live = self._may_try(tries) & (run.log.counts[0] > before.log.counts[0])
             run = run._replace(log=self.watch.report(run.log, row._replace(x=run.point.x), is_live))
         has_settled = self.is_settled(run)
         if escape is not None and run.second_order is not None:
@@ -192,8 +192,8 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
         )
         domain = self.domain.near(objective, outcome.point.x, caution, run.records.extent)
         grad_norm, slope = domain.grad_norms(objective, outcome.point)
-        # Eisenstat and Walker (1996), choice 2.
-        forcing = jnp.clip(0.9 * slope / run.slope, _TIGHTEST_FORCING, FIRST_FORCING)
+        # Eisenstat and Walker (1996), choice 2, but with an exponent of 1.
+        forcing = jnp.fmax(jnp.minimum(0.9 * slope / run.slope, FIRST_FORCING), _TIGHTEST_FORCING)
         moved = run._replace(point=outcome.point, grad_norm=grad_norm, slope=slope, forcing=forcing)
         after = tree.where(accepted, moved, run)._replace(
             memory=plan.method.learn(run.memory, self._lesson(run, tried, slope)),
@@ -202,7 +202,8 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
             radius=in_range(jnp.where(is_trap, run.radius, tried.radius)),
             ratio=outcome.ratio,
             accepted=accepted,
-            log=run.log.spend(steps=1).evaluated(tried.evaluations),
+            # Nor does that try count as a step, as a pause would forget what it has shown.
+            log=run.log.spend(steps=~is_trap).evaluated(tried.evaluations),
         )
         after = after if tried.stretch is None else after.noting(stretch=tried.stretch)
         return self._recorded(run, after, tried)
@@ -218,8 +219,10 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
             verdict._replace(is_negligible=verdict.is_negligible | has_collapsed),
             value=run.point.value,
             slope=run.slope,
+            radius=run.radius,
             size=tried.outcome.size,
             accepted=run.accepted,
+            strides=is_stride(run.records, tried.step.p, x, run.slope, run.ratio, eps),
             patience=stopping.patience,
             eps=eps,
         )

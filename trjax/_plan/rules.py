@@ -32,7 +32,7 @@ from .._subproblem.dense.spectral import Spectral
 from .._subproblem.gram.solver import Gram
 from .._subproblem.sparse.direct import SparseDirect
 
-_CURVED_OVERSHOOT = 16
+_CURVED_CONTRACTION = 16
 """A model with true curvature leaves an error at least this far below its last step."""
 
 
@@ -83,7 +83,7 @@ def _to_working_precision(
     kind = DirectSteps if isinstance(solver, SparseDirect) else WorkingPrecision
     return kind(
         method.patience(),
-        overshoot=_CURVED_OVERSHOOT if method.knows_curvature else 1,
+        contraction=_CURVED_CONTRACTION if method.knows_curvature else 1,
         solves_exactly=method.knows_curvature and isinstance(solver, Spectral) and not has_box,
         # So many steps without an end cost far more than a survey of every direction.
         review_period=100 + 10 * size if size <= SWEEP_SIZE else None,

@@ -74,7 +74,7 @@ def _plain_state(program: Program, passes: Passes, like: Vector) -> State:
     a cold start, as it must where the units depend on a scaling of the columns.
     """
     run, start, one = passes.run, passes.start, jnp.ones_like(passes.run.mu)
-    is_barrier = (run.stage != POLISH) & (run.status == int(Status.MAX_STEPS))
+    is_barrier = (run.phase != POLISH) & (run.status == int(Status.MAX_STEPS))
     iterate = run.iterate.point.x, run.iterate.y * run.units.multipliers
     x, y = tree.where(is_barrier, iterate, (run.best.point.x, run.best.errors.multipliers))
     mu = jnp.where(is_barrier, jnp.maximum(run.mu, jnp.finfo(one.dtype).tiny), 0)

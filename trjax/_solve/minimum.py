@@ -70,12 +70,14 @@ def _with_strict_bounds(result: Result, problem: Problem) -> ActiveSet:
     box, x = problem.box, result.found.x
     if box is None:
         return result.active
-    force = lagrangian_gradient(problem, result.found)
-    noise = tree.max_abs(box.reduce(x, force)) + 10 * tree.eps(x) * tree.max_abs(result.found.grad)
+    stationarity = lagrangian_gradient(problem, result.found)
+    noise = tree.max_abs(box.reduce(x, stationarity)) + 10 * tree.eps(x) * tree.max_abs(
+        result.found.grad
+    )
     is_strict = tree.all_of(
         lambda is_free, f, low, high: is_free | (jnp.abs(f) > noise) | (low == high),
         box.is_free(x),
-        force,
+        stationarity,
         box.lower,
         box.upper,
     )

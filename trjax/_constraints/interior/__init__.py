@@ -1,7 +1,7 @@
 """The primal-dual interior method, for min f(x) with equalities, inequalities and bounds.
 
 Each finite bound and each inequality is a *side*, with a slack s > 0 and a dual z > 0. A pass of
-the loop moves between three stages, which take their steps from the same system in `newton/`:
+the loop moves between three phases, which take their steps from the same system in `newton/`:
 
 - `barrier`: Newton's steps towards sz = μ, while μ falls. A `funnel` accepts or shortens them.
 - `polish`: once the active set shows, Newton's steps on that set alone, which end exactly on it.

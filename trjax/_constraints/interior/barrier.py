@@ -1,4 +1,4 @@
-"""The barrier stage: how μ falls, and how the radius and the counts of stagnation follow a step."""
+"""The barrier phase: how μ falls, and how the radius and the counts of stagnation follow a step."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -39,7 +39,7 @@ def aim_of_corrector(model: Model, run: Run, aim: Aim, predictor: Direction, r: 
 
     stationarity = model.lagrangian_grad - jnp.subtract(*program.on_variables(duals))
     errors = jnp.sum(jnp.abs(stationarity * predictor.x))
-    errors += jnp.where(run.stage == RESTORATION, 0, jnp.sum(jnp.abs(iterate.y * r)))
+    errors += jnp.where(run.phase == RESTORATION, 0, jnp.sum(jnp.abs(iterate.y * r)))
     # Blocked steps show that μ is too small, as it often is at the start of a linear program.
     ceiling = jnp.where(run.stagnation.was_blocked, _RISE_IF_BLOCKED * run.mu, run.mu)
     floor = jnp.minimum(ceiling, _ERROR_SHARE * errors / program.number_of_sides(mu))
@@ -53,7 +53,7 @@ def aim_of_corrector(model: Model, run: Run, aim: Aim, predictor: Direction, r: 
 def has_gained(step: Step, trial: Trial) -> Array:
     """Whether the step has changed the barrier function or the violation beyond rounding."""
     is_nearer = (step.violation > step.rounding) & (trial.violation < step.violation)
-    return (jnp.abs(trial.fall) > trial.noise) | (is_nearer & (step.run.stage != RESTORATION))
+    return (jnp.abs(trial.fall) > trial.noise) | (is_nearer & (step.run.phase != RESTORATION))
 
 
 def after_search(step: Step, trial: Trial, accepted: Array, is_whole: Array) -> Run:
@@ -75,7 +75,7 @@ def after_search(step: Step, trial: Trial, accepted: Array, is_whole: Array) -> 
     stagnation = Stagnation(
         idle=jnp.where(accepted & has_gained(step, trial), 0, idle + 2 - accepted),
         crawl=jnp.where(crawls, crawl + 1, 0),
-        was_blocked=(step.direction.reach < BLOCKED) & (run.stage == BARRIER),
+        was_blocked=(step.direction.reach < BLOCKED) & (run.phase == BARRIER),
         best_score=best_score,
     )
     iterate = tree.where(accepted, trial.iterate, run.iterate)

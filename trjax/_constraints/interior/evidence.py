@@ -48,7 +48,8 @@ def _has_fading_slope(step: Step, trial: Trial) -> Array:
     """On a tail Newton's step only divides a slope by a few, however well curved the model is."""
     before, after = step.run.iterate.point, trial.iterate.point
     has_moved = jnp.abs(after.x - before.x) > tree.eps(after.x) ** ROUNDING * tree.max_abs(after.x)
-    return jnp.any(has_moved & (jnp.abs(after.grad / before.grad - 0.5) < 0.4))
+    left = after.grad / before.grad
+    return jnp.any(has_moved & (left > 0.1) & (left < 0.9))
 
 
 def leads_outwards(step: Step, trial: Trial, origin: Array) -> Array:
@@ -78,12 +79,12 @@ def is_skewed(step: Step) -> Array:
     return swamps(model.jacobian, 0.0) | swamps(model.system.hessian, jnp.abs(model.grad))
 
 
-def has_dual_gap(step: Step) -> Array:
-    """Whether Σ |xᵢ ∂ᵢL| over the free variables is more than a slight part of the value's terms."""
+def is_dual_infeasible(step: Step) -> Array:
+    """Whether Σ |xᵢ ∂ᵢL| over the free variables is more than a small part of the value's terms."""
     model, (x, value, _, _), eps = step.model, step.run.iterate.point, step.model.program.eps
     x, system = jnp.abs(x / model.yardsticks.lengths), model.system
     duals = jnp.subtract(*model.program.on_variables(step.run.iterate.duals))
-    stationarity = model.lagrangian_grad - jnp.where(step.run.stage == POLISH, 0, duals)
+    stationarity = model.lagrangian_grad - jnp.where(step.run.phase == POLISH, 0, duals)
     gap = tree.dot(system.is_free * jnp.abs(stationarity), x)
     pulls = entrywise(jnp.abs, model.jacobian).transposed().mv(jnp.abs(step.run.iterate.y))
     bends = entrywise(jnp.abs, system.hessian).mv(x)

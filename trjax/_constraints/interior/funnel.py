@@ -1,8 +1,8 @@
 """Whether to take a step, by a funnel on the violation θ (Kiessling, Leyffer and Vanaret, 2024).
 
-No step may leave the funnel. One that promises mainly a lower barrier function must deliver it. Any
-other must lower θ or that function, and narrows the funnel. A restoration has no funnel, as θ is
-what it minimises.
+No step may leave the funnel. An f-type step, which promises mainly a lower barrier function, must
+deliver it. Any other must lower θ or that function, and narrows the funnel. A restoration has no
+funnel, as θ is what it minimises.
 """
 
 import jax.numpy as jnp
@@ -20,33 +20,33 @@ _NARROWING = 0.25
 def accepts(step: Step, trial: Trial) -> Array:
     # A step along a curved constraint may raise the value only because it has left that constraint,
     # which is Maratos's effect. The Lagrangian shows what is left once the next step is back on it.
-    bend = jnp.where(step.run.stage == RESTORATION, 0, jnp.maximum(trial.bend, 0))
+    bend = jnp.where(step.run.phase == RESTORATION, 0, jnp.maximum(trial.bend, 0))
     has_fallen = trial.fall + bend + trial.noise >= _ARMIJO * _promise(step, trial)
     is_nearer = trial.violation <= (1 - _ARMIJO * trial.part) * step.violation + step.rounding
     is_lower = trial.fall >= _MARGIN * step.violation
     is_inside = (trial.violation <= step.run.funnel + step.rounding) | (
-        step.run.stage == RESTORATION
+        step.run.phase == RESTORATION
     )
-    return is_inside & jnp.where(_is_for_value(step), has_fallen, is_nearer | is_lower)
+    return is_inside & jnp.where(_is_f_type(step), has_fallen, is_nearer | is_lower)
 
 
 def narrowed(step: Step, trial: Trial, accepted: Array) -> Array:
     funnel = step.run.funnel
-    narrows = accepted & ~_is_for_value(step)
+    narrows = accepted & ~_is_f_type(step)
     return jnp.where(narrows, funnel + _NARROWING * (trial.violation - funnel), funnel)
 
 
 def ratio(step: Step, trial: Trial) -> Array:
     """The actual gain over the predicted one, for the history."""
     nearing = (1 - trial.violation / step.violation) / trial.part
-    return jnp.where(_is_for_value(step), trial.fall / _promise(step, trial), nearing)
+    return jnp.where(_is_f_type(step), trial.fall / _promise(step, trial), nearing)
 
 
-def _is_for_value(step: Step) -> Array:
-    """Whether the step promises well more than it would cost to meet the constraints."""
+def _is_f_type(step: Step) -> Array:
+    """The switching condition: the step promises well more than meeting the constraints costs."""
     price = jnp.sum(jnp.abs(step.run.iterate.y * step.r))
     is_escape = step.shifted.curvature < 0
-    return (-step.direction.slope > 2 * price) | is_escape | (step.run.stage == RESTORATION)
+    return (-step.direction.slope > 2 * price) | is_escape | (step.run.phase == RESTORATION)
 
 
 def _promise(step: Step, trial: Trial) -> Array:

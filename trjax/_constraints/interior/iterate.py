@@ -107,7 +107,7 @@ class Ending(NamedTuple):
     """The last Newton step was long, and led further out."""
     is_skewed: Array
     """The variables are in such unlike units that the measures of error mean little."""
-    has_dual_gap: Array
+    is_dual_infeasible: Array
     """In terms that no unit affects, the Lagrangian's gradient is far from negligible."""
     is_proven: Array
     """The model curves upwards, beyond all rounding, in every direction that is open."""
@@ -117,7 +117,8 @@ class Ending(NamedTuple):
 
 class Run(NamedTuple):
     iterate: Iterate
-    stage: Array
+    phase: Array
+    """`BARRIER`, `POLISH` or `RESTORATION`."""
     mu: Array
     funnel: Array
     """The largest violation that is accepted."""

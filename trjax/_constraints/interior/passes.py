@@ -47,7 +47,7 @@ _WARM_MU = 1e-3
 _KICK = 0.01
 """A minimiser of the violation must draw x back from this far. x³ = −1 has none at 0."""
 _MAX_RESCALINGS = 6
-_SOFTEST = 2e5
+_LEAST_SOFTNESS = 2e5
 """Times eps. In float32 a stiffer penalty would look like a valley that is too deep to judge."""
 
 
@@ -161,7 +161,7 @@ class InteriorStages(NamedTuple):
         scales = map(tree.max_abs, (objective.rescale(point.grad), objective.in_model_units(x)))
         return Run(
             iterate=iterate,
-            stage=jnp.where(start.polishes, count(POLISH), BARRIER),
+            phase=jnp.where(start.polishes, count(POLISH), BARRIER),
             mu=jnp.minimum(start.mu, 1),
             funnel=zero,
             units=start.units,
@@ -228,7 +228,7 @@ class InteriorStages(NamedTuple):
         is_close = run.best.errors.are_small(self.program.eps) & ~ending.is_slow
         has_claim = (is_solved | (is_stalled & is_close)) & (self.limits.gtol is None)
         is_doubtful = (
-            has_claim & ending.is_skewed & ((passes.rescalings == 0) | ending.has_dual_gap)
+            has_claim & ending.is_skewed & ((passes.rescalings == 0) | ending.is_dual_infeasible)
         )
         is_stuck = is_stalled & ~is_close & ~ending.is_tail
         rescales = (is_doubtful | is_stuck) & (passes.rescalings < _MAX_RESCALINGS)
@@ -273,7 +273,10 @@ class InteriorStages(NamedTuple):
         (point, errors), is_solved = run.best, run.status == int(Status.CONVERGED)
         box = None if run.box is None else Box(*program.on_variables(run.box))
         extent = jnp.maximum(run.records.extent, run.units.length)
-        softness, y = jnp.full_like(extent, max(eps**COARSE, _SOFTEST * eps)), errors.multipliers
+        softness, y = (
+            jnp.full_like(extent, max(eps**COARSE, _LEAST_SOFTNESS * eps)),
+            errors.multipliers,
+        )
         auditor = Auditor(
             Conditions(program.objective, program.constraints, box, None),
             run.units,

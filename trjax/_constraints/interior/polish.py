@@ -30,7 +30,7 @@ _SWAPS = 3
 
 def first_aim(shifted: Shifted, run: Run) -> Aim:
     """Before any predictor. With no sides there is none, and a small error starts the polish."""
-    is_polish, iterate = run.stage == POLISH, run.iterate
+    is_polish, iterate = run.phase == POLISH, run.iterate
     is_due = (iterate.errors.relative <= run.polish.next_error) & _may_begin(shifted, run)
     return Aim(run.mu, 0 * iterate.slacks, is_polish | is_due, is_polish & iterate.is_active)
 
@@ -71,14 +71,14 @@ def after_step(step: Step, trial: Trial, accepted: Array) -> Run:
         fallback=run.iterate,
         has_fallback=old.has_fallback,
     )
-    polish = tree.where(run.stage == POLISH, old, begun)
+    polish = tree.where(run.phase == POLISH, old, begun)
     refused = tree.where(polish.has_fallback, polish.fallback, run.iterate)
     return run._replace(
         iterate=tree.where(accepted, trial.iterate, refused),
-        stage=jnp.where(accepted, count(POLISH), BARRIER),
+        phase=jnp.where(accepted, count(POLISH), BARRIER),
         polish=polish._replace(steps=jnp.where(accepted, polish.steps + 1, 0)),
     )
 
 
 def _may_begin(shifted: Shifted, run: Run) -> Array:
-    return (run.stage == BARRIER) & shifted.is_convex
+    return (run.phase == BARRIER) & shifted.is_convex

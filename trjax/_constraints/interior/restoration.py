@@ -1,7 +1,7 @@
 """The restoration: where the barrier can't lower the violation, it is minimised alone.
 
 Its objective is ‖r‖²/2ρ − μ Σ log s. With ρ added to D and the objective's terms left out, the
-barrier's Newton system is that of this function, so both stages take the same kind of step.
+barrier's Newton system is that of this function, so both phases take the same kind of step.
 """
 
 import jax.numpy as jnp
@@ -24,12 +24,12 @@ def switches(step: Step, trial: Trial, accepted: Array, run: Run) -> Array:
     is_stuck = ~accepted | (crawl >= PATIENCE) | (2 * idle >= PATIENCE)
     is_feasible = step.run.iterate.errors.violation <= step.model.program.eps**COARSE
     is_restored = accepted & (trial.violation <= run.restoration.goal)
-    return jnp.where(run.stage == RESTORATION, is_restored, is_stuck & ~is_feasible)
+    return jnp.where(run.phase == RESTORATION, is_restored, is_stuck & ~is_feasible)
 
 
 def switched(program: Program, run: Run) -> Run:
     """Either way the multipliers start afresh, with the duals that μ implies."""
-    iterate, leaves, is_side = run.iterate, run.stage == RESTORATION, program.is_side()
+    iterate, leaves, is_side = run.iterate, run.phase == RESTORATION, program.is_side()
     r = residual(program, run.units, iterate, run.mu)
     softness = tree.nonzero(tree.max_abs(r))
     # The barrier terms together weigh a tenth of the squares.
@@ -43,7 +43,7 @@ def switched(program: Program, run: Run) -> Run:
     )
     return run._replace(
         iterate=iterate._replace(duals=duals, y=program.on_rows(duals)),
-        stage=jnp.where(leaves, count(BARRIER), RESTORATION),
+        phase=jnp.where(leaves, count(BARRIER), RESTORATION),
         mu=mu,
         region=region,
         restoration=Restoration(softness, 0.5 * jnp.minimum(violation(r), run.funnel), run.mu),
@@ -58,4 +58,4 @@ def is_at_minimum(step: Step) -> Array:
     promised = jnp.abs(direction.slope) + aim.mu * len(direction.slacks)
     held_back = shifted.factored.shift * tree.max_abs(direction.x / model.yardsticks.gradient)
     is_level = (promised <= eps**FINE * squares) & (held_back <= eps**COARSE)
-    return (run.stage == RESTORATION) & shifted.is_convex & is_level & jnp.isfinite(squares)
+    return (run.phase == RESTORATION) & shifted.is_convex & is_level & jnp.isfinite(squares)

@@ -25,7 +25,8 @@ from .trial import Step, Trial, take_step
 _MAX_TRIES, _MAX_TRIES_IF_INFEASIBLE = 30, 10
 """Where a restoration can take over, a step that rounding alone would accept is no use."""
 _FIRST_CHECK, _SLOW = 4, 32
-"""The steps after which a pass asks whether its directions miss, and whether it is skewed."""
+"""A pass checks its units each time that its steps have doubled. From the first number on it asks
+whether its directions miss the equalities, and from the second whether x is skewed."""
 
 
 class _Model(NamedTuple):
@@ -68,7 +69,7 @@ class InteriorSearch(AbstractSearch[Run, _Model, _Tries]):
         r = residual(program, run.units, iterate, run.mu)
         plain = Aim(run.mu, 0 * iterate.slacks, is_live, iterate.is_active)
         a, b, _ = right_side(model, run, plain, r)
-        b = jnp.where(run.stage == RESTORATION, b, (b + r) * ~program.constraints.is_equality)
+        b = jnp.where(run.phase == RESTORATION, b, (b + r) * ~program.constraints.is_equality)
         shifted = find_shift(model, run, (a, b), is_live)
         first = polish.first_aim(shifted, run)
 
@@ -96,7 +97,7 @@ class InteriorSearch(AbstractSearch[Run, _Model, _Tries]):
         trial = take_step(step, jnp.where(tries.number == 0, 1, 0.5) * tries.last.part)
         accepted = jnp.where(polishes, polish.accepts(step, trial), funnel.accepts(step, trial))
         accepted &= trial.is_finite & step.shifted.is_definite
-        may_restore = (step.violation > step.rounding) & (step.run.stage != RESTORATION)
+        may_restore = (step.violation > step.rounding) & (step.run.phase != RESTORATION)
         most = jnp.where(may_restore, _MAX_TRIES_IF_INFEASIBLE, _MAX_TRIES)
         can_shorten = (tries.number < most) & (trial.length > self.program.eps)
         is_new = tries.number >= tries.repeats
@@ -136,6 +137,7 @@ class InteriorSearch(AbstractSearch[Run, _Model, _Tries]):
     def _with_ending(self, run: Run, step: Step, trial: Trial, accepted: Array) -> Run:
         """A pass is also given up if its warm start fails, or it is slow and its units suspect."""
         age, last_age, is_running = run.records.age, step.run.records.age, run.status == RUNNING
+        # The exclusive or has a bit above those of `last_age` just if `age` has.
         has_passed_power_of_two = (age ^ last_age) > last_age
         checks = is_running & self.may_rescale & has_passed_power_of_two & (age >= _FIRST_CHECK)
         has_failed = is_running & step.aim.polishes & ~accepted & ~run.polish.has_fallback
@@ -143,7 +145,7 @@ class InteriorSearch(AbstractSearch[Run, _Model, _Tries]):
         def gather(_: Ending) -> Ending:
             is_skewed, is_solved = evidence.is_skewed(step), run.status == int(Status.CONVERGED)
             misses = (
-                self.is_unscaled & (run.stage != RESTORATION) & evidence.misses_equalities(step)
+                self.is_unscaled & (run.phase != RESTORATION) & evidence.misses_equalities(step)
             )
             leads_outwards = evidence.leads_outwards(step, trial, run.polish.fallback.point.x)
             needs_proof = self.limits.gtol is None
@@ -152,7 +154,7 @@ class InteriorSearch(AbstractSearch[Run, _Model, _Tries]):
                 is_failed_warm_start=has_failed,
                 is_tail=(run.status == int(Status.STALLED)) & leads_outwards,
                 is_skewed=is_skewed,
-                has_dual_gap=evidence.has_dual_gap(step),
+                is_dual_infeasible=evidence.is_dual_infeasible(step),
                 is_proven=evidence.is_proven(step, trial, is_solved) if needs_proof else is_solved,
                 stiffness=step.model.system.stiffness(step.shifted.factored),
             )

@@ -142,6 +142,6 @@ def _fall(step: Step, new: Iterate, new_r: Array) -> tuple[Array, Array]:
     terms = (jnp.abs(old.point.value) + first_order_terms(old.point.grad, old.point.x)) / unit
     restoring = tree.dot(r - new_r, r + new_r) / (2 * softness)
     restoring_terms = tree.dot(jnp.abs(r), jnp.abs(r) + model.yardsticks.rows) / softness
-    own, terms = tree.where(run.stage == RESTORATION, (restoring, restoring_terms), (own, terms))
+    own, terms = tree.where(run.phase == RESTORATION, (restoring, restoring_terms), (own, terms))
     fall = own + mu * jnp.sum(jnp.log(new.slacks / old.slacks))
     return fall, 0.5 * NOISE * model.program.eps * (terms + mu * len(old.slacks))

@@ -25,7 +25,7 @@ def with_records(run: Run, step: Step, trial: Trial, accepted: Array, tries: Arr
     is_closer = accepted & ~(errors.score >= _RECORD * run.stagnation.best_score)
     is_lower = accepted & (value < records.value - eps**HALF * jnp.abs(value))
     is_lower &= errors.violation <= eps**ROUGH
-    has_restored = accepted & (step.run.stage == RESTORATION) & barrier.has_gained(step, trial)
+    has_restored = accepted & (step.run.phase == RESTORATION) & barrier.has_gained(step, trial)
     size = tree.max_abs(program.objective.in_model_units(x))
     records = records._replace(
         value=jnp.where(is_closer | is_lower, value, records.value),
@@ -39,12 +39,12 @@ def with_records(run: Run, step: Step, trial: Trial, accepted: Array, tries: Arr
 
 def status_after(run: Run, step: Step, trial: Trial, accepted: Array, gtol: Array | None) -> Array:
     """`run` is the one after the step. `CONVERGED` and `UNBOUNDED` hold at the trial point."""
-    program, stage, old = step.model.program, step.run.stage, step.run.iterate.errors
+    program, phase, old = step.model.program, step.run.phase, step.run.iterate.errors
     (_, value, grad, _), errors, eps = trial.iterate.point, trial.iterate.errors, program.eps
-    is_usable = step.shifted.is_convex & jnp.isfinite(errors.score) & (stage != RESTORATION)
+    is_usable = step.shifted.is_convex & jnp.isfinite(errors.score) & (phase != RESTORATION)
     is_usable &= step.shifted.concavity <= 2 * slight(errors, eps)
     # The first step of a polish is still the barrier's, and is no Newton step on the active set.
-    is_newton = (stage == POLISH) | (step.aim.polishes & ~jnp.any(program.is_side()))
+    is_newton = (phase == POLISH) | (step.aim.polishes & ~jnp.any(program.is_side()))
     if gtol is None:
         is_solved = is_newton & (trial.length <= eps**COARSE) & (errors.gap <= eps**FINE)
         is_solved &= errors.relative <= eps**ROUNDING

@@ -22,6 +22,8 @@ from .estimates import judge
 from .schedule import Penalties, Schedule
 
 _MAX_ROUNDS = 100
+_SUSPECT = 3
+"""After so many stuck rounds the violation is audited, before μ has pressed x into a cusp."""
 _CLOSER = 0.7
 """A round that leaves less than this part of the error is worth another."""
 _LOST_GROWTH, _LOST_ERROR = 10, 100
@@ -74,13 +76,13 @@ class MultiplierStages(NamedTuple):
         # With too weak a penalty the objective can pull x far from the constraints.
         ran_off = run.status == int(Status.UNBOUNDED)
         has_strayed = ~(error <= jnp.maximum(_LOST_GROWTH * old.error, _LOST_ERROR))
+        has_strayed &= run.status != int(Status.MAX_STEPS)  # The rest of the round may come back.
         is_lost = ran_off | has_strayed | jnp.isnan(errors.residual)
         is_paused = ((run.status == int(Status.MAX_STEPS)) | (run.status == RUNNING)) & ~is_lost
         schedule = self.penalties.following(old, estimates, error, is_lost, self.wanted_rate)
         is_unbounded = ran_off & (errors.violation <= eps**HALF)
         is_better = (~is_lost & ~(errors.score > old_score)) | is_unbounded
-        is_closer = (eps < error) & (error < _CLOSER * old.error)
-        is_spent = _is_exact(old, eps) & _is_exact(schedule, eps) & ~is_closer
+        is_spent = _is_exact(old, eps) & _is_exact(schedule, eps) & ~(error < _CLOSER * old.error)
 
         if self.gtol is None:
             is_solved = errors.relative <= eps**ROUNDING
@@ -99,7 +101,7 @@ class MultiplierStages(NamedTuple):
             (is_unbounded, Status.UNBOUNDED),
             (run.status == int(Status.MAX_STEPS), Status.MAX_STEPS),
             (is_paused, RUNNING),
-            (is_stuck & ~is_feasible, Status.INFEASIBLE),
+            ((is_stuck | (schedule.stuck == _SUSPECT)) & ~is_feasible, Status.INFEASIBLE),
             ((is_spent & ~is_lost) | is_stuck | (rounds.number >= _MAX_ROUNDS), Status.STALLED),
             otherwise=RUNNING,
         )
@@ -172,9 +174,10 @@ class MultiplierStages(NamedTuple):
         runs_off = ~is_suspect & ~is_slow & found.runs_off
         has_moved = (audit.fall > jnp.where(is_suspect, 0.5, eps**HALF)) & ~runs_off
         goes_on = has_moved & (is_slow | (rounds.audits < MAX_AUDITS))
-        is_infeasible = is_suspect & ~has_moved & (found.passed | found.runs_off)
+        is_early = is_suspect & ~self.penalties.is_stuck(schedule)
+        is_infeasible = is_suspect & ~is_early & ~has_moved & (found.passed | found.runs_off)
         status = first_status(
-            (goes_on, RUNNING),
+            (goes_on | is_early, RUNNING),
             (is_infeasible, Status.INFEASIBLE),
             (is_candidate & is_closed & found.is_lowest & ~runs_off & ~has_moved, Status.CONVERGED),
             (is_suspect | is_candidate, Status.STALLED),

@@ -63,7 +63,7 @@ class GradientReduction(GradientTolerance):
 
 @dataclasses.dataclass(frozen=True)
 class WorkingPrecision(AbstractStopping):
-    overshoot: int
+    contraction: int
     """How many times longer a step is than the error that it leaves, at the least."""
     solves_exactly: bool
     """Whether one negligible step inside the region is proof that the next would be too."""
@@ -71,7 +71,7 @@ class WorkingPrecision(AbstractStopping):
     def judge(self, before: Run, run: Run, step: Candidate, x: Vector, eps: float) -> StepVerdict:
         records, value = run.records, run.point.value
         # With no floor, entries that tend to 0 would be chased until they underflow.
-        is_negligible = is_unfelt(records, step.p, x, eps**HALF, self.overshoot * eps)
+        is_negligible = is_unfelt(records, step.p, x, eps**HALF, self.contraction * eps)
         is_negligible |= run.accepted & is_creeping(records, value, step.length, eps)
         # In a narrow valley even a step that x barely feels may lower the value.
         is_last = ~step.on_boundary & (-step.value <= eps * jnp.abs(value))

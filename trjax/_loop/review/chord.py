@@ -1,11 +1,13 @@
 """Curvature along one direction, from a difference of gradients over a well-chosen length.
 
-For a step s, with y the change in the gradient, the energy sᵀy stands for sᵀHs. The step has to be
-long enough for the energy to show above rounding, and should be no longer. Its stiff parts hide
-the rest, so each try also removes those along earlier chords, as iterative refinement would.
+A chord is a secant pair: a step s, and the change y in the gradient. Its energy sᵀy stands for
+sᵀHs. The step has to be long enough for the energy to show above rounding, and should be no longer.
+Its stiff parts hide the rest, so each try also removes those along earlier chords, as iterative
+refinement would.
 
-The bulk Σ Hⱼⱼsⱼ² is the energy that s would have if no terms cancelled. Rounding s adds eps² times
-that, and the sums in the gradient add about eps √(bulk × value).
+The diagonal energy D = Σ Hⱼⱼsⱼ² is the energy that s would have if no terms cancelled. Rounding s
+adds eps²·D, and the sums in the gradient add about eps √(D × value). The softness of a direction
+is √(energy/D).
 """
 
 from collections.abc import Callable
@@ -22,7 +24,7 @@ from ..._linalg.tree import Vector
 from .site import Site
 
 FLAT = 8
-"""A direction whose √(energy/bulk) is within this many rounding units has no curvature to tell."""
+"""A direction whose softness is within this many rounding units has no curvature to tell."""
 
 _MAX_TRIES = 16
 _ABOVE_SUMS = 10
@@ -31,22 +33,22 @@ _AIM, _WINDOW = 10, 300
 """The energy to aim for and the most to accept, as multiples of the least."""
 
 
-class Ground(NamedTuple):
+class Baseline(NamedTuple):
     """What the surveys of the curvature start from, in the site's units."""
 
     site: Site
     response: Vector
     """The change in each entry of the gradient for a relative change of x."""
-    bulk: Array
+    diagonal_energy: Array
     """Of x itself."""
     signal: Array
-    """About xᵀHx, which is far below the bulk of an x that lies in a valley."""
+    """About xᵀHx, which is far below the diagonal energy of an x that lies in a valley."""
 
     @property
     def least_energy(self) -> Array:
-        ample = self.site.eps ** (2 * FINE) * (self.bulk + self.site.size)
-        # In a valley the bulk is so large that such a chord would feel more than the curvature.
-        return jnp.minimum(ample, 1e-5 * self.scale + 300 * self.grain)
+        ample = self.site.eps ** (2 * FINE) * (self.diagonal_energy + self.site.size)
+        # In a valley such a chord would be so long that it felt more than the curvature.
+        return jnp.minimum(ample, 1e-5 * self.scale + 300 * self.noise_floor)
 
     @property
     def aim(self) -> Array:
@@ -60,19 +62,19 @@ class Ground(NamedTuple):
     @property
     def is_in_valley(self) -> Array:
         """Whether the terms of x cancel so far that its rounding spoils any gradient."""
-        return self.bulk > 1e3 * self.scale
+        return self.diagonal_energy > 1e3 * self.scale
 
     @property
-    def grain(self) -> Array:
+    def noise_floor(self) -> Array:
         """What rounding x does to the value at a minimiser."""
-        return self.site.eps**2 * self.bulk
+        return self.site.eps**2 * self.diagonal_energy
 
 
 class Chord(NamedTuple):
     s: Vector
     y: Vector
     energy: Array
-    bulk: Array
+    diagonal_energy: Array
     fall: Array
     """Of the value, at its end."""
     slope_from_end: Array
@@ -103,26 +105,28 @@ class Survey(NamedTuple):
     gain: Array
     real_gain: Array
     """The part that rounding can't explain."""
-    roots: Vector
+    root_diagonal: Vector
     """Estimates of √Hⱼⱼ."""
     softest: Array
-    """The least √(energy/bulk) of a curved direction."""
+    """The least softness of a curved direction."""
     has_flat: Array
-    has_gap: Array
+    is_incomplete: Array
     """Whether some direction has been left unmeasured."""
     evaluations: Array
 
     @staticmethod
-    def start(roots: Vector) -> "Survey":
-        zero = jnp.zeros((), tree.dtype(roots))
+    def start(root_diagonal: Vector) -> "Survey":
+        zero = jnp.zeros((), tree.dtype(root_diagonal))
         no = jnp.zeros((), bool)
-        return Survey(tree.zeros_like(roots), zero, zero, roots, zero + 1, no, no, count())
+        return Survey(
+            tree.zeros_like(root_diagonal), zero, zero, root_diagonal, zero + 1, no, no, count()
+        )
 
     def extended(self, chord: Chord, move: Move, eps: float) -> "Survey":
         # Far out along a flat direction, rounding alone can absorb what the others have to gain.
         nothing = tree.zeros_like(move)._replace(is_sloping=move.is_sloping)
         move = tree.where(chord.is_curved | (move.gain > 4 * self.gain), move, nothing)
-        softness = jnp.sqrt(chord.energy / chord.bulk)
+        softness = jnp.sqrt(chord.energy / chord.diagonal_energy)
         # A flat direction that both slopes and nearly bends is a valley too fine to follow.
         is_faint = chord.is_flat & move.is_sloping & (softness > 0.5 * FLAT * eps)
         softness = jnp.where(chord.is_curved | is_faint, softness, 1)
@@ -132,7 +136,7 @@ class Survey(NamedTuple):
             real_gain=self.real_gain + jnp.where(move.is_real, move.gain, 0),
             softest=jnp.fmin(self.softest, softness),
             has_flat=self.has_flat | chord.is_flat,
-            has_gap=self.has_gap | ~chord.is_settled,
+            is_incomplete=self.is_incomplete | ~chord.is_settled,
             evaluations=self.evaluations + chord.tries,
         )
 
@@ -145,15 +149,15 @@ class _Search(NamedTuple):
     chord: Chord
 
 
-def bulk_of(s: Vector, roots: Vector) -> Array:
-    weighted = tree.multiply(roots, s)
+def diagonal_energy_of(s: Vector, root_diagonal: Vector) -> Array:
+    weighted = tree.multiply(root_diagonal, s)
     return tree.dot(weighted, weighted)
 
 
 def measure(
-    ground: Ground,
+    baseline: Baseline,
     direction: Vector,
-    roots: Vector,
+    root_diagonal: Vector,
     conjugate: Callable[[Vector, Vector], tuple[Vector, Vector, Array]],
     wanted: Array,
 ) -> Chord:
@@ -161,26 +165,29 @@ def measure(
 
     `conjugate` removes the earlier chords from s and y, and also gives the energy that they held.
     """
-    site, eps = ground.site, ground.site.eps
+    site, eps = baseline.site, baseline.site.eps
     grad = site.grad
 
     def attempt(search: _Search) -> _Search:
-        doubt = eps * jnp.sqrt(bulk_of(search.direction, roots) * (site.size + ground.bulk))
+        doubt = eps * jnp.sqrt(
+            diagonal_energy_of(search.direction, root_diagonal)
+            * (site.size + baseline.diagonal_energy)
+        )
         uphill = tree.dot(grad, search.direction) > doubt
         direction = tree.scale(jnp.where(uphill, -1, 1).astype(search.leap.dtype), search.direction)
         share = jnp.minimum(site.room(direction), 1)
-        sight = site.look(tree.scale(share, direction))
-        change = tree.subtract(sight.grad, grad)
-        s, y, removed = conjugate(sight.step, change)
+        probed = site.look(tree.scale(share, direction))
+        change = tree.subtract(probed.grad, grad)
+        s, y, removed = conjugate(probed.step, change)
         # This is sᵀy too, but the errors in the earlier y would grow with the length of s.
-        whole = tree.dot(sight.step, change)
-        energy, bulk = whole - removed, bulk_of(s, roots)
-        is_seen = jnp.isfinite(sight.fall + energy + bulk)
+        whole = tree.dot(probed.step, change)
+        energy, diagonal_energy = whole - removed, diagonal_energy_of(s, root_diagonal)
+        is_seen = jnp.isfinite(probed.fall + energy + diagonal_energy)
 
         # A concave direction is followed until its fall would show in the value.
-        least = ground.least_energy + jnp.where(whole < 0, eps**HALF * site.size, 0)
-        sums = _ABOVE_SUMS * eps * jnp.sqrt(bulk * site.size)
-        rounding = (FLAT * eps) ** 2 * bulk
+        least = baseline.least_energy + jnp.where(whole < 0, eps**HALF * site.size, 0)
+        sums = _ABOVE_SUMS * eps * jnp.sqrt(diagonal_energy * site.size)
+        rounding = (FLAT * eps) ** 2 * diagonal_energy
         shown = jnp.maximum(jnp.abs(energy), rounding)
         factor = jnp.fmax(jnp.sqrt(_AIM * least / shown), 2 * sums / shown)
         is_long, is_overlong = shown >= least + sums, shown > _WINDOW * (least + sums)
@@ -201,9 +208,9 @@ def measure(
             s=s,
             y=y,
             energy=energy,
-            bulk=bulk,
-            fall=sight.fall,
-            slope_from_end=-2 * sight.fall - tree.dot(sight.grad, sight.step),
+            diagonal_energy=diagonal_energy,
+            fall=probed.fall,
+            slope_from_end=-2 * probed.fall - tree.dot(probed.grad, probed.step),
             is_curved=is_long & (energy > rounding),
             is_flat=is_idle | (is_long & (jnp.abs(energy) <= rounding)),
             is_settled=done,
@@ -216,7 +223,11 @@ def measure(
             chord=tree.where(is_seen, chord, search.chord._replace(tries=chord.tries)),
         )
 
-    zero, no, nothing = jnp.zeros_like(ground.bulk), jnp.zeros((), bool), tree.zeros_like(direction)
+    zero, no, nothing = (
+        jnp.zeros_like(baseline.diagonal_energy),
+        jnp.zeros((), bool),
+        tree.zeros_like(direction),
+    )
     unseen = Chord(nothing, nothing, zero, zero, zero, zero, no, no, ~wanted, count())
     return loops.while_loop(
         lambda search: ~search.chord.is_settled & (search.chord.tries < _MAX_TRIES),
@@ -225,13 +236,17 @@ def measure(
     ).chord
 
 
-def best_move(ground: Ground, chord: Chord, slope: Array, shown: Array, roots: Vector) -> Move:
+def best_move(
+    baseline: Baseline, chord: Chord, slope: Array, shown: Array, root_diagonal: Vector
+) -> Move:
     """Where the curvature is unknown or negative, the move goes no further than the chord did.
 
     `shown` is the part of the slope's size that counts as evidence of one.
     """
-    site, eps = ground.site, ground.site.eps
-    floor = jnp.where(chord.is_curved, 0, jnp.maximum(jnp.abs(slope), eps**2 * chord.bulk))
+    site, eps = baseline.site, baseline.site.eps
+    floor = jnp.where(
+        chord.is_curved, 0, jnp.maximum(jnp.abs(slope), eps**2 * chord.diagonal_energy)
+    )
     is_modelled = chord.is_curved | chord.is_flat
     length = jnp.where(is_modelled, -slope / tree.nonzero(jnp.maximum(chord.energy, floor)), 1)
     gain = jnp.where(is_modelled, -length * (slope + 0.5 * length * chord.energy), chord.fall)
@@ -239,16 +254,16 @@ def best_move(ground: Ground, chord: Chord, slope: Array, shown: Array, roots: V
     errors = jax.tree.map(
         lambda s, response, root, x: jnp.abs(s) * jnp.maximum(response, root * jnp.abs(root * x)),
         chord.s,
-        ground.response,
-        roots,
+        baseline.response,
+        root_diagonal,
         site.x,
     )
-    from_x = (gain <= ground.grain) & (jnp.abs(slope) <= 10 * eps * tree.total(errors))
+    from_x = (gain <= baseline.noise_floor) & (jnp.abs(slope) <= 10 * eps * tree.total(errors))
     # A redundant direction shows a little slope or a little curvature by chance, but not both.
-    bend = jnp.where(chord.is_flat, jnp.sqrt(chord.energy / chord.bulk) / eps, 1)
-    from_sums = shown * jnp.fmax(bend, 1) <= eps * jnp.sqrt(chord.bulk * site.size)
-    least = jnp.where(chord.is_curved, 0, NOISE * eps * site.size + 100 * ground.grain)
-    least += jnp.where(is_modelled, 0, eps**2 * chord.bulk)
+    bend = jnp.where(chord.is_flat, jnp.sqrt(chord.energy / chord.diagonal_energy) / eps, 1)
+    from_sums = shown * jnp.fmax(bend, 1) <= eps * jnp.sqrt(chord.diagonal_energy * site.size)
+    least = jnp.where(chord.is_curved, 0, NOISE * eps * site.size + 100 * baseline.noise_floor)
+    least += jnp.where(is_modelled, 0, eps**2 * chord.diagonal_energy)
     is_taken = (gain > least) & ~(chord.is_flat & from_sums)
     return Move(
         length=jnp.where(is_taken, length, 0),

@@ -10,7 +10,7 @@ from ..._linalg import loops, tree
 from ..._linalg.control import count
 from ..._linalg.precision import HALF, NOISE, ROUGH
 from ..._models.objective import Point
-from .chord import Survey, bulk_of
+from .chord import Survey, diagonal_energy_of
 from .site import Site
 
 _MAX_TRIES = 12
@@ -51,17 +51,19 @@ def descend(
     )
     noise = NOISE * eps * site.size
     # Far out along a flat direction, the terms that cancel leave errors that can pass for a fall.
-    blur = _TYPICAL * eps * jnp.sqrt(bulk_of(survey.step, survey.roots) * site.size)
+    blur = (
+        _TYPICAL * eps * jnp.sqrt(diagonal_energy_of(survey.step, survey.root_diagonal) * site.size)
+    )
 
     def attempt(last: Descent) -> Descent:
         is_zero = last.fraction == 0
-        sight = site.look(tree.where(is_zero, to_zero, tree.scale(last.fraction, survey.step)))
+        probed = site.look(tree.where(is_zero, to_zero, tree.scale(last.fraction, survey.step)))
         promised = survey.gain * jnp.where(is_zero | ~may_shorten, 0.5, _SUFFICIENT * last.fraction)
         fraction = jnp.where(is_zero, 1, _SHORTEN * last.fraction)
-        found = sight.fall > noise + jnp.maximum(promised, last.fraction * blur)
-        is_flatter = tree.max_abs(sight.grad) < _POLISHED * tree.max_abs(site.grad)
-        found = jnp.where(polishes, is_flatter & (sight.fall > -noise), found)
-        return Descent(sight.point, found, fraction, last.tries + 1)
+        found = probed.fall > noise + jnp.maximum(promised, last.fraction * blur)
+        is_flatter = tree.max_abs(probed.grad) < _POLISHED * tree.max_abs(site.grad)
+        found = jnp.where(polishes, is_flatter & (probed.fall > -noise), found)
+        return Descent(probed.point, found, fraction, last.tries + 1)
 
     def goes_on(last: Descent) -> Array:
         could_show = (last.fraction == 0) | (2 * last.fraction * survey.gain > noise)

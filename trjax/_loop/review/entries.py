@@ -49,8 +49,8 @@ def nudge(site: Site, wanted: Array) -> Nudges:
             tree.scrambled_like(x, last.turns - 1),
         )
         shift = site.inward(shift)
-        sight = site.look(tree.where(is_radial, tree.scale(-share, x), shift))
-        signal = jnp.abs(tree.dot(sight.step, tree.subtract(sight.grad, grad))) / share**2
+        probed = site.look(tree.where(is_radial, tree.scale(-share, x), shift))
+        signal = jnp.abs(tree.dot(probed.step, tree.subtract(probed.grad, grad))) / share**2
         signal = jnp.where(is_radial & jnp.isfinite(signal), signal, last.signal)
         changes = jax.tree.map(
             lambda old, g, h: jnp.where(
@@ -58,7 +58,7 @@ def nudge(site: Site, wanted: Array) -> Nudges:
             ),
             last.changes,
             grad,
-            sight.grad,
+            probed.grad,
         )
         rounding = 100 * eps / reach * tree.max_abs(changes)
         passed = tree.all_of(lambda g, c: jnp.abs(g) <= eps**ROUGH * c + rounding, reduced, changes)

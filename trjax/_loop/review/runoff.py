@@ -14,7 +14,7 @@ from ..._linalg import loops, tree
 from ..._linalg.control import count
 from ..._linalg.precision import NOISE
 from ..._linalg.tree import Vector
-from .chord import Ground
+from .chord import Baseline
 
 _ONWARD, _BACK, _MAX_TURNS = 0, 1, 28
 _CLEAR = 10
@@ -34,7 +34,9 @@ class _Search(NamedTuple):
     is_gradual: Array
 
 
-def runs_off(ground: Ground, drift: Vector, whole: Vector, wanted: Array) -> tuple[Array, Array]:
+def runs_off(
+    baseline: Baseline, drift: Vector, whole: Vector, wanted: Array
+) -> tuple[Array, Array]:
     """The verdict on the way to x, and the evaluations that it took.
 
     `drift` is the part of the way that barely changes the value now, and is tried first.
@@ -42,29 +44,29 @@ def runs_off(ground: Ground, drift: Vector, whole: Vector, wanted: Array) -> tup
 
     def try_next(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         ways_left, _, looks = carry
-        is_tail, more = _is_tail(ground, tree.where(ways_left == 2, drift, whole), wanted)
+        is_tail, more = _is_tail(baseline, tree.where(ways_left == 2, drift, whole), wanted)
         return ways_left - 1, is_tail, looks + more
 
     first = (count(wanted) * (1 + count(tree.max_abs(drift) > 0)), jnp.zeros((), bool), count())
     return loops.while_loop(lambda carry: (carry[0] > 0) & ~carry[1], try_next, first)[1:]
 
 
-def _is_tail(ground: Ground, travel: Vector, wanted: Array) -> tuple[Array, Array]:
-    site, eps = ground.site, ground.site.eps
+def _is_tail(baseline: Baseline, travel: Vector, wanted: Array) -> tuple[Array, Array]:
+    site, eps = baseline.site, baseline.site.eps
     underflow = jnp.finfo(site.size.dtype).tiny / eps * jnp.maximum(1 / site.unit, 1 / eps)
     # Far from 0, the rounding of x itself shows in the value, and more so at twice the distance.
-    coarseness = 3 * jnp.sqrt(site.size * ground.grain)
+    coarseness = 3 * jnp.sqrt(site.size * baseline.noise_floor)
     noise = 5 * NOISE * eps * site.size + coarseness + underflow
 
     def look(last: _Search) -> _Search:
         is_onward, is_back = last.turn == _ONWARD, last.turn == _BACK
         depth = 0.5 * (last.flat_depth + last.risen_depth)
         share = jnp.where(is_onward, 2, jnp.where(is_back, 0, jnp.exp(-depth)))
-        sight = site.look(tree.scale(share - 1, travel))
-        rise = -sight.fall
+        probed = site.look(tree.scale(share - 1, travel))
+        rise = -probed.fall
         has_risen = ~(rise <= last.level + jnp.where(is_onward, 3 * coarseness, 0))
         # An exponential tail that has fallen by e⁻ᶻ has a logarithmic slope of z, a Gaussian 2z.
-        climb = tree.dot(sight.grad, travel)
+        climb = tree.dot(probed.grad, travel)
         steepness = -share * climb / rise
         is_gradual = steepness <= NOISE + 3 * (jnp.log(last.whole_rise) - jnp.log(rise))
         is_inner = ~is_onward & ~is_back
@@ -72,7 +74,7 @@ def _is_tail(ground: Ground, travel: Vector, wanted: Array) -> tuple[Array, Arra
         return _Search(
             turn=last.turn + 1,
             goes_on=jnp.where(is_onward, is_flat, ~is_back | ~(rise <= _CLEAR * last.level)),
-            level=last.level + jnp.where(is_flat, 4 * jnp.maximum(sight.fall, 0), 0),
+            level=last.level + jnp.where(is_flat, 4 * jnp.maximum(probed.fall, 0), 0),
             whole_rise=jnp.where(is_back & ~jnp.isnan(rise), rise, last.whole_rise),
             flat_depth=jnp.where(is_inner & ~has_risen, depth, last.flat_depth),
             risen_depth=jnp.where(is_inner & has_risen, depth, last.risen_depth),

@@ -14,7 +14,7 @@ from ..._models.objective import AbstractObjective, Point
 from ..parts.domain import Domain
 
 
-class Sight(NamedTuple):
+class Probe(NamedTuple):
     """What one evaluation has shown. All but `point` is in the model's units."""
 
     point: Point
@@ -39,7 +39,7 @@ class Site(NamedTuple):
     magnitude: Array
     """The size of the terms in the value, which sets its rounding error."""
     unit: tree.Scalar = 1.0
-    tether: Array | None = None
+    affine_penalty: Array | None = None
     """A curvature across linear equalities, where a search would otherwise go on without end."""
 
     @staticmethod
@@ -85,15 +85,17 @@ class Site(NamedTuple):
         """The multiple of the step that reaches the edge of the domain."""
         return self.domain.room(self.point.x, self.objective.rescale(self._split(step)))
 
-    def look(self, step: Vector) -> Sight:
+    def look(self, step: Vector) -> Probe:
         x = self.domain.move(self.objective, self.point.x, self._split(step))
         point = self.evaluate(x)
         taken, grad = tree.subtract(self.in_own_units(x), self.x), self._in_own_slopes(point.grad)
         is_finite = jnp.isfinite(point.value + tree.dot(tree.scale(0, taken), grad))
-        if self.tether is not None:
-            grad = tree.add_scaled(grad, self.tether, self.in_own_units(tree.subtract(x, point.x)))
+        if self.affine_penalty is not None:
+            grad = tree.add_scaled(
+                grad, self.affine_penalty, self.in_own_units(tree.subtract(x, point.x))
+            )
         fall = jnp.where(is_finite, (self.point.value - point.value) / self.unit, jnp.nan)
-        return Sight(point, taken, fall, grad)
+        return Probe(point, taken, fall, grad)
 
     def _in_own_slopes(self, grad: Vector) -> Vector:
         return tree.divide(self._joined(self.objective.rescale(grad)), self.unit)

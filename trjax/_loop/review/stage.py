@@ -58,6 +58,7 @@ def review_run(method: TrustRegion, run: Run, origin: Origin) -> tuple[Run, Arra
     afresh = records._replace(
         value=point.value,
         slope=slope,
+        radius=jnp.zeros_like(slope),
         idle=count(),
         extent=tree.max_abs(objective.in_model_units(point.x)),
         # Beside a new first value this one hasn't vanished, and the loop would creep again.

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..._linalg import dense, loops, tree
 from ..._linalg.precision import HALF
-from .chord import Ground, Survey, best_move, measure
+from .chord import Baseline, Survey, best_move, measure
 
 
 class _Sweep(NamedTuple):
@@ -26,11 +26,11 @@ class _Sweep(NamedTuple):
     drift: Array
 
 
-def sweep(ground: Ground, travel: Array, wanted: Array) -> tuple[Survey, Array]:
+def sweep(baseline: Baseline, travel: Array, wanted: Array) -> tuple[Survey, Array]:
     """The survey, and the part of `travel` that lies along directions which barely bend."""
-    site, eps = ground.site, ground.site.eps
-    x, response, is_free, size = site.x, ground.response, site.is_free, len(travel)
-    lengths = jnp.sqrt(ground.aim / response) * jnp.sqrt(jnp.abs(x))
+    site, eps = baseline.site, baseline.site.eps
+    x, response, is_free, size = site.x, baseline.response, site.is_free, len(travel)
+    lengths = jnp.sqrt(baseline.aim / response) * jnp.sqrt(jnp.abs(x))
     fallback = eps**HALF * jnp.where(x == 0, tree.nonzero(site.extent), jnp.abs(x))
     lengths = jnp.where((lengths > 0) & (lengths < jnp.inf), lengths, fallback)
 
@@ -53,14 +53,16 @@ def sweep(ground: Ground, travel: Array, wanted: Array) -> tuple[Survey, Array]:
         # On a tail the slope is lost in rounding, and only the way onward is flat.
         onward = jnp.where(travel[j] < 0, -direction, direction)
         direction = jnp.where(is_free[j], onward, way_down)
-        chord = measure(ground, direction, last.survey.roots, conjugate, is_open)
+        chord = measure(baseline, direction, last.survey.root_diagonal, conjugate, is_open)
 
         s, y, weight = chord.s, chord.y, jnp.where(chord.is_curved, lax.rsqrt(chord.energy), 0)
-        survey = last.survey._replace(roots=jnp.hypot(last.survey.roots, weight * y))
+        survey = last.survey._replace(
+            root_diagonal=jnp.hypot(last.survey.root_diagonal, weight * y)
+        )
         # What is left of the stiff slopes spoils the first, and the errors in their y the second.
         slope, reduced = tree.dot(site.grad, s), tree.dot(last.residual, s)
         slope = jnp.where(jnp.abs(reduced) < jnp.abs(slope), reduced, slope)
-        move = best_move(ground, chord, slope, jnp.abs(slope), survey.roots)
+        move = best_move(baseline, chord, slope, jnp.abs(slope), survey.root_diagonal)
 
         span = jnp.maximum(jnp.abs(travel[j]), 0.01 * tree.max_abs(travel)) / s[j]
         # Either the way along it changes no digit of the value, or Newton's step still goes on.

@@ -20,7 +20,7 @@ from ..._linalg import tree
 from ..._linalg.precision import FINE, HALF, TIGHT
 from ..._linalg.tree import Vector
 from ..._models.objective import Point
-from .chord import Ground, Survey, bulk_of
+from .chord import Baseline, Survey, diagonal_energy_of
 from .descent import descend
 from .entries import Nudges, nudge
 from .krylov import krylov
@@ -69,25 +69,28 @@ class Review(NamedTuple):
 def review(site: Site, past: Past, wanted: Array) -> Review:
     eps = site.eps
     nudges = nudge(site, wanted)
-    ground = _ground(site, nudges)
-    site = ground.site
+    baseline = _baseline(site, nudges)
+    site = baseline.site
     start = site.in_own_units(past.start)
     travel = _either(tree.subtract(site.x, start), site.x)
     is_idle = jax.tree.map(
-        lambda response, u: jnp.abs(response * u) <= eps**HALF * site.size, ground.response, travel
+        lambda response, u: jnp.abs(response * u) <= eps**HALF * site.size,
+        baseline.response,
+        travel,
     )
     drift = tree.mask(is_idle, travel)
 
     is_nil = (site.point.value == 0) & (tree.max_abs(site.reduced_grad) == 0)
     if tree.size(travel) <= SWEEP_SIZE:
-        survey, soft_drift = sweep(ground, travel, wanted & ~is_nil)
+        survey, soft_drift = sweep(baseline, travel, wanted & ~is_nil)
         drift = _either(soft_drift, drift)
     else:
-        survey = krylov(ground, jnp.clip(past.effort // 10, 100, 1000), wanted & ~is_nil)
+        survey = krylov(baseline, jnp.clip(past.effort // 10, 100, 1000), wanted & ~is_nil)
 
     value, first_value = jnp.abs(site.point.value), jnp.abs(past.first_value)
     is_faint = (value < eps**2 * first_value) & (
-        bulk_of(survey.step, survey.roots) <= eps**TIGHT * ground.bulk
+        diagonal_energy_of(survey.step, survey.root_diagonal)
+        <= eps**TIGHT * baseline.diagonal_energy
     )
     is_promising = ~(survey.real_gain <= eps**TIGHT * site.size)
     is_promising &= ~(is_faint & (past.descents >= _CREEPING))
@@ -102,13 +105,17 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     has_faded = value < jnp.maximum(eps * first_value, jnp.finfo(value.dtype).tiny / eps**2)
     is_spent = past.has_ended & (~descent.found | (past.descents >= _CREEPING))
     # Far from 0 a nudge outruns a slope that saturates, and shows too little of x's rounding.
-    surveyed = ground._replace(bulk=jnp.fmax(ground.bulk, bulk_of(site.x, survey.roots)))
+    surveyed = baseline._replace(
+        diagonal_energy=jnp.fmax(
+            baseline.diagonal_energy, diagonal_energy_of(site.x, survey.root_diagonal)
+        )
+    )
     is_tail, looks = runs_off(surveyed, drift, travel, wanted & (has_faded | is_spent))
     has_descent = descent.found & ~is_tail & (past.descents < MAX_DESCENTS)
     is_resolved = _is_resolved(surveyed, survey, start, past.own_share)
-    is_minimal = (~is_promising | _is_slight(ground, survey)) & is_resolved
+    is_minimal = (~is_promising | _is_slight(baseline, survey)) & is_resolved
     # A fit that interpolates its data has nothing to gain, however its spectrum fades.
-    is_minimal |= site.size <= jnp.minimum(100 * ground.grain, eps * ground.signal)
+    is_minimal |= site.size <= jnp.minimum(100 * baseline.noise_floor, eps * baseline.signal)
     return Review(
         is_level=nudges.passed,
         is_lowest=wanted & past.has_ended & is_minimal & ~descent.found,
@@ -120,44 +127,49 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     )
 
 
-def _ground(site: Site, nudges: Nudges) -> Ground:
+def _baseline(site: Site, nudges: Nudges) -> Baseline:
     response = nudges.response
-    bulk = tree.total(jax.tree.map(lambda r, x: jnp.abs(r * x), response, site.x))
+    diagonal_energy = tree.total(jax.tree.map(lambda r, x: jnp.abs(r * x), response, site.x))
     # At x = 0 with a value of 0, only the slope suggests a size.
     guess = tree.max_abs(site.grad) * tree.nonzero(site.extent)
-    magnitude = jnp.where(bulk + site.magnitude > 0, site.magnitude, guess)
-    unit = tree.nonzero(bulk + magnitude)
-    tether = tree.nonzero(site.extent) ** -2 if site.objective.projects else None
-    site = site._replace(magnitude=magnitude, unit=unit, tether=tether)
-    signal = jnp.minimum(nudges.signal, bulk)
-    return Ground(site, tree.divide(response, unit), bulk / unit, signal / unit)
+    magnitude = jnp.where(diagonal_energy + site.magnitude > 0, site.magnitude, guess)
+    unit = tree.nonzero(diagonal_energy + magnitude)
+    affine_penalty = tree.nonzero(site.extent) ** -2 if site.objective.projects else None
+    site = site._replace(magnitude=magnitude, unit=unit, affine_penalty=affine_penalty)
+    signal = jnp.minimum(nudges.signal, diagonal_energy)
+    return Baseline(site, tree.divide(response, unit), diagonal_energy / unit, signal / unit)
 
 
 def _either(first: Vector, second: Vector) -> Vector:
     return tree.where(tree.max_abs(first) > 0, first, second)
 
 
-def _is_slight(ground: Ground, survey: Survey) -> Array:
+def _is_slight(baseline: Baseline, survey: Survey) -> Array:
     """Whether noise in the objective can explain a promise that its values didn't keep."""
-    site, eps = ground.site, ground.site.eps
+    site, eps = baseline.site, baseline.site.eps
     return (
         (survey.real_gain <= eps**HALF * site.size)
-        | (bulk_of(survey.step, survey.roots) <= eps * ground.bulk)
+        | (diagonal_energy_of(survey.step, survey.root_diagonal) <= eps * baseline.diagonal_energy)
         | (tree.max_abs(survey.step) <= eps**TIGHT * site.extent)
     )
 
 
-def _is_resolved(ground: Ground, survey: Survey, start: Vector, own_share: tree.Scalar) -> Array:
+def _is_resolved(
+    baseline: Baseline, survey: Survey, start: Vector, own_share: tree.Scalar
+) -> Array:
     """Whether the dtype can settle the question.
 
     Near the rounding level a curvature says little. A direction with none is taken as redundant
-    only across a clear gap, or it may be the next of a series that fades. The way that x has come
-    is held to the same bound, since it may follow a valley that the survey has missed.
+    only if all others are clearly curved, or it may be the next of a series that fades. The way
+    that x has come is held to the same bound, since it may follow a valley that the survey has
+    missed.
     """
-    site, eps = ground.site, ground.site.eps
+    site, eps = baseline.site, baseline.site.eps
     least = jnp.where(survey.has_flat, eps**FINE, eps**TIGHT)
-    is_deep = ground.scale < least**2 * ground.bulk
+    is_deep = baseline.scale < least**2 * baseline.diagonal_energy
     has_strayed = is_deep & (tree.max_abs(site.x) > 10 * tree.max_abs(start))
     # No chord settles along a curve of equally good solutions, with a penalty for its walls.
-    is_in_valley = ground._replace(bulk=own_share * ground.bulk).is_in_valley
-    return ~(survey.has_gap & is_in_valley) & ~has_strayed & (survey.softest >= least)
+    is_in_valley = baseline._replace(
+        diagonal_energy=own_share * baseline.diagonal_energy
+    ).is_in_valley
+    return ~(survey.is_incomplete & is_in_valley) & ~has_strayed & (survey.softest >= least)

@@ -28,7 +28,7 @@ _STEEPER = 100
 
 
 class Progress(NamedTuple):
-    """The stored form of `Records`. `radius` is unused."""
+    """The stored form of `Records`."""
 
     value: Array
     slope: Array
@@ -42,15 +42,11 @@ class Progress(NamedTuple):
 
     @staticmethod
     def of(records: Records, has_run_off: Array) -> "Progress":
-        fields = records._replace(idle=jnp.where(has_run_off, _HUGE, records.idle))._asdict()
-        return Progress(radius=jnp.zeros_like(records.value), **fields)
+        return Progress(*records._replace(idle=jnp.where(has_run_off, _HUGE, records.idle)))
 
     @property
     def has_run_off(self) -> Array:
         return self.idle >= _HUGE
-
-    def records(self) -> Records:
-        return Records(*(getattr(self, name) for name in Records._fields))
 
 
 @jax.tree_util.register_dataclass
@@ -104,7 +100,7 @@ def resume(method: TrustRegion, fresh: Run, state: State) -> tuple[Run, Array]:
         # The radius of a finished solve reflects rounding, and says nothing about a new problem.
         radius=jnp.where(had_ended & ~is_same, 0, state.radius),
         forcing=jnp.where(is_same & ~has_hint, state.forcing, fresh.forcing),
-        records=tree.where(is_same, progress.records(), fresh.records),
+        records=tree.where(is_same, Records(*progress), fresh.records),
         memory=method.plan.method.resume(objective, point, state.memory),
         warm=warm,
         second_order=tree.where(is_same, state.second_order, fresh.second_order),

@@ -43,11 +43,11 @@ class Aim(NamedTuple):
 
 
 def right_side(
-    model: Model, run: Run, aim: Aim, r: Array, drift: Array | float = 0
+    model: Model, run: Run, aim: Aim, r: Array, slack_residual: Array | float = 0
 ) -> tuple[Array, Array, Array]:
     """a and b of the system, and the duals that the step would leave if no slack moved."""
-    program, iterate, is_polish = model.program, run.iterate, run.stage == POLISH
-    duals = (aim.mu + aim.correction - iterate.duals * drift) / iterate.slacks
+    program, iterate, is_polish = model.program, run.iterate, run.phase == POLISH
+    duals = (aim.mu + aim.correction - iterate.duals * slack_residual) / iterate.slacks
     duals = jnp.where(program.is_side(), duals, 0)
     a = jnp.where(is_polish, 0, jnp.subtract(*program.on_variables(duals))) - model.lagrangian_grad
     b = program.on_rows(iterate.slacks / tree.nonzero(iterate.duals) * duals) - r
@@ -77,18 +77,23 @@ def find_direction(
         target = aim._replace(mu=jnp.where(is_predictor | aim.polishes, 0, aim.mu))
         # The predictor keeps the sides' relaxation, which only the polish gives up.
         relaxed = jnp.where(is_predictor, run.mu, target.mu)
-        r, drift = residual(program, run.units, iterate, relaxed), _drift(model, run, relaxed)
-        a, b, duals = right_side(model, run, target, r, drift)
+        r, slack_residual = (
+            residual(program, run.units, iterate, relaxed),
+            _slack_residual(model, run, relaxed),
+        )
+        a, b, duals = right_side(model, run, target, r, slack_residual)
         rtol = jnp.where(aim.polishes, eps**FINE, eps**COARSE)
         rtol = jnp.where(is_predictor, _PREDICTOR_RTOL, rtol).astype(a.dtype)
         solved = model.system.solve(
             shifted.factored, a, b, rtol=rtol, noise=noise, wanted=job != _DONE
         )
         share = jnp.where(is_predictor, 1, jnp.asarray(_TO_THE_BOUNDARY, a.dtype))
-        direction = _completed(model, run, target.mu, solved.solution, duals, (r, drift), share)
+        direction = _completed(
+            model, run, target.mu, solved.solution, duals, (r, slack_residual), share
+        )
         return job + 1, tree.where(is_predictor, next_aim(direction, r), aim), direction
 
-    predicts = jnp.any(program.is_side()) & (run.stage != POLISH)
+    predicts = jnp.any(program.is_side()) & (run.phase != POLISH)
     job = jnp.where(wanted, jnp.where(predicts, count(_PREDICT), _SOLVE), _DONE)
     x, zero, sides = iterate.point.x, jnp.zeros_like(run.mu), jnp.zeros_like(iterate.slacks)
     none = Direction(jnp.zeros_like(x), jnp.zeros_like(iterate.y), sides, sides, zero, zero, zero)
@@ -96,18 +101,18 @@ def find_direction(
     return _with_way_out(model, shifted, run, direction), aim
 
 
-def _drift(model: Model, run: Run, mu: Array) -> Array:
+def _slack_residual(model: Model, run: Run, mu: Array) -> Array:
     """How far each bound's slack is from the true distance, as when the relaxation has changed."""
     program, iterate, x = model.program, run.iterate, run.iterate.point.x
     if program.box is None:
         return jnp.zeros_like(iterate.slacks)
     lengths = jnp.tile(model.yardsticks.lengths, 2)
     distances = program.distances(x) / lengths + program.inward(iterate.overshoot) + relaxation(mu)
-    drift = program.sides(distances, iterate.c) - iterate.slacks
+    slack_residual = program.sides(distances, iterate.c) - iterate.slacks
     rounding = program.sides(4 * program.eps * jnp.tile(jnp.abs(x), 2) / lengths, jnp.inf)
     # Taking it up would raise the violation, which a restoration's steps must lower.
-    counts = program.is_side() & (jnp.abs(drift) > rounding) & (run.stage != RESTORATION)
-    return jnp.where(counts, drift, 0)
+    counts = program.is_side() & (jnp.abs(slack_residual) > rounding) & (run.phase != RESTORATION)
+    return jnp.where(counts, slack_residual, 0)
 
 
 def _completed(
@@ -120,14 +125,14 @@ def _completed(
     share: Array,
 ) -> Direction:
     """The changes in the slacks and the duals follow from those in x and y."""
-    program, iterate, (r, drift) = model.program, run.iterate, misses
+    program, iterate, (r, slack_residual) = model.program, run.iterate, misses
     dx, dy = solution[: program.size], solution[program.size :]
     stiffness = iterate.duals / iterate.slacks
     rows = (program.on_rows(duals) - iterate.y - dy) / program.on_rows(stiffness, 1)
     moves = jnp.where(program.is_side(), program.sides(program.inward(dx), rows), 0)
-    ds, dz = moves + drift, duals - iterate.duals - stiffness * moves
+    ds, dz = moves + slack_residual, duals - iterate.duals - stiffness * moves
     restoring = tree.dot(r, model.jacobian.mv(dx) - program.on_rows(ds)) / run.restoration.softness
-    slope = jnp.where(run.stage == RESTORATION, restoring, tree.dot(model.grad, dx))
+    slope = jnp.where(run.phase == RESTORATION, restoring, tree.dot(model.grad, dx))
     reaches = _reach(iterate.slacks, ds, share), _reach(tree.nonzero(iterate.duals), dz, share)
     return Direction(dx, dy, ds, dz, *reaches, slope - mu * tree.dot(ds, 1 / iterate.slacks))
 
@@ -141,7 +146,7 @@ def _with_way_out(model: Model, shifted: Shifted, run: Run, direction: Direction
     program, radius = model.program, run.region.radius / run.units.length
     length = jnp.minimum(radius, 0.5 * jnp.maximum(tree.max_abs(model.sizes), 1))
     v = jnp.where(tree.dot(shifted.way_out, direction.x) < 0, -length, length) * shifted.way_out
-    moves = program.sides(program.inward(v), model.jacobian.mv(v) * (run.stage != RESTORATION))
+    moves = program.sides(program.inward(v), model.jacobian.mv(v) * (run.phase != RESTORATION))
     slacks = direction.slacks + moves * program.is_side()
     return direction._replace(
         x=direction.x + v,

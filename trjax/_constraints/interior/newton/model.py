@@ -52,7 +52,7 @@ class Model(NamedTuple):
 def build_model(program: Program, form: Form, run: Run) -> tuple[Model, Run]:
     """The first model of a pass also completes its run."""
     run, hessian, jacobian = _derivatives(run.view(program), form, run)
-    program, is_restoring, point = run.view(program), run.stage == RESTORATION, run.iterate.point
+    program, is_restoring, point = run.view(program), run.phase == RESTORATION, run.iterate.point
     lengths = program.lengths(run.units)
     grad = jnp.where(is_restoring, 0, 1 / run.units.value) * lengths * point.grad
 
@@ -87,7 +87,7 @@ def _derivatives(program: Program, form: Form, run: Run) -> tuple[Run, Matrix, M
     jacobian = entrywise(_finite, form.jacobian(program.constraints, x))
     rough = when(measures, lambda units: from_slopes(program, iterate, units, jacobian), run.units)
     y = _multipliers(program, run, rough)
-    share = jnp.where(run.stage == RESTORATION, 0, 1 / rough.value)
+    share = jnp.where(run.phase == RESTORATION, 0, 1 / rough.value)
     product = program.lagrangian_hessian(x, share, y / rough.constraints)
     hessian = entrywise(_finite, form.hessian(product, x))
     curved = _is_curved(program, run).astype(y.dtype)
@@ -114,14 +114,14 @@ def _multipliers(program: Program, run: Run, units: Units) -> Array:
     first = jnp.where(run.opening.is_warm, iterate.y / units.multipliers, cold)
     restoring = -residual(program, units, iterate, run.mu) / run.restoration.softness
     return jnp.where(
-        run.stage == RESTORATION, restoring, jnp.where(run.opening.is_due, first, iterate.y)
+        run.phase == RESTORATION, restoring, jnp.where(run.opening.is_due, first, iterate.y)
     )
 
 
 def _is_curved(program: Program, run: Run) -> Array:
     """Past a bound the functions are extrapolated, and on it their curvature may be infinite."""
     is_held = jnp.logical_or(*program.on_variables(run.iterate.is_active)) | program.is_fixed()
-    return (program.room(run.iterate.point.x) > 0) | ((run.stage == POLISH) & ~is_held)
+    return (program.room(run.iterate.point.x) > 0) | ((run.phase == POLISH) & ~is_held)
 
 
 def _finite(values: Array) -> Array:
@@ -175,7 +175,7 @@ def _system(
     natural_curvature: Array,
 ) -> System:
     """The polish leaves out the variables on active bounds, and the inactive inequalities."""
-    (hessian, jacobian), iterate, is_polish = matrices, run.iterate, run.stage == POLISH
+    (hessian, jacobian), iterate, is_polish = matrices, run.iterate, run.phase == POLISH
     is_active = is_polish & iterate.is_active
     is_free = ~(program.is_fixed() | jnp.logical_or(*program.on_variables(is_active)))
     is_kept = ~is_polish | program.on_rows(is_active, True)
@@ -187,7 +187,7 @@ def _system(
     # This keeps rounding from moving x along a set of equally good solutions.
     damping = program.eps**FINE * natural_curvature
     softness = program.on_rows(iterate.slacks / tree.nonzero(iterate.duals))
-    softness += jnp.where(run.stage == RESTORATION, run.restoration.softness, 0)
+    softness += jnp.where(run.phase == RESTORATION, run.restoration.softness, 0)
     diagonal = jnp.where(is_polish, damping, barrier)
     softness = jnp.where(is_polish, ~is_kept, softness)
     return System(form, hessian, jacobian, diagonal, softness, is_free, *curvatures)

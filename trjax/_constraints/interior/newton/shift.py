@@ -64,7 +64,7 @@ def find_shift(model: Model, run: Run, tangential: tuple[Array, Array], wanted: 
     system, radius = model.system, run.region.radius / run.units.length
     scale = jnp.maximum(system.curvature, tree.max_abs(system.peaks))
     doubt = slight(run.iterate.errors, model.program.eps) * scale
-    is_polish, is_still = run.stage == POLISH, run.region.last_length <= _STILL
+    is_polish, is_still = run.phase == POLISH, run.region.last_length <= _STILL
 
     def advance(search: _Search) -> _Search:
         shift, last = search.shift, search.shifted
@@ -74,9 +74,9 @@ def find_shift(model: Model, run: Run, tangential: tuple[Array, Array], wanted: 
         is_convex = is_definite & (needed <= doubt)
         looks = is_definite & ~is_polish & (run.region.was_binding | (shift > 0))
         seeks = is_still & ~is_convex
-        length, stiffness, way_out, bending = _probe(model, factored, tangential, looks, seeks)
+        length, rayleigh, way_out, bending = _probe(model, factored, tangential, looks, seeks)
         is_long = looks & (length > _INSIDE * radius)
-        longer = shift + (length / (_AIM * radius) - 1) * stiffness
+        longer = shift + (length / (_AIM * radius) - 1) * rayleigh
 
         first = jnp.where(run.region.shift > 0, _EASED * run.region.shift, _FIRST_SHIFT * scale)
         # Near a saddle, inverse iteration needs a λ that is close to the least.
@@ -108,7 +108,7 @@ def _probe(
     still = _STILL * jnp.maximum(tree.max_abs(model.sizes), 1)
 
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, v, length, stiffness, _ = carry
+        k, v, length, rayleigh, _ = carry
         given = jnp.where(k == 0, a, jnp.where(k == 1, tree.scrambled_like(a), v))
         v, _ = system.solve_penalised(factored, given, (k == 0) * b)
         rhs = system.is_free * given + (k == 0) * pull
@@ -116,7 +116,7 @@ def _probe(
         v /= size
         quotient = tree.dot(v, rhs) / (size * tree.nonzero(tree.dot(v, v)))
         length = jnp.where(k == 0, size * jnp.any(v != 0), length)
-        return k + 1, v, length, jnp.where(k == 0, quotient, stiffness), quotient
+        return k + 1, v, length, jnp.where(k == 0, quotient, rayleigh), quotient
 
     def goes_on(carry: tuple[Array, ...]) -> Array:
         k, _, length = carry[:3]
@@ -124,7 +124,7 @@ def _probe(
 
     zero = jnp.zeros_like(factored.shift)
     first = (count(), jnp.zeros_like(a), zero, zero, zero)
-    k, v, length, stiffness, quotient = loops.while_loop(goes_on, advance, first)
+    k, v, length, rayleigh, quotient = loops.while_loop(goes_on, advance, first)
     is_found = (k > 1) & (quotient < 0.9 * factored.shift)
     curvature = (quotient - factored.shift) * tree.dot(v, v)
-    return length, stiffness, jnp.where(is_found, v, 0), jnp.where(is_found, curvature, 0)
+    return length, rayleigh, jnp.where(is_found, v, 0), jnp.where(is_found, curvature, 0)

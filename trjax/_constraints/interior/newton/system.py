@@ -5,8 +5,8 @@
 
 D is zero for an equality. With a small δ added to it, eliminating dy leaves Coleman and Hempel's
 W + Σ + λI + Jᵀ(D + δ)⁻¹J, which is definite just where the system has a minimiser's inertia.
-Refinement then removes δ. Each row's δ is a few eps^TIGHT times its compliance Σ Jᵢⱼ²/wⱼ, as a smaller
-one would round W away.
+Refinement then removes δ. Each row's δ is a few eps^TIGHT times its compliance Σ Jᵢⱼ²/wⱼ, as a
+smaller one would round W away.
 
 A long chain of equalities has smooth modes, which such a δ would barely restrain in float32. The
 form may then *split* those rows: part of their penalty is added to W, and the rest gets unknowns of
