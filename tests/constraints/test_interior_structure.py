@@ -147,3 +147,59 @@ def test_a_flat_way_towards_a_bound_is_no_tail_in_float32():
         sol = trjax.minimize(burnt, tuple(guess), first, bounds=bounds, equality=dynamics)
         assert sol.success
         assert_allclose(-sol.value, first[2] * np.exp((first[1] - 1.62 * 60) / 3000), rtol=3e-4)
+
+
+def test_linear_programs_whose_solutions_are_far_from_the_start():
+    """Their first directions are blocked. If μ couldn't rise then, they would take 240 steps."""
+
+    def cost(x, prices, rows, targets):
+        return prices @ x
+
+    def balance(x, prices, rows, targets):
+        return rows @ x - targets
+
+    steps = 0
+    for rng in map(np.random.default_rng, range(8)):
+        rows = rng.normal(size=(12, 30)) * (rng.random((12, 30)) < 0.3) + np.eye(12, 30)
+        x = 10 ** rng.uniform(0, 4, 30) * (np.arange(30) < 12)
+        prices = rows.T @ rng.normal(size=12) + (x == 0) * 10 ** rng.uniform(-2, 1, 30)
+        args = prices, rows, rows @ x
+        sol = trjax.minimize(cost, np.zeros(30), args, bounds=(0, None), equality=balance)
+        assert sol.success
+        assert_allclose(sol.x, x, 1e-7)
+        steps += sol.stats.steps
+    assert steps < 210
+
+
+def test_steps_along_a_curved_constraint_are_not_cut_short():
+    """Maratos's example, in which every Newton step raises both the value and the violation."""
+
+    def value(x, weight):
+        return weight * (x @ x - 1) - x[0]
+
+    def circle(x, weight):
+        return x @ x - 1
+
+    for weight in (2.0, 100.0):
+        for start in ([0.08, 0.06], [0.6, 0.8], [-0.6, 0.8]):
+            sol = trjax.minimize(value, start, weight, equality=circle)
+            assert sol.success and sol.stats.steps < 30, (weight, start)
+            assert_allclose(sol.x, [1, 0], atol=1e-9)
+
+
+def test_a_tail_that_follows_no_coordinate_is_no_success():
+    """The audit misses some of these, but the last Newton step shows them."""
+    tails = [lambda t: jnp.exp(-t), lambda t: -jnp.arctan(t), lambda t: jnp.exp(-t * t)]
+
+    def value(x, which, rotation, floor):
+        t, u, v = rotation @ x
+        return floor + (u - 1) ** 2 + (v - 2) ** 2 + jax.lax.switch(which, tails, t)
+
+    def tie(x, which, rotation, floor):
+        return (rotation[1] - rotation[2]) @ x
+
+    rng = np.random.default_rng(0)
+    for which in list(range(len(tails))) * 6:
+        rotation, floor = np.linalg.qr(rng.normal(size=(3, 3)))[0], rng.choice([0.0, 1, 100])
+        sol = trjax.minimize(value, rotation[0], (which, rotation, floor), equality=tie)
+        assert sol.status == trjax.Status.STALLED, (which, floor)

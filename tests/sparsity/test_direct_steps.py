@@ -186,6 +186,15 @@ def test_a_fit_ends_promptly_when_its_value_is_noisy():
     assert max(np.abs(part).max() for part in grad) < 1e-9
 
 
+def test_a_fit_ends_promptly_when_some_variables_run_off():
+    """A point whose mean parallax is negative is best placed at infinity."""
+    parallax = np.random.default_rng(0).normal(0.1, 0.1, (2, 300))
+    solution = least_squares(lambda x: (1 + x[None] ** 2) ** -0.5 - parallax, np.full(300, 5.0))
+    least = np.sum((np.maximum(parallax.mean(axis=0), 0) - parallax) ** 2) / 2
+    assert solution.status == Status.STALLED and solution.stats.steps < 30
+    assert solution.value == pytest.approx(least, rel=1e-7)
+
+
 def test_a_fit_with_nothing_pinned_succeeds():
     def residual(poses):
         return fixed_misfit(poses[1:] - poses[:1] * np.array([[1, 1, 0]]), MEASURED)
