@@ -12,7 +12,7 @@ from jax import Array
 
 from .._linalg import loops, tree
 from .._linalg.control import count
-from .._linalg.precision import COARSE, HALF, ROUNDING
+from .._linalg.precision import HALF, ROUNDING
 from .._linalg.tree import Vector
 from .._loop.parts.domain import Domain
 from .._loop.review.entries import nudge
@@ -112,9 +112,8 @@ class Auditor(NamedTuple):
         nudges = nudge(site, wanted)
         gap = first_order_terms(site.reduced_grad, site.x) + first_order_terms(y, c)
         terms = jnp.abs(value) + first_order_terms(grad, x)
-        is_closed = gap <= eps**COARSE * terms + eps**HALF * first_order_terms(
-            nudges.response, site.x
-        )
+        # The error in x may be the root of this gap.
+        is_closed = gap <= eps**HALF * (terms + first_order_terms(nudges.response, site.x))
         is_closed |= gap + terms <= eps**ROUNDING * self.units.value
         return Balance(nudges.passed, is_closed, nudges.turns + 1)
 

@@ -176,6 +176,8 @@ class MultiplierStages(NamedTuple):
         goes_on = has_moved & (is_slow | (rounds.audits < MAX_AUDITS))
         is_early = is_suspect & ~self.penalties.is_stuck(schedule)
         is_infeasible = is_suspect & ~is_early & ~has_moved & (found.passed | found.runs_off)
+        # The square of a smaller violation is lost in the rounding of the other rows.
+        is_infeasible &= schedule.error > eps**HALF
         status = first_status(
             (goes_on | is_early, RUNNING),
             (is_infeasible, Status.INFEASIBLE),
