@@ -241,8 +241,8 @@ def test_a_linear_objective_on_a_ball_in_units_that_swamp_each_other(dtype):
         return trjax.minimize(price, start, args, bounds=(0, None), inequality=within_a_ball)
 
     sol = jax.vmap(solve)(*(a.astype(dtype) for a in (units, prices, rows, limits)))
-    assert np.mean(sol.success) >= 0.98
-    assert_allclose((sol.x / units)[sol.success], x[np.array(sol.success)], atol=eps**0.3)
+    assert np.all(sol.success)
+    assert_allclose(sol.x / units, x, atol=eps**0.3)
 
 
 def line_misfit(w, times, heights):

@@ -19,40 +19,61 @@ TIMES = 1.7e9 + 3600 * HOURS
 each_method = pytest.mark.parametrize("method", [*methods.MINIMISERS, *methods.FITTERS])
 
 
+@pytest.fixture
+def check(monkeypatch):
+    """No success may be false, and only an ill-conditioned design may fail.
+
+    Once the Hessian's scaled condition number is above 1/eps, a secant model or a matrix-free step
+    can't see the valley, and only the optimality test's few moves follow it.
+    """
+    designs, solve = [], methods.solve
+
+    def watched(name, value, residual, x0, args):
+        designs.append(args[0].astype(float))
+        return solve(name, value, residual, x0, args)
+
+    def check(family, method, dtype, seeds):
+        for seed, (success, is_right) in enumerate(tally.FAMILIES[family](method, dtype, seeds)):
+            condition = np.linalg.cond(designs[-1] / np.linalg.norm(designs[-1], axis=0))
+            assert is_right if success else condition > np.finfo(dtype).eps ** -0.5, (family, seed)
+
+    monkeypatch.setattr(methods, "solve", watched)
+    return check
+
+
 @each_method
 @DTYPES
-def test_regressions_with_known_answers(method, dtype):
-    floors = {"Ordinary regression": 12, "Redundant columns": 12, "Extreme units": 9}
-    for family, floor in (floors | {"Uncentred columns": 4, "Raw polynomial": 4}).items():
-        counts = tally.run(family, method, dtype, 12)
-        assert counts.false_successes == 0 and counts.true_successes >= floor, counts
+def test_regressions_with_known_answers(method, dtype, check):
+    assert tally.run("Redundant columns", method, dtype, 12).true_successes == 12
+    for family in ("Ordinary regression", "Extreme units", "Uncentred columns", "Raw polynomial"):
+        check(family, method, dtype, range(12))
 
 
 @pytest.mark.parametrize("method", ["Newton", "LBFGS"])
 @DTYPES
-def test_logistic_regressions(method, dtype):
-    counts = tally.run("Logistic, raw features", method, dtype, 12)
-    assert counts.false_successes == 0 and counts.true_successes >= 9, counts
+def test_logistic_regressions(method, dtype, check):
+    check("Logistic, raw features", method, dtype, range(12))
     for family in ("Logistic, separable", "Logistic, one pure category"):
         assert tally.run(family, method, dtype, 8).true_failures == 8
 
 
 @DTYPES
-def test_a_valley_among_many_variables(dtype):
-    counts = tally.run("Uncentred, among 200 variables", "GaussNewton, matrix-free", dtype, 32)
-    assert counts.false_successes == 0 and counts.true_successes >= 8, counts
+def test_a_valley_among_many_variables(dtype, check):
+    check("Uncentred, among 200 variables", "GaussNewton, matrix-free", dtype, range(32))
 
 
-def test_a_valley_that_only_the_point_itself_shows():
-    counts = tally.run("Uncentred, among 200 variables", "InteriorPoint", "float64", 8)
-    assert counts.false_successes == 0 and counts.true_successes > 0, counts
+def test_a_valley_that_only_the_point_itself_shows(check):
+    check("Uncentred, among 200 variables", "InteriorPoint", "float64", range(8))
 
 
 @pytest.mark.parametrize("method", ["AugmentedLagrangian with LBFGS", "QuadraticPenalty"])
 @DTYPES
 def test_a_stiff_penalty_hides_no_error_in_small_units(method, dtype):
-    counts = tally.run("Planted, in unlike units", method, dtype, 18)
-    assert counts.false_successes == 0 and counts.true_successes >= 3, counts
+    """These methods don't balance the variables, so they need succeed only in fairly like units."""
+    found = tally.FAMILIES["Planted, in unlike units"](method, dtype, range(18))
+    for seed, (success, is_right) in enumerate(found):
+        spread = 0.5 * np.random.default_rng(seed).uniform()  # The units are within eps^±spread.
+        assert is_right if success else spread > 0.15, seed
 
 
 @pytest.mark.parametrize("family", ["Maximum entropy", "Square roots above floors"])
