@@ -27,26 +27,26 @@ def accepts(step: Step, trial: Trial) -> Array:
     is_inside = (trial.violation <= step.run.funnel + step.rounding) | (
         step.run.phase == RESTORATION
     )
-    return is_inside & jnp.where(_is_f_type(step), has_fallen, is_nearer | is_lower)
+    return is_inside & jnp.where(_is_f_type(step, trial), has_fallen, is_nearer | is_lower)
 
 
 def narrowed(step: Step, trial: Trial, accepted: Array) -> Array:
     funnel = step.run.funnel
-    narrows = accepted & ~_is_f_type(step)
+    narrows = accepted & ~_is_f_type(step, trial)
     return jnp.where(narrows, funnel + _NARROWING * (trial.violation - funnel), funnel)
 
 
 def ratio(step: Step, trial: Trial) -> Array:
     """The actual gain over the predicted one, for the history."""
     nearing = (1 - trial.violation / step.violation) / trial.part
-    return jnp.where(_is_f_type(step), trial.fall / _promise(step, trial), nearing)
+    return jnp.where(_is_f_type(step, trial), trial.fall / _promise(step, trial), nearing)
 
 
-def _is_f_type(step: Step) -> Array:
-    """The switching condition: the step promises well more than meeting the constraints costs."""
+def _is_f_type(step: Step, trial: Trial) -> Array:
+    """The switching condition: the step promises θ², and well more than feasibility costs."""
     price = jnp.sum(jnp.abs(step.run.iterate.y * step.r))
-    is_escape = step.shifted.curvature < 0
-    return (-step.direction.slope > 2 * price) | is_escape | (step.run.phase == RESTORATION)
+    switches = (_promise(step, trial) >= step.violation**2) & (-step.direction.slope > 2 * price)
+    return switches | (step.shifted.curvature < 0) | (step.run.phase == RESTORATION)
 
 
 def _promise(step: Step, trial: Trial) -> Array:
