@@ -308,6 +308,9 @@ class InteriorStages(NamedTuple):
         )
         # What looked like a tail may be a valley, so a lower point is followed all the same.
         goes_on = has_fallen & ~has_strayed & ~runs_off & (passes.audits <= MAX_AUDITS)
+        # Where the model has seen a solution, stale units may be why the audit can't tell.
+        is_undecided = is_solved & ~is_lowest & ~runs_off & ~has_fallen
+        goes_on |= is_undecided & run.ending.is_skewed & (passes.audits == 1)
         return self._rescaled(passes, goes_on, x, goes_on)
 
 
