@@ -86,8 +86,8 @@ def is_stride(
 ) -> Array:
     """Whether a long step has kept its promise by the gradients, though it may have set no record.
 
-    That is so where a large constant hides the fall, as in a log-likelihood. If the slope is steeper
-    than at the start, x is instead falling into a cusp, as of a square root at its bound.
+    That is so where a large constant hides the fall, as in a log-likelihood. If the slope is
+    steeper than at the start, x is instead falling into a cusp, as of a square root at its bound.
     """
     is_short = is_unfelt(records, p, x, eps**ROUGH, 0.5 * eps**COARSE)
     return ~is_short & (ratio > 0.1) & (ratio < 3) & (slope <= records.first_slope)
