@@ -23,6 +23,7 @@ from ._models.secant.bfgs import BFGS
 from ._models.secant.limited_memory import LBFGS, LMBFGS, LSR1
 from ._operators.low_rank import LowRank
 from ._operators.penalty import Penalty
+from ._results.reason import Reason
 from ._results.status import Status
 from ._subproblem.base import Step, StepStats
 from ._subproblem.dense.dogleg import Dogleg
@@ -65,6 +66,7 @@ __all__ = [
     "Penalty",
     "PenaltyExact",
     "QuadraticPenalty",
+    "Reason",
     "RootSolution",
     "Snapshot",
     "Solution",

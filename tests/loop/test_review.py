@@ -5,14 +5,18 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.special
 
 from trjax._loop.parts.domain import Domain
+from trjax._loop.review.by_chords.verdict import review_by_chords
+from trjax._loop.review.by_model.verdict import review_by_model
+from trjax._loop.review.records import Past
 from trjax._loop.review.site import Site
-from trjax._loop.review.verdict import Past, review
 from trjax._models.objective import Conventions, Objective
 
 TAIL = np.array([1.0, 0, 0, -1])
+each_review = pytest.mark.parametrize("review", [review_by_chords, review_by_model])
 
 
 def on_the_tail(seed, distance):
@@ -37,8 +41,8 @@ def squares(x, design, response):
     return jnp.sum((design @ x[:4] - response) ** 2) + jnp.sum((x[4:] - 1) ** 2)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def reviewed(loss, x, *data):
+@functools.partial(jax.jit, static_argnums=0, static_argnames="review")
+def reviewed(loss, x, *data, review=review_by_chords):
     """As at the end of a solve from 0."""
     conventions = Conventions(None, "mixed", float(jnp.finfo(x.dtype).eps))
     objective = Objective(lambda x: (loss(x, *data), None), conventions)
@@ -47,14 +51,16 @@ def reviewed(loss, x, *data):
     return review(site, Past(start, 100, 0, loss(start, *data), yes), yes)
 
 
-def test_no_point_far_out_on_a_tail_passes():
+@each_review
+def test_no_point_far_out_on_a_tail_passes(review):
     for seed, distance in enumerate(np.geomspace(1e6, 1e14, 400)):
-        assert not reviewed(logistic, *on_the_tail(seed, distance)).passed, distance
+        assert not reviewed(logistic, *on_the_tail(seed, distance), review=review).passed, distance
 
 
-def test_rounding_is_no_reason_to_leap_along_a_tail():
+@each_review
+def test_rounding_is_no_reason_to_leap_along_a_tail(review):
     for seed, distance in enumerate(np.linspace(32, 38, 2000)):
-        found = reviewed(logistic, *on_the_tail(seed, distance))
+        found = reviewed(logistic, *on_the_tail(seed, distance), review=review)
         assert not found.passed and jnp.max(jnp.abs(found.point.x)) < 1e6, distance
 
 

@@ -39,6 +39,18 @@ def test_a_poor_start_does_not_end_on_a_plateau():
     assert_allclose(sol.x, [200, 0.5], 1e-12)
 
 
+def test_a_large_residual_converges():
+    """Brown and Dennis's problem, on which Gauss-Newton steps overshoot to the end."""
+    t = np.arange(1, 21) / 5
+
+    def residual(x):
+        return (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
+
+    sol = least_squares(residual, np.array([25.0, 5, -5, -1]))
+    assert sol.success
+    assert_allclose(sol.x, [-11.59444, 13.20363, -0.4034395, 0.2367789], 1e-5)
+
+
 def test_underdetermined_pytrees():
     def residual(p):
         return {"sum": jnp.sum(p["a"]) + p["b"] - 1, "product": p["a"][0, 0] * p["b"] - 2}

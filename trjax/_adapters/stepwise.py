@@ -17,8 +17,8 @@ from .._linalg.control import count
 from .._linalg.lanes import CHUNK, in_chunks
 from .._linalg.tree import Vector
 from .._loop.parts.domain import Domain
+from .._loop.review.records import MAX_DESCENTS
 from .._loop.review.stage import Origin, needs_review, review_run
-from .._loop.review.verdict import MAX_DESCENTS
 from .._loop.run import Run
 from .._loop.stored.state import FORMAT_VERSION, State, resume, store
 from .._loop.trust_region import Limits, TrustRegion

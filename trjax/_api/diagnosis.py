@@ -1,6 +1,6 @@
-"""Where the NaN or infinity is, in a solve that couldn't start."""
+"""The things at fault in a failed solve, by their paths in the user's trees."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from .._implicit.linear import frozen
+from .._inputs.variables.layout import Layout
 from .._linalg import tree, varying
 from .._linalg.control import count, when
 from .._linalg.tree import Vector
 from .._models.fits.sum_of_squares import SumOfSquares
+from .._results.reason import Reason
 from .._results.status import Status
 
 _CURE = (
@@ -20,6 +22,41 @@ _CURE = (
     "`jnp.where` that isn't taken. Give it a safe input and then mend the result, as in "
     "`jnp.where(d > 0, jnp.where(d > 0, d, 1) ** h, 0)`, or start elsewhere."
 )
+_MOST_FOUND = 10
+_OF_ROWS = (
+    Reason.CONFLICTING_CONSTRAINTS,
+    Reason.NO_MULTIPLIERS,
+    Reason.NO_ROOT,
+    Reason.NOT_VANISHED,
+)
+
+
+class Suspects(NamedTuple):
+    """Trees of flags."""
+
+    variables: Any
+    rows: dict[str, Any]
+    """For each function whose results may be at fault."""
+
+    def names(self, reason: Reason) -> list[str]:
+        trees = self.rows if reason in _OF_ROWS else {"x0": self.variables}
+        return [
+            _entry(name + jax.tree_util.keystr(path), np.asarray(leaf), int(index))
+            for name, flags in trees.items()
+            for path, leaf in jax.tree.leaves_with_path(flags)
+            for index in np.flatnonzero(leaf)[:_MOST_FOUND]
+        ]
+
+
+def as_flags(flags: Vector, layout: Layout) -> Any:
+    """In the user's tree, with one flag for both parts of a complex number."""
+    marks = layout.unpack([leaf.astype(layout.dtype) for leaf in flags], keep_rest=False)
+    return jax.tree.map(lambda mark: mark != 0, marks)
+
+
+def unsolved_entries(flags: list[Array], residual: Any) -> Any:
+    """The same for a residual, whose parts lie along the first axis of each leaf."""
+    return jax.tree.structure(residual).unflatten([jnp.any(leaf, axis=0) for leaf in flags])
 
 
 def spoilt_row(system: SumOfSquares, x: Vector, status: Array) -> Array | None:

@@ -14,12 +14,15 @@ from .._inputs.functions.constraints import Shapes, build_problem
 from .._inputs.options import Call, Setup
 from .._inputs.variables.layout import Layout
 from .._linalg import tree
+from .._linalg.precision import ROUGH
 from .._linalg.tree import Vector
 from .._loop.watch import Stats
 from .._models.objective import AbstractObjective
 from .._plan import choice
+from .._results.status import Status
 from .._solve.minimum import solve_minimum
-from .records import listening, records
+from .diagnosis import Suspects, as_flags
+from .records import listening, reason_of, records
 from .solution import Multipliers, Solution
 
 Kind = TypeVar("Kind", bound=AbstractObjective)
@@ -38,8 +41,13 @@ def solve(objective: Kind, call: Call, setup: Setup) -> tuple[Solution, Vector, 
     to_user = problem.objective.to_user
     constraints, multipliers = problem.all_constraints(), None
     violation: Array = jnp.zeros((), layout.dtype)
+    rows = {}
     if constraints is not None:
-        violation = jnp.max(constraints.violations(frozen(constraints.function(frozen(found.x)))))
+        violations = constraints.violations(frozen(constraints.function(frozen(found.x))))
+        violation = jnp.max(violations)
+        blame = jnp.where(status == int(Status.INFEASIBLE), violations, frozen(found.multipliers))
+        is_blamed = jnp.abs(blame) > layout.eps**ROUGH * tree.max_abs(blame)
+        rows = tree.unflatten(is_blamed, shapes)._asdict()
     if constraints is not None or box is not None:
         flat, stationarity = to_user((found.multipliers, lagrangian_gradient(problem, found)))
         multipliers = _unpack_multipliers(flat, shapes, box, found.x, stationarity, layout)
@@ -54,6 +62,8 @@ def solve(objective: Kind, call: Call, setup: Setup) -> tuple[Solution, Vector, 
         stats=stats,
         history=history,
         state=state,
+        reason=reason_of(result.finding, status, has_tolerance=request.limits.gtol is not None),
+        _suspects=Suspects(as_flags(result.finding.suspects, layout), rows),
     )
     return solution, found.x, cast(Kind, problem.objective)
 

@@ -20,7 +20,8 @@ from .._linalg.tree import Vector
 from .._loop.host.interrupts import waiting
 from .._loop.stored.state import State
 from .._loop.watch import History, Stats
-from .._results.status import Status
+from .._results.reason import Finding, Reason
+from .._results.status import Status, first_status
 from .._solve.request import Request, Result
 
 T = TypeVar("T")
@@ -63,6 +64,19 @@ def listening(request: Request, problem: Problem, layout: Layout) -> Request:
 
     listener = listener.begin(frozen((request, problem)), to_user)
     return request._replace(watch=request.watch._replace(listener=listener))
+
+
+def reason_of(finding: Finding, status: Array, *, has_tolerance: bool) -> Array:
+    """With a tolerance no other test is made, but for that of a gradient which the user gave."""
+    reason = finding.reason_for(status)
+    if not has_tolerance:
+        return reason
+    return first_status(
+        (status == int(Status.CONVERGED), Reason.WITHIN_TOLERANCE),
+        (reason == Reason.WRONG_GRADIENT, Reason.WRONG_GRADIENT),
+        (status == int(Status.STALLED), Reason.TOLERANCE_TOO_TIGHT),
+        otherwise=reason,
+    )
 
 
 def records(

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jaxtyping import ArrayLike, PyTree
 
 from .._constraints.problem import Problem
@@ -13,6 +14,7 @@ from .._inputs.mistakes.checks import as_scalar, require
 from .._inputs.mistakes.errors import explain_mistakes
 from .._inputs.options import Call, Options, Variables, as_watch, set_up
 from .._inputs.tracing.compiled import as_data
+from .._linalg import tree
 from .._loop.host.listener import Snapshot
 from .._loop.stored.state import State
 from .._models.fits.gauss_newton import GaussNewton
@@ -20,9 +22,9 @@ from .._models.fits.sum_of_squares import SumOfSquares
 from .._models.objective import Autodiff
 from .._plan import choice
 from .._solve.roots.solve import solve_root
-from .diagnosis import spoilt_row
+from .diagnosis import Suspects, spoilt_row, unsolved_entries
 from .outcome import one_more_value
-from .records import entry, listening, records, run
+from .records import entry, listening, reason_of, records, run
 from .solution import RootSolution
 
 
@@ -93,4 +95,11 @@ def _root(fit: Fit, tol: Any, call: Call) -> RootSolution:
     residual, aux = system.function(result.found.x)[1]
     x = layout.unpack(result.found.x)
     row = spoilt_row(system, result.found.x, status)
-    return RootSolution(x, residual, aux, status, one_more_value(stats), history, state, _row=row)
+    reason = reason_of(result.finding, status, has_tolerance=tol is not None)
+    parts = tree.unflatten(result.finding.suspects, jax.eval_shape(system.residual, request.x))
+    flags = unsolved_entries(parts, residual)
+    return RootSolution(
+        *(x, residual, aux, status, one_more_value(stats), history, state, row),
+        reason=reason,
+        _suspects=Suspects(None, {"residual": flags}),
+    )

@@ -1,17 +1,20 @@
 """What a solve returns."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
 from .._loop.stored.state import State
 from .._loop.watch import History, Stats
 from .._results.base import AbstractResult
-from .._results.status import NO_ROOT, NOT_VANISHED, RAN_OFF, Status
-from .diagnosis import locate
+from .._results.messages import describe
+from .._results.reason import Reason
+from .._results.status import Status, first_status
+from .diagnosis import Suspects, locate
 
 _SPELLINGS = {
     "fun": "`value`, or `residual` for a fit or a root",
@@ -30,15 +33,34 @@ _SPELLINGS = {
 
 
 class _AbstractSolution(AbstractResult):
+    reason: Array = eqx.field(default=None, kw_only=True)
+    _suspects: Suspects | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release lacks some fields."""
+        absent = {field.name: None for field in dataclasses.fields(self)}
+        vars(self).update({**absent, "reason": self._plain_reason(state["status"]), **state})
+
+    def _plain_reason(self, status: Array) -> Array:
+        return status
+
     def __getattr__(self, name: str) -> Any:
         hint = f" Use {_SPELLINGS[name]}." if name in _SPELLINGS else ""
         raise AttributeError(f"A `{type(self).__name__}` has no attribute `{name}`.{hint}")
 
     @property
     def message(self) -> str:
-        """The status in words, with what to try. Read it outside `jit`."""
-        is_spoilt = np.ndim(self.status) == 0 and bool(self.status == int(Status.NONFINITE))
-        return (is_spoilt and self._diagnosis()) or super().message
+        """The reason in words, with what is at fault and what to try. Read it outside `jit`."""
+        reason, names = np.asarray(self._reason()), []
+        if reason.ndim == 0 and reason == Reason.NONFINITE and (place := self._diagnosis()):
+            return place
+        if reason.ndim == 0 and self._suspects is not None:
+            names = self._suspects.names(Reason(reason))
+        leaves = jax.tree.leaves(eqx.filter(vars(self)["x"], eqx.is_inexact_array))
+        return describe(reason, names, any(np.finfo(leaf.dtype).bits < 64 for leaf in leaves))
+
+    def _reason(self) -> Array:
+        return self.status if self.reason is None else self.reason
 
     def _diagnosis(self) -> str | None:
         fields = vars(self)
@@ -76,6 +98,7 @@ class Solution(_AbstractSolution):
         multipliers: The `Multipliers`, or None for an unconstrained problem.
         violation: The most by which `x` misses any constraint.
         status: A `Status` code.
+        reason: A `Reason` code, for the test that ended the solve.
         stats: The work done in this call.
         history: The `History`, if one was asked for.
         state: Pass it back as `state=` to resume.
@@ -91,12 +114,6 @@ class Solution(_AbstractSolution):
     stats: Stats
     history: History | None
     state: State
-
-    def _reason(self) -> Array:
-        if self.state is None:
-            return self.status
-        ran_off = (self.status == int(Status.STALLED)) & self.state.progress.has_run_off
-        return jnp.where(ran_off, RAN_OFF, self.status)
 
     def _summary(self) -> dict[str, Any]:
         return {
@@ -137,6 +154,7 @@ class RootSolution(_AbstractSolution):
         residual: The function's result at `x`.
         aux: With `has_aux`, its second output.
         status: A `Status` code. `INFEASIBLE` is a local minimum of the residual that isn't zero.
+        reason: A `Reason` code, for the test that ended the solve.
         stats: The work done in this call.
         history: The `History` of half the squared residual, if one was asked for.
         state: Pass it back as `state=` to resume.
@@ -151,9 +169,12 @@ class RootSolution(_AbstractSolution):
     state: State
     _row: Array | None = None
 
-    def _reason(self) -> Array:
-        reason = jnp.where(self.status == int(Status.STALLED), NOT_VANISHED, self.status)
-        return jnp.where(self.status == int(Status.INFEASIBLE), NO_ROOT, reason)
+    def _plain_reason(self, status: Array) -> Array:
+        return first_status(
+            (status == int(Status.STALLED), Reason.NOT_VANISHED),
+            (status == int(Status.INFEASIBLE), Reason.NO_ROOT),
+            otherwise=status,
+        )
 
     def _summary(self) -> dict[str, Any]:
         return {"x": self.x, "residual": self.residual, "steps": self.stats.steps}

@@ -12,13 +12,18 @@ from jax import Array
 
 from .._linalg import loops, tree
 from .._linalg.control import count
-from .._linalg.precision import HALF, ROUNDING
+from .._linalg.precision import HALF, NOISE, ROUGH, ROUNDING, TIGHT
 from .._linalg.tree import Vector
 from .._loop.parts.domain import Domain
-from .._loop.review.entries import nudge
+from .._loop.review.by_chords.entries import nudge
+from .._loop.review.by_chords.verdict import review_by_chords
+from .._loop.review.by_model.verdict import review_by_model
+from .._loop.review.records import Past, Review
 from .._loop.review.site import Site
-from .._loop.review.verdict import Past, Review, review
 from .._models.objective import AbstractObjective, AbstractWrapper, Point
+from .._operators.base import AbstractOperator, Product
+from .._results.reason import Finding, Reason
+from .._results.status import first_status
 from .affine import AffineSet, OnAffineSet
 from .box import Box
 from .multipliers.methods import quadratic_terms
@@ -27,6 +32,8 @@ from .problem import Constraints
 
 MAX_AUDITS = 10
 """A solve that has been moved by so many audits has stalled."""
+_LOST = 1e-3
+"""A noise of this part of the value would hide the fall along a whole length of x."""
 
 
 class Conditions(NamedTuple):
@@ -60,6 +67,39 @@ class Balance(NamedTuple):
     evaluations: Array
 
 
+def last_word(
+    conditions: Conditions,
+    best: Judged,
+    units: Units,
+    start: Vector,
+    first_size: Array,
+    has_run_off: Array,
+) -> Finding:
+    """Why a solve has stalled, if it has. Multipliers that don't exist grow as x converges."""
+    (objective, constraints, box, _), (point, errors) = conditions, best
+    eps = objective.eps
+    c, _, pull = constraints.linearise(point.x)
+    unbalanced = tree.subtract(point.grad, pull(errors.multipliers))
+    is_feasible = tree.max_abs(constraints.violations(c) / units.constraints) <= eps**HALF
+    is_huge = tree.max_abs(errors.multipliers / units.multipliers) > eps**-ROUGH
+    first_size += eps**TIGHT * units.value
+    is_at_pole = (box or Domain()).is_at_pole(point, unbalanced, first_size, eps)
+    # However near x is to the constraint, the gap times such a slope is still the value's size.
+    size = jnp.abs(point.value) + first_size
+    is_steep = eps**ROUGH * first_order_terms(point.grad, point.x) > size
+    is_at_pole |= (
+        is_feasible & is_steep & (jnp.abs(tree.dot(errors.multipliers, c)) > eps**ROUGH * size)
+    )
+    reason = first_status(
+        (is_at_pole, Reason.POLE),
+        (has_run_off, Reason.RAN_OFF),
+        (is_huge & is_feasible, Reason.NO_MULTIPLIERS),
+        otherwise=Reason.NO_PROGRESS,
+    )
+    way = tree.where(is_at_pole, point.grad, tree.subtract(point.x, start))
+    return Finding.along(reason, way)
+
+
 class _Penalised(AbstractWrapper):
     """`share` times f, plus the terms of `AugmentedLagrangian`."""
 
@@ -76,6 +116,17 @@ class _Penalised(AbstractWrapper):
         # Even with no share, f keeps the search from points where it isn't finite.
         grad = tree.subtract(tree.scale(self.share, grad), pull(terms.multiplier))
         return Point(x, self.share * value + jnp.sum(terms.value + 0 * c), grad)
+
+    def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
+        constraints = self.conditions.constraints
+
+        def penalty(c: Array) -> Array:
+            terms = quadratic_terms(c, self.multipliers, self.softness, constraints.is_equality)
+            return jnp.sum(terms.value)
+
+        own = self.inner.second_derivative(x, as_matrix=False)
+        added = constraints.composed(penalty, self).second_derivative(x, as_matrix=False)
+        return Product(lambda v: tree.add_scaled(added.mv(v), self.share, own.mv(v)))
 
 
 class _Lagrangian(AbstractWrapper):
@@ -98,6 +149,8 @@ class Auditor(NamedTuple):
     effort: Array
     own_share: tree.Scalar = 1
     """As in `Past`."""
+    has_exact_model: bool = False
+    """As in `Plan`."""
 
     def balance(self, best: Judged, wanted: Array) -> Balance:
         """A max norm overlooks the variables in small units, and so does a stiff penalty.
@@ -148,17 +201,30 @@ class Auditor(NamedTuple):
             domain = self._domain(last.point.x)
             site = Site.at(objective, domain, last.point, self.extent, size(last.point.value))
             past = Past(self.start, self.effort, turn, last.point.value, ~no, self.own_share)
+            review = review_by_model if self.has_exact_model else review_by_chords
             found = review(site, past, last.has_descent)
             return found, turn + 1, evaluations + found.evaluations
 
-        no = jnp.zeros((), bool)
+        no, unknown = jnp.zeros((), bool), Finding.of(Reason.NO_PROGRESS, point.x)
         last, _, evaluations = loops.while_loop(
             lambda carry: carry[0].has_descent,
             advance,
-            (Review(no, no, no, wanted, no, first, count()), count(), count(1)),
+            (Review(unknown, wanted, no, first, count(), count(), no), count(), count(1)),
         )
         fall = (first.value - last.point.value) / tree.nonzero(size(first.value))
         return Audit(last, fall, size(first.value), evaluations)
+
+    def is_value_lost(self, point: Point, first_size: Array) -> Array:
+        """Whether its own rounding drowns the value, as far out on a ray, where terms cancel."""
+        objective, eps = self.conditions.objective, self.conditions.objective.eps
+        site = Site.at(objective, self._domain(point.x), point, self.extent, jnp.abs(point.value))
+        # A least value of 0 is all rounding too. That is excused, but not if x has made it large.
+        first_size /= jnp.maximum(tree.max_abs(objective.in_model_units(point.x)), 1) ** 2
+        terms = NOISE * first_order_terms(point.grad, point.x) + first_size
+        allowed = _LOST * jnp.abs(point.value) + NOISE * eps * terms
+        return (
+            site.value_noise(jnp.ones((), bool)) > allowed + eps ** (2 * TIGHT) * self.units.value
+        )
 
     def _domain(self, x: Vector) -> Domain:
         return (self.conditions.box or Domain()).near(

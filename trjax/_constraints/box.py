@@ -51,6 +51,14 @@ class Box(Sides, Domain):
             self.upper,
         )
 
+    def last_gain(self, x: Vector, grad: Vector) -> Array:
+        def gain(x: Array, grad: Array, lower: Array, upper: Array) -> Array:
+            room = jnp.where(grad > 0, x - lower, upper - x)
+            return jnp.where(room <= near, jnp.abs(grad * room), 0)
+
+        near = tree.eps(x) ** FINE * jnp.maximum(tree.max_abs(x), 1)
+        return tree.total(jax.tree.map(gain, x, grad, self.lower, self.upper))
+
     def first_caution(self, x: Vector) -> Vector:
         return jax.tree.map(lambda zero: zero.astype(jnp.int8), tree.full_like(x, BOLD))
 

@@ -65,14 +65,19 @@ def is_unbounded(
     x has outgrown its precision, and half as many digits are enough.
     """
     length = jnp.maximum(records.first_length, 1)
-    reference = jnp.maximum(jnp.abs(records.first_value), records.first_slope * length)
-    is_too_low = value * eps**2 < -jnp.maximum(reference, 1)
+    is_too_low = value * eps**2 < -jnp.maximum(first_size(records), 1)
     is_far = records.extent * eps > _FAR * length
     is_far |= has_stalled & (records.extent * eps**HALF > records.first_length)
     is_falling = (value < -jnp.abs(records.first_value)) & (slope > _STEEP * records.first_slope)
     # A steeper fall than the first slope explains may be that into a distant valley.
     is_steady = records.first_slope * records.extent > _STEEP**2 * (records.first_value - value)
     return is_too_low | (is_far & is_falling & is_steady)
+
+
+def first_size(records: Records) -> Array:
+    """Of the value at the start, or of the change that its slope suggests."""
+    length = jnp.maximum(records.first_length, 1)
+    return jnp.maximum(jnp.abs(records.first_value), records.first_slope * length)
 
 
 def is_creeping(records: Records, value: Array, length: Array, eps: float) -> Array:

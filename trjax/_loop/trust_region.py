@@ -40,6 +40,8 @@ class Plan(NamedTuple):
     stopping: AbstractStopping
     keeps_model: bool
     """Whether a model outlives a rejected step, which then repeats neither it nor `prepare`."""
+    has_exact_model: bool
+    """Whether the model is a small matrix with the true curvature, which can give a verdict."""
 
 
 class Limits(NamedTuple):
@@ -175,6 +177,10 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
         if escape is not None and run.second_order is not None:
             run = run.noting(earlier_effort=run.second_order.earlier_effort + step.iterations)
             run, has_settled = escape.after_try(run, step), has_settled & ~escape.was_settled
+        x, eps = self.objective.in_model_units(before.point.x), self.objective.eps
+        is_proof = self.plan.stopping.is_proof(before, stepper, step, x, eps)
+        if is_proof is not None:
+            run = run._replace(status=jnp.where(is_proof, int(Status.CONVERGED), run.status))
         return _Tries(run, (run.status == RUNNING) & ~run.accepted & ~has_settled)
 
     def conclude(self, model: _Model, tries: _Tries) -> Run:
@@ -243,6 +249,7 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
             cubic_term=outcome.reduction - outcome.change.integrated(),
             ratio=jnp.where(outcome.accepted, 1, outcome.ratio),
             accepted=outcome.accepted,
+            local=outcome.point.local,
         )
 
     def _tolerance(self, run: Run) -> tree.Scalar:

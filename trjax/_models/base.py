@@ -50,6 +50,8 @@ class Trial(NamedTuple):
     """The true reduction less the trapezoid rule's, or 0 where rounding could explain that."""
     ratio: Array
     accepted: Array
+    local: Any = None
+    """What the evaluation at the new point has kept for a model."""
 
 
 class AbstractMethod(eqx.Module):

@@ -20,7 +20,8 @@ class Newton(AbstractMethod):
 
     Before it reports convergence it looks for negative curvature, and follows any that it finds.
     Where its steps keep falling short, as on x⁴, it makes them up to three times as long within the
-    region, unless it projects onto bounds or searches along the step.
+    region, unless it projects onto bounds or searches along the step. On up to 24 variables a step
+    is slightly damped where the Hessian is only just indefinite, so that it follows no symmetry.
 
     Args:
         solver: The subproblem solver. The default is the exact step on a dense Hessian for up to 64

@@ -2,10 +2,11 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import dense, tree
+from .._linalg import dense, lapack, tree
 from .._linalg.tree import Vector
 from .base import AbstractOperator
 
@@ -15,6 +16,7 @@ class Factored(AbstractOperator):
 
     factor: Array
     residual: Array | None = None
+    is_triangular: bool = eqx.field(static=True, default=False)
 
     is_explicit: ClassVar[bool] = True
 
@@ -31,7 +33,11 @@ class Factored(AbstractOperator):
         return peaks * jnp.sqrt(jnp.sum((self.factor / peaks[None, :]) ** 2, axis=0))
 
     def scaled(self, factors: Vector) -> "Factored":
-        return Factored(self.factor * tree.flatten(factors)[None, :], self.residual)
+        factor = self.factor * tree.flatten(factors)[None, :]
+        return Factored(factor, self.residual, self.is_triangular)
+
+    def triangle(self) -> Array:
+        return self.factor if self.is_triangular else lapack.qr(self.factor, mode="r")
 
     def restricted(self, free: Vector, filler: tree.Scalar) -> "Factored":
         return Factored(jnp.where(tree.flatten(free)[None, :], self.factor, 0))

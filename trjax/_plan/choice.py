@@ -124,7 +124,7 @@ def _for_trust_region(problem: Problem, method: Method, request: Request, layout
         has_box=problem.box is not None and not outer.is_barrier,
         line_search=request.line_search,
     )
-    return Choice(problem, viewed, plan_rounds(outer, plan) if has_rounds else plan)
+    return Choice(problem, viewed, plan_rounds(outer, plan, tree.size(x)) if has_rounds else plan)
 
 
 def ready_solver(

@@ -10,7 +10,8 @@
 | The secant methods | `RatioRule`, with bold changes | `WorkingPrecision` |
 
 With `gtol` the stopping rule is `GradientTolerance`, in a round of a multiplier method it is
-`GradientReduction`, and `root` swaps in `Vanishing`.
+`GradientReduction`, and `root` swaps in `Vanishing`. A dense `Newton` or `GaussNewton` of up to
+`SWEEP_SIZE` variables is reviewed by its model, and any other by chords.
 """
 
 from .._constraints.multipliers.methods import AbstractMultiplierMethod
@@ -51,14 +52,15 @@ def plan_descent(
         stopping = _to_working_precision(method, solver, size, has_box)
     radius_rule = _radius_rule(method, solver, has_box, line_search)
     keeps_model = method.is_second_order or isinstance(solver, Gram)
-    return Plan(method, solver, radius_rule, stopping, keeps_model)
+    has_exact_model = method.knows_curvature and solver.needs_matrix and size <= SWEEP_SIZE
+    return Plan(method, solver, radius_rule, stopping, keeps_model, has_exact_model)
 
 
-def plan_rounds(outer: AbstractMultiplierMethod, inner: Plan) -> RoundsPlan:
+def plan_rounds(outer: AbstractMultiplierMethod, inner: Plan, size: int) -> RoundsPlan:
     """Newton's rounds are cheap to solve well, and then cut the error fast."""
     reduction, wanted_rate = (1e-4, 0.1) if inner.method.is_second_order else (1e-2, 0.5)
-    patience, period = inner.stopping.patience, inner.stopping.review_period
-    stopping = GradientReduction(patience, reduction, review_period=period)
+    period = inner.stopping.review_period if size <= SWEEP_SIZE else None
+    stopping = GradientReduction(inner.stopping.patience, reduction, review_period=period)
     return RoundsPlan(outer, inner._replace(stopping=stopping), wanted_rate)
 
 
@@ -86,5 +88,5 @@ def _to_working_precision(
         contraction=_CURVED_CONTRACTION if method.knows_curvature else 1,
         solves_exactly=method.knows_curvature and isinstance(solver, Spectral) and not has_box,
         # So many steps without an end cost far more than a survey of every direction.
-        review_period=100 + 10 * size if size <= SWEEP_SIZE else None,
+        review_period=100 + 10 * min(size, SWEEP_SIZE),
     )

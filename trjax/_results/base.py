@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from .status import REASONS, Status, describe
+from .messages import describe
+from .reason import Reason
+from .status import Status
 
 _MOST_SHOWN = 8
 
@@ -37,7 +39,7 @@ class AbstractResult(eqx.Module):
             if not np.all(self.success):
                 raise RuntimeError(self.message)
             return self
-        messages = [describe(np.asarray(reason)) for reason in REASONS]
+        messages = [describe(np.asarray(reason)) for reason in Reason]
         return eqx.branched_error_if(self, ~self.success, self._reason(), messages)
 
     def _reason(self) -> Array:

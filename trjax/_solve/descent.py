@@ -18,13 +18,15 @@ from .._linalg.control import count
 from .._linalg.tree import Vector
 from .._loop.driver import Stage, drive
 from .._loop.parts.domain import Domain
-from .._loop.review.stage import Origin, needs_review, review_run
-from .._loop.review.verdict import MAX_DESCENTS
+from .._loop.review.causes import find_obstacle
+from .._loop.review.records import MAX_DESCENTS
+from .._loop.review.stage import Origin, needs_review, review_run, site_of
 from .._loop.run import Run
 from .._loop.stored.state import check_state, resume, store
 from .._loop.trust_region import Plan, TrustRegion
 from .._loop.watch import Row
-from .._results.status import Status
+from .._results.reason import Finding, Reason
+from .._results.status import RUNNING, Status, first_status
 from .request import Request, Result, first_unit, start_point
 
 
@@ -36,6 +38,7 @@ class _Descent(NamedTuple):
     descents: Array
     has_moved: Array
     """Whether the last review has moved the run to a lower point."""
+    finding: Finding
 
     @property
     def status(self) -> Array:
@@ -54,13 +57,13 @@ def run_descent(problem: Problem, plan: Plan, affine: AffineSet | None, request:
         check_state(state, jax.eval_shape(store, run))
         run, _ = resume(first, run, state)
         run = run if request.radius is None else run._replace(radius=request.radius)
-    run, unit, *_ = _Stages(method, x).solve(run, unit)
+    run, unit, *_, finding = _Stages(method, x).solve(run, unit)
     point, log = run.point, run.log
     if affine is not None:  # The loop has seen only the projected gradient.
         point, log = problem.objective.in_unit(unit).first_order(point.x), log.evaluated()
     found = Optimum(*point[:3], jnp.zeros(0, point.value.dtype))
     active = ActiveSet(jnp.zeros(0, bool), jnp.ones((), bool))
-    return Result(found, active, run.status, log, store(run), unit)
+    return Result(found, active, run.status, log, store(run), unit, finding)
 
 
 class _Stages(NamedTuple):
@@ -69,10 +72,12 @@ class _Stages(NamedTuple):
     start: Vector
 
     def solve(self, run: Run, unit: Array | None) -> _Descent:
-        first = _Descent(run, unit, run.records.extent, count(), jnp.zeros((), bool))
+        unknown = Finding.of(Reason.NO_PROGRESS, self.start)
+        first = _Descent(run, unit, run.records.extent, count(), jnp.zeros((), bool), unknown)
         stages = [Stage(self._search)]
         if self.method.limits.gtol is None:
             stages.append(Stage(self._review, lambda last: needs_review(last.run), is_costly=True))
+            stages.append(Stage(self._explain, self._is_unexplained))
             if self.method.watch.is_on:
                 stages.append(Stage(self._report_move, lambda last: last.has_moved))
             if unit is None and run.memory is not None:
@@ -84,12 +89,27 @@ class _Stages(NamedTuple):
     def _search(self, last: _Descent) -> _Descent:
         run = self.method.in_unit(last.unit).finish(last.run)
         extent = jnp.maximum(last.extent, run.records.extent)
-        return last._replace(run=run, extent=extent, has_moved=jnp.zeros((), bool))
+        # This holds only if the loop itself has found the solution.
+        proof = last.finding._replace(reason=count(Reason.NEWTON_STEP))
+        return last._replace(run=run, extent=extent, has_moved=jnp.zeros((), bool), finding=proof)
 
     def _review(self, last: _Descent) -> _Descent:
         origin = Origin(self.start, last.extent, last.descents)
-        run, has_moved = review_run(self.method.in_unit(last.unit), last.run, origin)
-        return last._replace(run=run, descents=last.descents + has_moved, has_moved=has_moved)
+        run, has_moved, finding = review_run(self.method.in_unit(last.unit), last.run, origin)
+        return _Descent(run, last.unit, last.extent, last.descents + has_moved, has_moved, finding)
+
+    def _is_unexplained(self, last: _Descent) -> Array:
+        is_stuck = needs_review(last.run) & ~last.has_moved
+        return is_stuck & (last.finding.reason == Reason.NO_PROGRESS)
+
+    def _explain(self, last: _Descent) -> _Descent:
+        """A solve that is only slow ends here if a kink holds it, as it would crawl for ever."""
+        run = last.run
+        site = site_of(self.method.in_unit(last.unit), run, last.extent)
+        finding, evaluations = find_obstacle(site, run.status != RUNNING)
+        status = first_status((finding.reason == Reason.KINK, Status.STALLED), otherwise=run.status)
+        run = run._replace(log=run.log.evaluated(evaluations), status=status)
+        return last._replace(run=run, finding=finding)
 
     def _report_move(self, last: _Descent) -> _Descent:
         run, objective = last.run, self.method.objective.in_unit(last.unit)

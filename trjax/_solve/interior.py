@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._constraints.audit import Conditions, last_word
 from .._constraints.interior.iterate import POLISH
 from .._constraints.interior.newton.forms import Form
 from .._constraints.interior.passes import InteriorStages, Passes, Start
@@ -25,11 +26,13 @@ from .._linalg import tree
 from .._linalg.control import count
 from .._linalg.precision import TIGHT
 from .._linalg.tree import Vector
+from .._loop.records import first_size
 from .._loop.run import SecondOrder
 from .._loop.stored.extended import EXTENDED_VERSION, ExtendedState, as_plain, extend, unpack
 from .._loop.stored.state import FORMAT_VERSION, Progress, State, check_state
 from .._loop.trust_region import FIRST_FORCING
 from .._loop.watch import Row
+from .._results.reason import Finding, Reason
 from .._results.status import RUNNING, Status
 from .request import Request, Result, first_unit, start_point
 
@@ -64,7 +67,14 @@ def run_interior(problem: Problem, form: Form, request: Request) -> Result:
     is_extended = state is None or isinstance(state, ExtendedState)
     state = _plain_state(program, passes, like)
     state = _extended_state(state, program, passes) if is_extended else state
-    return Result(found, ActiveSet(*active, form=form), run.status, log, state, unit)
+    conditions = Conditions(program.objective, program.constraints, program.as_box(), None)
+    size = first_size(run.records)
+    finding = last_word(conditions, run.best, run.units, passes.first_x, size, passes.has_run_off)
+    is_proven = (run.status == int(Status.CONVERGED)) & run.ending.is_proven
+    is_proven &= finding.reason != Reason.POLE
+    reason = jnp.where(is_proven, Reason.NEWTON_STEP, finding.reason)
+    finding = Finding(reason, tree.unflatten(finding.suspects, like))
+    return Result(found, ActiveSet(*active, form=form), run.status, log, state, unit, finding)
 
 
 def _plain_state(program: Program, passes: Passes, like: Vector) -> State:

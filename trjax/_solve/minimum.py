@@ -1,13 +1,23 @@
 """One minimisation: through the stages of its plan, and back as a function of the problem."""
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 
 from .._constraints.affine import AffineSet
 from .._constraints.problem import Problem
 from .._implicit.linear import frozen
 from .._implicit.minimizer import ActiveSet, differentiable_optimum, lagrangian_gradient, with_start
 from .._linalg import tree
+from .._linalg.control import count, when
+from .._linalg.precision import ROUGH
+from .._loop.parts.domain import Domain
+from .._loop.review.causes import find_wrong_entry
+from .._loop.review.site import Site
 from .._loop.trust_region import Plan
+from .._loop.watch import Log
+from .._models.objective import Objective, Point
+from .._results.reason import Finding, Reason
 from .._results.status import Status, first_status
 from .descent import run_descent
 from .interior import InteriorPlan, run_interior
@@ -22,7 +32,8 @@ def solve_minimum(problem: Problem, plan: AnyPlan, request: Request, viewed: Pro
 
     `viewed` is the same problem with the Hessian that the plan's method takes.
     """
-    result = _run(*frozen((viewed, plan, request.resumed())))
+    viewed, plan, request = frozen((viewed, plan, request.resumed()))
+    result = _with_cause(_run(viewed, plan, request), viewed, request.limits.gtol is None)
     success, found = result.status == int(Status.CONVERGED), result.found
     forgotten = with_start(request.x, tree.zeros_like(found), success)
     found = differentiable_optimum(problem.in_unit(result.unit), found, result.active, success)
@@ -46,6 +57,33 @@ def _run(problem: Problem, plan: AnyPlan, request: Request) -> Result:
     return result._replace(
         active=active._replace(preconditioner=solver.derivative_preconditioner())
     )
+
+
+def _with_cause(result: Result, problem: Problem, is_default: bool) -> Result:
+    """With the variables that grow without bound, or a check of the gradient that the user gave."""
+    objective, x = problem.objective, result.found.x
+    sizes = jax.tree.map(jnp.abs, objective.in_model_units(x))
+    largest = tree.max_abs(sizes)
+    is_large = jax.tree.map(lambda size: size > objective.eps**ROUGH * largest, sizes)
+    suspects = tree.where(result.status == int(Status.UNBOUNDED), is_large, result.finding.suspects)
+    is_void = (result.finding.reason == Reason.POLE) & (result.status == int(Status.CONVERGED))
+    status = jnp.where(is_void & is_default, int(Status.STALLED), result.status)
+    result = result._replace(finding=result.finding._replace(suspects=suspects), status=status)
+    if not isinstance(objective, Objective) or objective.grad is None:
+        return result
+
+    is_solved = (result.status == int(Status.CONVERGED)) & is_default
+
+    def check(known: tuple[Finding, Array, Log]) -> tuple[Finding, Array, Log]:
+        point, domain = Point(*result.found[:3]), problem.box or Domain()
+        site = Site.at(objective, domain, point, largest, jnp.abs(point.value))
+        finding, evaluations = find_wrong_entry(site, is_solved)
+        is_wrong, stalled = finding.reason == Reason.WRONG_GRADIENT, count(Status.STALLED)
+        return *tree.where(is_wrong, (finding, stalled), known[:2]), known[2].evaluated(evaluations)
+
+    is_due = is_solved | (result.status == int(Status.STALLED))
+    finding, status, log = when(is_due, check, (result.finding, result.status, result.log))
+    return result._replace(finding=finding, status=status, log=log)
 
 
 def _with_linear_multipliers(result: Result, problem: Problem, affine: AffineSet) -> Result:

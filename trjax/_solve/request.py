@@ -18,6 +18,7 @@ from .._loop.trust_region import Limits
 from .._loop.watch import Log, Watch
 from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective
+from .._results.reason import Finding
 
 Method = AbstractMethod | AbstractMultiplierMethod
 
@@ -50,6 +51,7 @@ class Result(NamedTuple):
     state: State
     unit: Array | None
     """Of the residual, for a sum of squares. The values, slopes and multipliers follow it."""
+    finding: Finding
 
 
 def start_point(problem: Problem, affine: AffineSet | None, request: Request) -> Vector:

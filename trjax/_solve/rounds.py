@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._constraints.affine import AffineSet
-from .._constraints.audit import Conditions
+from .._constraints.audit import Conditions, last_word
 from .._constraints.multipliers.methods import AbstractMultiplierMethod
 from .._constraints.multipliers.rounds import MultiplierStages, Rounds
 from .._constraints.multipliers.schedule import Penalties
@@ -56,7 +56,10 @@ def run_rounds(
     best, schedule = rounds.best, rounds.schedule
     active = ActiveSet(*active_constraints(constraints, best, schedule.units, inner.objective.eps))
     found = Optimum(*best.point[:3], best.errors.multipliers)
-    return Result(found, active, rounds.status, rounds.run.log, store(rounds.run, schedule), unit)
+    run = rounds.run
+    units = schedule.units
+    finding = last_word(penalties.conditions, best, units, x, units.value, run.has_run_off)
+    return Result(found, active, rounds.status, run.log, store(run, schedule), unit, finding)
 
 
 def _resumed(first: Rounds, penalties: Penalties, inner: TrustRegion, given: State) -> Rounds:

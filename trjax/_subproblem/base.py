@@ -14,7 +14,8 @@ from .._linalg.krylov.curvature import Curvature
 from .._linalg.tree import Vector
 from .._operators.base import AbstractOperator
 from .._results.base import AbstractResult
-from .._results.status import Status, describe, first_status
+from .._results.messages import describe
+from .._results.status import Status, first_status
 
 _STEP_MESSAGES = {
     Status.MAX_STEPS: (
@@ -132,6 +133,10 @@ class AbstractSolver(eqx.Module):
     def is_exact(self) -> bool:
         """Whether the step meets the optimality conditions, from which its derivatives come."""
         return False
+
+    def least_curvature(self, work: Any) -> tree.Scalar:
+        """The least eigenvalue if the solver has it, to half of its digits. Otherwise 0."""
+        return 0.0
 
     def is_direct(self) -> bool:
         """Whether it solves the subproblem in full, rather than improving a step bit by bit."""

@@ -5,7 +5,7 @@ from collections import Counter
 
 from benchmarks.harness import command, jsonl
 from benchmarks.harness.markdown import table
-from benchmarks.problems.reliability import tally
+from benchmarks.problems.reliability import curves, tally
 from benchmarks.problems.reliability.tally import Tally
 
 _COLUMNS = ("true_successes", "false_successes", "false_failures", "true_failures")
@@ -37,6 +37,13 @@ def main() -> None:
             _summary(rows, "family"),
             _summary(rows, "solver"),
         )
+        if not options.report:
+            seeds = 5 * options.seeds
+            counts = [[name, *worker.call(curves.best_fits, name, seeds)] for name in curves.CURVES]
+            command.print_sections(
+                f"How often the best fit is reached, of {2 * seeds} from ones and from far away.",
+                table(["Curve", "trjax", "SciPy's `lm`", "SciPy's `trf`"], counts),
+            )
 
 
 def _summary(rows: list[Tally], key: str) -> str:

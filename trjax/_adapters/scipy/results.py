@@ -9,7 +9,8 @@ import numpy as np
 import scipy.optimize
 from jax.core import Tracer
 
-from ..._results.status import Status, describe
+from ..._results.messages import describe
+from ..._results.status import Status
 
 _REWORDED = {
     Status.MAX_STEPS: "The limit on iterations or evaluations came first. Raise it.",

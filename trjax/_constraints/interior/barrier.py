@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import tree
-from .iterate import BARRIER, RESTORATION, Region, Run, Stagnation, complementarity
+from .iterate import BARRIER, RESTORATION, Region, Run, Stagnation, complementarity, violation
 from .newton.directions import Aim, Direction
 from .newton.model import Model
 from .trial import Step, Trial
@@ -20,7 +20,7 @@ _CORRECTED_REACH = 0.2
 _GROWTH, _LEAST_KEPT = 8, 0.1
 """The radius beside a whole step, and the least part of it that is kept after any other."""
 _CRAWLING = 0.01
-"""A step crawls if it is so small a part of its direction, and takes no more off the violation."""
+"""A step crawls if it takes no more than this part off the violation, even to first order."""
 
 
 def aim_of_corrector(model: Model, run: Run, aim: Aim, predictor: Direction, r: Array) -> Aim:
@@ -69,8 +69,11 @@ def after_search(step: Step, trial: Trial, accepted: Array, is_whole: Array) -> 
         last_length=length / size,
         was_binding=(shift > 0) | ~is_whole | (length > 0.5 * _LEAST_KEPT * radius),
     )
-    crawls = accepted & (step.violation > step.rounding) & (trial.part < _CRAWLING)
-    crawls &= trial.violation > (1 - _CRAWLING) * step.violation
+    change = step.model.jacobian.mv(step.direction.x) - step.model.program.on_rows(
+        step.direction.slacks
+    )
+    left = jnp.minimum(violation(step.r + trial.part * change), trial.violation)
+    crawls = accepted & (step.violation > step.rounding) & (left > (1 - _CRAWLING) * step.violation)
     idle, crawl, _, best_score = run.stagnation
     stagnation = Stagnation(
         idle=jnp.where(accepted & has_gained(step, trial), 0, idle + 2 - accepted),

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._linalg import loops, tree
-from ..._linalg.control import count
-from ..._linalg.precision import FINE, HALF, ROUGH, ROUNDING, TIGHT
+from ..._linalg.control import count, when
+from ..._linalg.precision import FINE, HALF, NOISE, ROUGH, ROUNDING, TIGHT
 from .barrier import BLOCKED
 from .iterate import POLISH, violation
 from .newton.forms import Matrix, entrywise
@@ -18,6 +18,8 @@ from .trial import Step, Trial
 _REFINEMENTS, _VANISHED = 12, 1e-4
 """So many refinements must leave less than this part of any one entry of a scrambled error."""
 _SKEWED = 100
+_LONG = 0.1
+"""A length that counts beside the size of x."""
 _HORIZON = 1000
 """A way that meets a bound within so many steps is no tail."""
 
@@ -58,9 +60,42 @@ def leads_outwards(step: Step, trial: Trial, origin: Array) -> Array:
     move, way = (tree.normalize(v)[0] for v in (new_x - x, x - origin))
     goes_on = (trial.length > program.eps**ROUGH) & (tree.dot(move, way) > 0.9)
     goes_on &= step.aim.polishes & (tree.dot(move, x) > 0)
+    goes_on &= tree.max_abs(program.objective.in_model_units(x)) > _LONG * step.run.records.extent
     if program.box is None:
         return goes_on
     return goes_on & ~jnp.any(program.distances(x) < -_HORIZON * program.inward(new_x - x))
+
+
+def is_on_ray(step: Step, trial: Trial) -> Array:
+    """Whether the direction falls in a straight line, within the constraints, as far as shows.
+
+    Along such a ray the value of a quadratic grows as x, and its rounding error as x². So x would
+    never get far enough for `is_unbounded`, and where it stopped any gradient would look small.
+    """
+    model, (x, value, _, _), d = step.model, trial.iterate.point, step.direction.x
+    program, eps, length = model.program, model.program.eps, tree.max_abs(d)
+    hessian, sizes = model.system.hessian, jnp.abs(d)
+    slope, blur = (
+        -tree.dot(model.grad, d),
+        eps * tree.dot(sizes, entrywise(jnp.abs, hessian).mv(sizes)),
+    )
+    is_likely = (length > _LONG * tree.max_abs(model.sizes)) & (
+        tree.dot(d, hessian.mv(d)) <= NOISE * blur
+    )
+    is_likely &= slope > NOISE * eps * tree.dot(model.yardsticks.gradient, sizes)
+    is_likely &= jnp.all(step.direction.slacks >= -(eps**ROUGH) * length)
+
+    def look(_: Array) -> Array:
+        far = jnp.clip(slope / (NOISE**2 * blur), 1, tree.max_abs(model.sizes) / (eps * length))
+        end = program.clip(x + far * model.yardsticks.lengths * d)
+        fall = (value - program.objective.evaluate(end).value) / step.run.units.value
+        # A valley that is only too flat for the model to see can't fall by more than its value.
+        least = jnp.maximum(0.5 * far * slope, 2 * jnp.abs(value) / step.run.units.value)
+        misses = program.constraints.violations(program.constraints.function(end))
+        terms = far * entrywise(jnp.abs, model.jacobian).mv(sizes + eps**ROUGH * length)
+        return (fall > least) & jnp.all(misses <= eps**HALF * terms * step.run.units.constraints)
+
+    return when(is_likely, look, jnp.zeros((), bool))
 
 
 def is_skewed(step: Step) -> Array:
@@ -91,6 +126,19 @@ def is_dual_infeasible(step: Step) -> Array:
     rounding = tree.dot(x, eps**TIGHT * pulls + eps**HALF * bends)
     terms = jnp.abs(value) / step.run.units.value + tree.dot(jnp.abs(model.grad), x)
     return gap > rounding + eps**ROUGH * terms
+
+
+def is_inflated(step: Step) -> Array:
+    """Whether the objective's slopes are small beside both their unit and the multipliers' terms.
+
+    Dependent rows leave their multipliers free, and large ones would excuse any slope.
+    """
+    model = step.model
+    own = tree.max_abs(
+        jnp.abs(model.grad) + entrywise(jnp.abs, model.system.hessian).mv(model.sizes)
+    )
+    pulls = entrywise(jnp.abs, model.jacobian).transposed().mv(jnp.abs(step.run.iterate.y))
+    return (own > 0) & (own < model.program.eps**ROUGH * jnp.minimum(tree.max_abs(pulls), 1))
 
 
 def misses_equalities(step: Step) -> Array:

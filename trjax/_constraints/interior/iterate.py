@@ -91,7 +91,7 @@ class Stagnation(NamedTuple):
     idle: Array
     """Steps in a row that have changed nothing beyond rounding. A failed search counts as two."""
     crawl: Array
-    """Steps in a row that were cut very short, and barely lowered the violation."""
+    """Steps in a row that have barely lowered the violation."""
     was_blocked: Array
     """Whether a side cut the last direction short."""
     best_score: Array
@@ -109,6 +109,8 @@ class Ending(NamedTuple):
     """The variables are in such unlike units that the measures of error mean little."""
     is_dual_infeasible: Array
     """In terms that no unit affects, the Lagrangian's gradient is far from negligible."""
+    is_inflated: Array
+    """Multipliers that cancel have kept the size that they had at a far start."""
     is_proven: Array
     """The model curves upwards, beyond all rounding, in every direction that is open."""
     stiffness: Array

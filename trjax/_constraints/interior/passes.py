@@ -9,18 +9,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._defaults.sizes import SWEEP_SIZE
 from ..._linalg import tree
 from ..._linalg.control import count
 from ..._linalg.precision import COARSE, HALF, ROUGH
 from ..._loop.driver import Stage, drive
 from ..._loop.loop import search
-from ..._loop.records import first_records
+from ..._loop.records import first_records, first_size
 from ..._loop.trust_region import Limits
 from ..._loop.watch import Log, Row, Watch
 from ..._models.objective import Point
 from ..._results.status import RUNNING, Status, first_status
 from ..audit import MAX_AUDITS, Auditor, Conditions
-from ..box import Box
 from ..optimality import Errors, Judged, Units
 from .iterate import (
     BARRIER,
@@ -176,7 +176,7 @@ class InteriorStages(NamedTuple):
             stagnation=Stagnation(count(), count(), no, zero + jnp.inf),
             records=first_records(point.value, *scales),
             best=iterate.judged,
-            ending=Ending(no, no, no, no, no, no, 0 * y),
+            ending=Ending(no, no, no, no, no, no, no, 0 * y),
             tries_made=count(),
             log=log,
             status=count(RUNNING),
@@ -190,6 +190,9 @@ class InteriorStages(NamedTuple):
             self.program.constraints.function(x),
             last.log.is_empty,
         )
+        is_cold = is_first & ~start.opening.is_warm
+        length = jnp.maximum(start.units.length, is_cold * _distance(self.program, x))
+        start = start._replace(units=start.units._replace(length=length))
         row = Row.at(x, *objective.to_user((point.value, tree.max_abs(point.grad))))
         run = self._new_run(start, point, c, self.watch.note(last.log, row, is_first).evaluated())
         is_finite = jnp.isfinite(point.value + jnp.sum(c) + jnp.sum(0 * x * point.grad))
@@ -202,7 +205,7 @@ class InteriorStages(NamedTuple):
         kept = last.records._replace(value=point.value, idle=count(), age=count()), last.best
         records, best = tree.where(is_first, (run.records, run.best), kept)
         run = run._replace(records=records, best=best, status=status)
-        return passes._replace(run=run, is_starting=jnp.zeros((), bool))
+        return passes._replace(run=run, start=start, is_starting=jnp.zeros((), bool))
 
     def _search(self, passes: Passes) -> Passes:
         rescalings = passes.rescalings
@@ -227,12 +230,12 @@ class InteriorStages(NamedTuple):
         # In skewed units, small errors don't show a solution, and large ones don't show a dead end.
         is_close = run.best.errors.are_small(self.program.eps) & ~ending.is_slow
         has_claim = (is_solved | (is_stalled & is_close)) & (self.limits.gtol is None)
-        is_doubtful = (
-            has_claim & ending.is_skewed & ((passes.rescalings == 0) | ending.is_dual_infeasible)
-        )
+        is_suspect = ending.is_skewed & ((passes.rescalings == 0) | ending.is_dual_infeasible)
+        is_doubtful = has_claim & (is_suspect | ending.is_inflated)
         is_stuck = is_stalled & ~is_close & ~ending.is_tail
         rescales = (is_doubtful | is_stuck) & (passes.rescalings < _MAX_RESCALINGS)
-        passes = self._rescaled(passes, rescales, run.best.point.x, is_doubtful)
+        polishes = is_doubtful & ~ending.is_inflated
+        passes = self._rescaled(passes, rescales, run.best.point.x, is_doubtful, polishes)
         # A claim that stays doubtful is no success, and no audit may make it one.
         void = passes.run.best._replace(errors=Errors.unknown(run.best.errors.multipliers))
         void = passes.run._replace(best=void, status=count(int(Status.STALLED)))
@@ -248,7 +251,9 @@ class InteriorStages(NamedTuple):
         run = passes.run._replace(best=tree.where(is_infeasible, nearest, passes.run.best))
         return passes._replace(run=run, has_kicked=passes.has_kicked | kicks)
 
-    def _rescaled(self, passes: Passes, wanted: Array, x: Array, polishes: Array) -> Passes:
+    def _rescaled(
+        self, passes: Passes, wanted: Array, x: Array, is_doubtful: Array, polishes: Array
+    ) -> Passes:
         """Ask for a pass from x that measures its units anew, and balances the variables."""
         run, cold = passes.run, Start.cold(self.program, x)
         opening = cold.opening._replace(
@@ -256,8 +261,8 @@ class InteriorStages(NamedTuple):
         )
         cold = cold._replace(units=run.units, column_scale=run.column_scale, opening=opening)
         start = tree.where(polishes, cold.warm(run.best.errors.multipliers, None), cold)
-        # The polish must replace the best point, whose errors were measured in the old units.
-        score = jnp.where(wanted & polishes, jnp.inf, run.best.errors.score)
+        # It must replace a doubtful best point, whose errors were measured in the old units.
+        score = jnp.where(wanted & is_doubtful, jnp.inf, run.best.errors.score)
         best = run.best._replace(errors=run.best.errors._replace(score=score))
         passes = passes._replace(run=run._replace(best=best), rescalings=passes.rescalings + wanted)
         return passes.restarted(wanted, start)
@@ -271,7 +276,7 @@ class InteriorStages(NamedTuple):
         """The default optimality test, on the augmented Lagrangian at the best point."""
         run, program, eps, stats = passes.run, self.program, self.program.eps, passes.run.log.stats
         (point, errors), is_solved = run.best, run.status == int(Status.CONVERGED)
-        box = None if run.box is None else Box(*program.on_variables(run.box))
+        box = run.view(program).as_box()
         extent = jnp.maximum(run.records.extent, run.units.length)
         softness, y = (
             jnp.full_like(extent, max(eps**COARSE, _LEAST_SOFTNESS * eps)),
@@ -285,6 +290,7 @@ class InteriorStages(NamedTuple):
             caution=None,
             effort=stats.grad_evals + stats.hvp_evals,
             own_share=jnp.where(is_solved, softness, 1),
+            has_exact_model=program.size <= SWEEP_SIZE,
         )
         audit = auditor.descend(point, y, softness, jnp.zeros((), bool), self._needs_audit(passes))
         x, has_fallen = audit.last.point.x, audit.fall > eps**HALF
@@ -298,6 +304,7 @@ class InteriorStages(NamedTuple):
         has_strayed = is_solved & has_fallen & (price > audit.fall * audit.size)
         runs_off = audit.last.runs_off & ~has_strayed
         is_lowest = has_strayed | (audit.last.is_lowest & ~runs_off & ~has_fallen)
+        is_lowest &= ~auditor.is_value_lost(point, first_size(run.records))
         status = first_status(
             (is_lowest & ~run.ending.is_tail, Status.CONVERGED), otherwise=int(Status.STALLED)
         )
@@ -311,7 +318,15 @@ class InteriorStages(NamedTuple):
         # Where the model has seen a solution, stale units may be why the audit can't tell.
         is_undecided = is_solved & ~is_lowest & ~runs_off & ~has_fallen
         goes_on |= is_undecided & run.ending.is_skewed & (passes.audits == 1)
-        return self._rescaled(passes, goes_on, x, goes_on)
+        return self._rescaled(passes, goes_on, x, goes_on, goes_on)
+
+
+def _distance(program: Program, x: Array) -> Array:
+    """From the constraints, roughly, and at most 1. A start near 0 says less of the size of x."""
+    c, _, pull = program.constraints.linearise(x)
+    misses, size = tree.normalize(program.constraints.violations(c) * jnp.sign(c))
+    slope = tree.norm(program.objective.rescale(pull(misses)))
+    return jnp.where(size > 0, jnp.fmin(size / slope, 1), 0)
 
 
 def _pushed(program: Program, start: Start) -> Array:

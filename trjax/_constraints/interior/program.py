@@ -15,6 +15,7 @@ from ..._linalg import tree
 from ..._linalg.tree import Vector
 from ..._models.objective import AbstractObjective, Conventions, Point
 from ..._operators.base import AbstractOperator, Product
+from ..box import Box
 from ..optimality import Units
 from ..problem import Constraints, Problem
 
@@ -76,6 +77,9 @@ class Program(NamedTuple):
         own = self.objective.second_derivative(x, as_matrix=False)
         bending = self.constraints.weighted(y, self.objective).second_derivative(x, as_matrix=False)
         return lambda v: share * own.mv(v) - bending.mv(v)
+
+    def as_box(self) -> Box | None:
+        return None if self.box is None else Box(*self.on_variables(self.box))
 
     def is_fixed(self) -> Array:
         if self.box is None:

@@ -51,11 +51,11 @@ def switched(program: Program, run: Run) -> Run:
     )
 
 
-def is_at_minimum(step: Step) -> Array:
+def is_at_minimum(step: Step, trial: Trial) -> Array:
     """Whether the step promises next to nothing of ‖r‖², and λ isn't what held it back."""
     run, model, shifted, aim, direction, r = step
     eps, squares = model.program.eps, tree.dot(r, r) / run.restoration.softness
     promised = jnp.abs(direction.slope) + aim.mu * len(direction.slacks)
     held_back = shifted.factored.shift * tree.max_abs(direction.x / model.yardsticks.gradient)
-    is_level = (promised <= eps**FINE * squares) & (held_back <= eps**COARSE)
+    is_level = (promised <= eps**FINE * squares + trial.noise) & (held_back <= eps**COARSE)
     return (run.phase == RESTORATION) & shifted.is_convex & is_level & jnp.isfinite(squares)

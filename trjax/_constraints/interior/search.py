@@ -155,6 +155,7 @@ class InteriorSearch(AbstractSearch[Run, _Model, _Tries]):
                 is_tail=(run.status == int(Status.STALLED)) & leads_outwards,
                 is_skewed=is_skewed,
                 is_dual_infeasible=evidence.is_dual_infeasible(step),
+                is_inflated=evidence.is_inflated(step),
                 is_proven=evidence.is_proven(step, trial, is_solved) if needs_proof else is_solved,
                 stiffness=step.model.system.stiffness(step.shifted.factored),
             )

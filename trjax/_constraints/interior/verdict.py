@@ -7,7 +7,7 @@ from ..._linalg import tree
 from ..._linalg.precision import COARSE, FINE, HALF, ROUGH, ROUNDING
 from ..._loop.records import is_unbounded
 from ..._results.status import RUNNING, Status, first_status
-from . import barrier, restoration
+from . import barrier, evidence, restoration
 from .iterate import POLISH, RESTORATION, Run
 from .newton.shift import slight
 from .trial import Step, Trial
@@ -58,12 +58,14 @@ def status_after(run: Run, step: Step, trial: Trial, accepted: Array, gtol: Arra
 
     slope = tree.max_abs(program.objective.rescale(grad))
     is_idle = (run.stagnation.idle >= restoration.PATIENCE) | (run.records.idle >= _AIMLESS)
-    is_low = is_unbounded(run.records, value, slope, eps) & (errors.violation <= eps**ROUGH)
+    is_low = accepted & is_unbounded(run.records, value, slope, eps)
+    is_low |= (errors.score <= eps**ROUGH) & evidence.is_on_ray(step, trial)
+    is_low &= errors.violation <= eps**ROUGH
     is_lost = run.records.extent * eps**2 > jnp.maximum(run.records.first_length, run.units.length)
-    is_least_violation = restoration.is_at_minimum(step) & trial.is_finite
+    is_least_violation = restoration.is_at_minimum(step, trial) & trial.is_finite
     return first_status(
         (is_solved & is_usable, Status.CONVERGED),
-        (is_low & accepted, Status.UNBOUNDED),
+        (is_low, Status.UNBOUNDED),
         (is_least_violation & (old.violation > eps**HALF), Status.INFEASIBLE),
         (is_spent | is_idle | is_lost | is_least_violation, Status.STALLED),
         otherwise=RUNNING,

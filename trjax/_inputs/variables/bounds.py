@@ -1,12 +1,12 @@
 """The spellings of `bounds`."""
 
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.core import Tracer
 
 from ..._constraints.box import Box
@@ -16,8 +16,14 @@ from .layout import Layout
 from .two_by_two import doubt_reading
 
 
-def as_sides(bounds: Any, x0: Any) -> tuple[Any, Any]:
-    """`(lower, upper)` as data, where None inside a list has become an infinity."""
+class Side(NamedTuple):
+    limits: Any
+    roundings: Any
+    """The sign of the error that float32 gives each, which JAX may not keep the digits to find."""
+
+
+def as_sides(bounds: Any, x0: Any) -> tuple[Side, Side]:
+    """The lower and the upper as data, where None inside a list has become an infinity."""
     _refuse_constraints(bounds)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         sides = [np.asarray(side, float) for side in (bounds.lb, bounds.ub)]
@@ -36,7 +42,17 @@ def as_sides(bounds: Any, x0: Any) -> tuple[Any, Any]:
     )
     _check_order(lower, upper)
     doubt_reading(bounds, sides, x0)
-    return lower, upper
+    return Side(lower, jax.tree.map(_rounding, lower)), Side(upper, jax.tree.map(_rounding, upper))
+
+
+def _rounding(leaf: Any) -> Any:
+    limit = leaf.value if isinstance(leaf, Traced) else leaf
+    if not isinstance(limit, float) and getattr(limit, "dtype", None) != np.float64:
+        return np.int8(0)
+    with np.errstate(over="ignore"):
+        limit = limit if isinstance(limit, jax.Array) else np.asarray(limit)
+        rounded = limit.astype(np.float32).astype(np.float64)
+    return (rounded > limit).astype(np.int8) - (rounded < limit).astype(np.int8)
 
 
 def _refuse_constraints(bounds: Any) -> None:
@@ -124,9 +140,15 @@ def _check_order(lower: Any, upper: Any) -> None:
             )
 
 
-def as_box(sides: tuple[Any, Any], layout: Layout) -> tuple[Box, Array]:
+def as_box(sides: tuple[Side, Side], layout: Layout) -> tuple[Box, Array]:
     """The box, and whether it is valid. In place of an invalid one comes the whole space."""
-    lower, upper = (layout.broadcast(side, "bounds") for side in sides)
+    lower, upper = (layout.broadcast(side.limits, "bounds") for side in sides)
+    if layout.dtype == jnp.float32:
+        below, above = (layout.broadcast(side.roundings, "bounds") for side in sides)
+        lower, upper = (
+            jax.tree.map(lambda low, high, sign: _inward(low, high, sign < 0), lower, upper, below),
+            jax.tree.map(lambda low, high, sign: _inward(high, low, sign > 0), lower, upper, above),
+        )
     valid = tree.all_of(
         lambda low, high: (low <= high) & (low < jnp.inf) & (high > -jnp.inf), lower, upper
     )
@@ -134,3 +156,11 @@ def as_box(sides: tuple[Any, Any], layout: Layout) -> tuple[Box, Array]:
         jax.tree.map(lambda low: jnp.where(valid, low, -jnp.inf), lower),
         jax.tree.map(lambda high: jnp.where(valid, high, jnp.inf), upper),
     ), valid
+
+
+def _inward(limit: Array, other: Array, is_outside: Array) -> Array:
+    """A bound that has been rounded outwards may lie past a pole, as π/2 does for a tangent."""
+    own, other = lax.stop_gradient((limit, other))
+    step = jnp.nextafter(own, other) - own
+    # Bounds that are equal, or nearly so, must not cross.
+    return limit + jnp.where(is_outside & (jnp.abs(other - own) > 4 * jnp.abs(step)), step, 0)

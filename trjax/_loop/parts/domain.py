@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import tree
+from ..._linalg.precision import COARSE, HALF
 from ..._linalg.tree import Vector
 from ..._models.base import Model
 from ..._models.objective import AbstractObjective, Point
@@ -22,6 +23,9 @@ class Domain(eqx.Module):
     def move(self, objective: AbstractObjective, x: Vector, p: Vector) -> Vector:
         """The end of a step that is given in the model's units."""
         return tree.add(x, objective.rescale(p))
+
+    def clip(self, x: Vector) -> Vector:
+        return x
 
     def inward(self, x: Vector, p: Vector) -> Vector:
         """The perturbation p, with signs changed where it would leave the domain at once."""
@@ -54,6 +58,20 @@ class Domain(eqx.Module):
     ) -> "Domain":
         """The domain as it holds at x. An edge that is a trap is reached a little early."""
         return self
+
+    def is_at_pole(self, point: Point, unbalanced: Vector, first_size: Array, eps: float) -> Array:
+        """Whether the last digits of x, or its last gap from an edge, still matter to the value.
+
+        The slope of log x or −1/x grows as fast as that gap closes, and that of √x doesn't.
+        `unbalanced` is the part of the gradient that no constraint function takes up.
+        """
+        digits = eps * tree.dot(*jax.tree.map(jnp.abs, (point.grad, point.x)))
+        doubt = jnp.maximum(digits, self.last_gain(point.x, unbalanced))
+        return doubt > eps**COARSE * jnp.abs(point.value) + eps**HALF * first_size
+
+    def last_gain(self, x: Vector, grad: Vector) -> Array | float:
+        """What this slope promises on the way to the edges that are next to x."""
+        return 0.0
 
     def room(self, x: Vector, p: Vector) -> Array:
         """The multiple of p that takes x to the edge."""

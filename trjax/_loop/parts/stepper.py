@@ -27,6 +27,10 @@ class Stepper:
     def region_unit(self) -> tree.Scalar:
         return self.solver.region_unit(self.work) * self.solver.first_reach()
 
+    def least_energy(self, x: Vector) -> Array:
+        """A lower bound on pᵀHp, for any p that moves a variable by its own size."""
+        return self.solver.least_curvature(self.work) * jnp.min(jnp.abs(tree.flatten(x))) ** 2
+
     def uphill(self) -> Vector:
         return self.model.grad
 
@@ -81,6 +85,9 @@ class InUnits(Stepper):
 
     def region_unit(self) -> tree.Scalar:
         return self.inner.region_unit()
+
+    def least_energy(self, x: Vector) -> Array:
+        return self.inner.least_energy(jax.tree.map(jnp.divide, x, self.units))
 
     def stopping_short(self, caution: Vector) -> Stepper:
         return InUnits(self.inner.stopping_short(caution), self.units)

@@ -1,7 +1,8 @@
 """When the loop ends. Running out of progress is never a success in itself.
 
-With `gtol`, success is the gradient test alone. Without it, the loop runs until rounding ends its
-progress, and the review then decides.
+With `gtol`, success is the gradient test alone. Without it, a regular model whose Newton step is
+negligible is the proof. Failing that, the loop runs until rounding ends its progress, and the
+review then decides.
 """
 
 import abc
@@ -17,6 +18,7 @@ from ..._linalg.tree import Vector
 from ..._subproblem.base import Candidate
 from ..records import FLATTER, StepVerdict, is_creeping, is_unfelt
 from ..run import Run
+from .stepper import Stepper
 
 _LONG_STEP = 0.01
 """A step this long beside the iterates is no final correction."""
@@ -37,6 +39,12 @@ class AbstractStopping(abc.ABC):
     @abc.abstractmethod
     def judge(self, before: Run, run: Run, step: Candidate, x: Vector, eps: float) -> StepVerdict:
         """`run` has just taken or refused the step. The step and x are in the model's units."""
+
+    def is_proof(
+        self, run: Run, stepper: Stepper, step: Candidate, x: Vector, eps: float
+    ) -> Array | None:
+        """Whether this step from the run's point shows that it is a minimiser. None if none can."""
+        return None
 
     def tolerance(self, run: Run, gtol: Array | None) -> tree.Scalar:
         """The gradient at which the loop ends."""
@@ -76,6 +84,21 @@ class WorkingPrecision(AbstractStopping):
         # In a narrow valley even a step that x barely feels may lower the value.
         is_last = ~step.on_boundary & (-step.value <= eps * jnp.abs(value))
         return StepVerdict(is_negligible, self.solves_exactly and is_negligible & is_last)
+
+    def is_proof(
+        self, run: Run, stepper: Stepper, step: Candidate, x: Vector, eps: float
+    ) -> Array | None:
+        """Newton's step is negligible in each variable and in the value, and the model is regular.
+
+        On a tail the curvature has faded with the slope, until neither shows in the value.
+        """
+        if not self.solves_exactly:
+            return None
+        size, first = jnp.abs(run.point.value), jnp.abs(run.records.first_value)
+        is_short = tree.all_of(lambda p, x: jnp.abs(p) <= eps**TIGHT * jnp.abs(x), step.p, x)
+        is_slight = -step.value <= eps * size + eps ** (2 * TIGHT) * first
+        is_regular = stepper.least_energy(x) > eps**HALF * size + eps * first
+        return is_short & is_slight & is_regular & ~step.on_boundary
 
 
 class DirectSteps(WorkingPrecision):

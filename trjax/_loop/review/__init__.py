@@ -1,1 +1,1 @@
-"""The default optimality test, which reviews the point where a solve's progress has ended."""
+"""The default optimality test, for a point that the loop's own model has not proved."""

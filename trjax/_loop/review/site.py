@@ -1,17 +1,25 @@
 """The point under review, and the objective as seen from there."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._defaults.sizes import SWEEP_SIZE
-from ..._linalg import tree
+from ..._linalg import loops, tree
+from ..._linalg.control import count
+from ..._linalg.precision import HALF, ROUGH, TIGHT
 from ..._linalg.tree import Vector
 from ..._models.objective import AbstractObjective, Point
+from ..._operators.factored import Factored
 from ..parts.domain import Domain
+
+SAMPLES = 4
+"""The evaluations that measure noise."""
+FLAT = 8
+"""A direction whose softness is within this many rounding units has no curvature to tell."""
 
 
 class Probe(NamedTuple):
@@ -41,6 +49,8 @@ class Site(NamedTuple):
     unit: tree.Scalar = 1.0
     affine_penalty: Array | None = None
     """A curvature across linear equalities, where a search would otherwise go on without end."""
+    local: Any = None
+    """What the evaluation at the point has kept for a model."""
 
     @staticmethod
     def at(
@@ -48,7 +58,9 @@ class Site(NamedTuple):
     ) -> "Site":
         # Several searches evaluate, and this traces the objective once for all.
         evaluate = jax.jit(lambda x: objective.first_order(x))
-        return Site(objective, domain, evaluate, Point(*point[:3]), extent, magnitude)
+        return Site(
+            objective, domain, evaluate, Point(*point[:3]), extent, magnitude, local=point[3]
+        )
 
     @property
     def eps(self) -> float:
@@ -78,15 +90,39 @@ class Site(NamedTuple):
     def in_own_units(self, x: Vector) -> Vector:
         return self._joined(self.objective.in_model_units(x))
 
+    @property
+    def has_jacobian(self) -> bool:
+        return isinstance(self.local, Factored) and not self.objective.projects
+
+    def curvature(self) -> Callable[[Vector], Vector]:
+        """The product with the model's Hessian, by no matrix whose rounding would square κ."""
+        objective = self.objective
+        hessian = self.local
+        if not self.has_jacobian:
+            hessian = objective.second_derivative(self.point.x, as_matrix=False)
+        hessian = hessian.finite_part()
+        return lambda v: self._in_own_slopes(hessian.mv(objective.rescale(self.split(v))))
+
+    def jacobian_factor(self, x: Vector) -> tuple[Array, Array]:
+        """R in J = QR and the value, at the point of the domain that is nearest to x."""
+        objective = self.objective
+        _, value, _, local = objective.evaluate(self.domain.clip(objective.rescale(self.split(x))))
+        local = local if objective.scale is None else local.scaled(objective.scale)
+        return local.triangle(), value
+
+    def reduce(self, grad: Vector) -> Vector:
+        """The part of a gradient that no bound takes up."""
+        return self._joined(self.domain.reduce(self.point.x, self.split(grad)))
+
     def inward(self, step: Vector) -> Vector:
-        return self._joined(self.domain.inward(self.point.x, self._split(step)))
+        return self._joined(self.domain.inward(self.point.x, self.split(step)))
 
     def room(self, step: Vector) -> Array:
         """The multiple of the step that reaches the edge of the domain."""
-        return self.domain.room(self.point.x, self.objective.rescale(self._split(step)))
+        return self.domain.room(self.point.x, self.objective.rescale(self.split(step)))
 
     def look(self, step: Vector) -> Probe:
-        x = self.domain.move(self.objective, self.point.x, self._split(step))
+        x = self.domain.move(self.objective, self.point.x, self.split(step))
         point = self.evaluate(x)
         taken, grad = tree.subtract(self.in_own_units(x), self.x), self._in_own_slopes(point.grad)
         is_finite = jnp.isfinite(point.value + tree.dot(tree.scale(0, taken), grad))
@@ -96,6 +132,31 @@ class Site(NamedTuple):
             )
         fall = jnp.where(is_finite, (self.point.value - point.value) / self.unit, jnp.nan)
         return Probe(point, taken, fall, grad)
+
+    def way_to_zero(self, newton: Vector) -> Vector:
+        """For the small entries that this step still shrinks.
+
+        No step of Newton's ever reaches a degenerate minimiser at 0, as the value keeps its digits.
+        """
+        small, eps = self.eps ** (ROUGH / 2) * self.extent, self.eps
+
+        def way(x: Array, p: Array) -> Array:
+            return jnp.where((jnp.abs(x) <= small) & (jnp.abs(p) > eps**HALF * jnp.abs(x)), -x, 0)
+
+        return jax.tree.map(way, self.x, newton)
+
+    def value_noise(self, wanted: Array) -> Array:
+        """The value's rounding error, as what the slopes don't explain of a few tiny steps."""
+
+        def sample(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            turn, noise = carry
+            shift = tree.multiply(self.x, tree.scrambled_like(self.x, turn))
+            probed = self.look(tree.scale(self.eps**TIGHT, shift))
+            error = probed.fall + 0.5 * tree.dot(tree.add(self.grad, probed.grad), probed.step)
+            return turn + 1, jnp.fmax(noise, jnp.abs(error))
+
+        first = count(), jnp.zeros_like(self.magnitude)
+        return loops.while_loop(lambda carry: wanted & (carry[0] < SAMPLES), sample, first)[1]
 
     def _in_own_slopes(self, grad: Vector) -> Vector:
         return tree.divide(self._joined(self.objective.rescale(grad)), self.unit)
@@ -107,5 +168,5 @@ class Site(NamedTuple):
     def _joined(self, v: Vector) -> Vector:
         return tree.flatten(v) if self._is_joined() else v
 
-    def _split(self, v: Vector) -> Vector:
+    def split(self, v: Vector) -> Vector:
         return tree.unflatten(v, self.point.x) if self._is_joined() else v

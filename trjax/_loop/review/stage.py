@@ -5,14 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._defaults.sizes import SWEEP_SIZE
 from ..._linalg import tree
 from ..._linalg.control import count
 from ..._linalg.tree import Vector
+from ..._results.reason import Finding, Reason
 from ..._results.status import RUNNING, Status, first_status
+from ..records import first_size
 from ..run import Run
 from ..trust_region import TrustRegion
+from .by_chords.verdict import review_by_chords
+from .by_model.verdict import review_by_model
+from .records import MAX_DESCENTS, Past
 from .site import Site
-from .verdict import MAX_DESCENTS, Past, review
 
 
 class Origin(NamedTuple):
@@ -29,20 +34,32 @@ def needs_review(run: Run) -> Array:
     return (run.status == int(Status.STALLED)) | (run.status == RUNNING)
 
 
-def review_run(method: TrustRegion, run: Run, origin: Origin) -> tuple[Run, Array]:
-    """The run with its status, and whether it has moved. If so, it is `RUNNING` again."""
+def site_of(method: TrustRegion, run: Run, earlier_extent: Array) -> Site:
+    objective, extent = method.objective, jnp.maximum(earlier_extent, run.records.extent)
+    domain = method.domain.near(objective, run.point.x, run.caution, extent)
+    return Site.at(objective, domain, run.point, extent, jnp.abs(run.point.value))
+
+
+def review_run(method: TrustRegion, run: Run, origin: Origin) -> tuple[Run, Array, Finding]:
+    """The run with its status, whether it has moved, and why not. If it has, it is `RUNNING`."""
     objective, records, stats = method.objective, run.records, run.log.stats
     has_ended, is_paused = run.status == int(Status.STALLED), run.status == RUNNING
-    extent = jnp.maximum(origin.extent, records.extent)
-    domain = method.domain.near(objective, run.point.x, run.caution, extent)
-    site = Site.at(objective, domain, run.point, extent, jnp.abs(run.point.value))
+    site = site_of(method, run, origin.extent)
     effort = stats.grad_evals + stats.hvp_evals
     descents = origin.descents
     if not method.plan.stopping.follows_descents:
         descents = jnp.where(descents > 0, MAX_DESCENTS, 0)
     past = Past(origin.x, effort, descents, records.first_value, has_ended)
-    found = review(site, past, has_ended | is_paused)
+    review = review_by_model if method.plan.has_exact_model else review_by_chords
+    # A survey of many variables costs too much for a solve that is only slow.
+    found = review(site, past, has_ended | (is_paused & (tree.size(origin.x) <= SWEEP_SIZE)))
 
+    if not method.domain.is_whole:
+        is_at_pole = method.domain.is_at_pole(
+            run.point, run.point.grad, first_size(records), objective.eps
+        )
+        pole = Finding.along(count(Reason.POLE), run.point.grad)
+        found = found._replace(finding=tree.where(found.passed & is_at_pole, pole, found.finding))
     runs_off = found.runs_off | (has_ended & run.has_run_off)
     moves = found.has_descent & method.has_steps(run) & ~runs_off
     status = first_status(
@@ -53,7 +70,7 @@ def review_run(method: TrustRegion, run: Run, origin: Origin) -> tuple[Run, Arra
         otherwise=run.status,
     )
     point = tree.where(moves, found.point._replace(local=run.point.local), run.point)
-    grad_norm, slope = domain.grad_norms(objective, point)
+    grad_norm, slope = site.domain.grad_norms(objective, point)
     records = records._replace(age=records.age + is_paused)
     afresh = records._replace(
         value=point.value,
@@ -72,7 +89,8 @@ def review_run(method: TrustRegion, run: Run, origin: Origin) -> tuple[Run, Arra
         records=tree.where(moves, afresh, records),
         accepted=run.accepted | moves,
         has_run_off=runs_off,
-        log=run.log.spend(steps=moves).evaluated(found.evaluations),
+        log=run.log.spend(steps=moves, hvp_evals=found.products).evaluated(found.evaluations),
         status=status,
     )
-    return run, moves
+    reason = jnp.where(runs_off & ~found.runs_off, Reason.RAN_OFF, found.finding.reason)
+    return run, moves, found.finding._replace(reason=reason)

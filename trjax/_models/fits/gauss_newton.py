@@ -5,11 +5,12 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from ..._defaults import solvers
 from ..._linalg import dense, lapack, tree
 from ..._linalg.control import when
-from ..._linalg.precision import ROUGH
+from ..._linalg.precision import ROUGH, TIGHT
 from ..._linalg.sparse.normal import JacobianPattern, as_jacobian_pattern
 from ..._linalg.sparse.pattern import AUTO, is_auto
 from ..._linalg.tree import Vector
@@ -17,13 +18,19 @@ from ..._operators.base import AbstractOperator, Dense
 from ..._operators.factored import Factored
 from ..._subproblem.base import AbstractSolver, check_solver
 from ..._subproblem.gram.solver import Gram
-from ..base import AbstractMethod, Model
+from ..base import AbstractMethod, Model, Trial
 from ..objective import AbstractObjective, AbstractWrapper, Point
 from .sum_of_squares import Linearised, SumOfSquares
 
 _PROBES = 8
 _FADING = 0.25
 """In a large fit a few variables run off, as distant points do, and must not fill the region."""
+_DENSE_FADING = 0.8
+"""The restraint on a variable wears off, as it costs the Jacobian's factor some digits."""
+_LEAST_EFFECT = 0.25
+"""At first, a variable counts as having this part of the largest relative effect."""
+_MOST_RESTRAINT = 50
+"""A variable may be small only by chance, so its size can raise its norm by no more than this."""
 
 
 class GaussNewtonView(AbstractWrapper):
@@ -46,7 +53,7 @@ class GaussNewtonView(AbstractWrapper):
         if len(z) <= len(transposed):
             return Point(x, value, grad, Factored(transposed.T, z))
         triangle = lapack.qr(jnp.concatenate([transposed, z[None, :]]).T, mode="r")
-        return Point(x, value, grad, Factored(triangle[:-1, :-1], triangle[:-1, -1]))
+        return Point(x, value, grad, Factored(triangle[:-1, :-1], triangle[:-1, -1], True))
 
     def first_order(self, x: Vector) -> Point:
         return self.inner.evaluate(x)
@@ -80,6 +87,11 @@ class GaussNewton(AbstractMethod):
     It is the default of `least_squares`. Unless `scale` is given, the region is scaled by the norms
     of the Jacobian's columns, rounded to powers of two. Convergence is linear where the residual
     at the solution is large; `Newton()` is then faster.
+
+    On a dense Jacobian it departs from Moré's scaling, under which a variable with little effect
+    can leap to where it has none. Such a variable starts with a larger norm, and gets one after a
+    failed step that moved it by more than its size. Old norms fade, and a singular Jacobian gets a
+    rounder region.
 
     Args:
         solver: The subproblem solver. By default, a Jacobian of up to 1,000 columns, with at most
@@ -144,15 +156,53 @@ class GaussNewton(AbstractMethod):
             hessian = linearised.normal().finite_part()
             is_new = tree.max_abs(memory.column_norms) == 0
             norms = when(is_new, lambda _: _estimate_norms(linearised, x), memory.column_norms)
-        fading = 1 if pattern is None else _FADING
+        fading = _DENSE_FADING if objective.is_dense else 1 if pattern is None else _FADING
+        if objective.is_dense:
+            norms = _evened(norms, memory.column_norms, x)
         norms = jax.tree.map(
             lambda old, new: jnp.maximum(fading * old, new), memory.column_norms, norms
         )
         grad, counts = objective.rescale(point.grad), not (objective.is_dense or is_gram)
         if objective.scale is not None:
             return Model(hessian.scaled(objective.scale), grad, products, counts)
-        units = _units(_levelled(norms) if is_gram else norms)
+        shape = _levelled(norms) if is_gram else norms
+        units = _units(_rounded(norms, point.local) if objective.is_dense else shape)
         return Model(hessian, grad, products, counts, units, _Memory(norms))
+
+    def learn(self, memory: _Memory, trial: Trial) -> _Memory:
+        """A variable that has moved by more than its size, in a step that failed, is reined in."""
+        if trial.local is None:
+            return memory
+
+        def reined(norms: Array, x: Array, new_x: Array) -> Array:
+            excess = jnp.where(trial.accepted | (x == 0), 1, jnp.abs(new_x / x - 1))
+            return norms * jnp.fmin(jnp.fmax(excess, 1), _MOST_RESTRAINT)
+
+        return _Memory(jax.tree.map(reined, memory.column_norms, trial.x, trial.new_x))
+
+
+def _evened(norms: Vector, known: Vector, x: Vector) -> Vector:
+    """Norms that let a variable move by a few times its size, when it first has an effect.
+
+    By its true norm, one with little effect could leap to where it has none.
+    """
+    effect = _LEAST_EFFECT * tree.max_abs(tree.multiply(norms, x))
+
+    def evened(norms: Array, known: Array, x: Array) -> Array:
+        raised = jnp.clip(effect / jnp.abs(x), norms, _MOST_RESTRAINT * norms)
+        return jnp.where((known == 0) & (x != 0), raised, norms)
+
+    return jax.tree.map(evened, norms, known, x)
+
+
+def _rounded(norms: Vector, model: Factored) -> Vector:
+    """Where J is singular, only a round region keeps the step from drifting along a symmetry."""
+    if not model.is_triangular:
+        return norms
+    pivots, largest = jnp.abs(jnp.diagonal(model.factor)), tree.max_abs(norms)
+    is_singular = jnp.any(pivots < tree.eps(norms) ** TIGHT * model.column_norms())
+    raised = jax.tree.map(lambda n: jnp.minimum(_MOST_RESTRAINT * n, largest), norms)
+    return tree.where(is_singular, raised, norms)
 
 
 def _levelled(norms: Vector) -> Vector:

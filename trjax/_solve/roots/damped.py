@@ -16,7 +16,7 @@ from ..._constraints.box import Box
 from ..._linalg import tree, varying
 from ..._linalg.control import computed_once, count, when
 from ..._linalg.dense.square import solve_square
-from ..._linalg.precision import TIGHT
+from ..._linalg.precision import HALF, ROUGH, TIGHT
 from ..._linalg.tree import Vector
 from ..._loop.loop import AbstractSearch
 from ..._loop.watch import Log, Row
@@ -29,6 +29,8 @@ _CUT, _SHORTEST = 0.25, 0.01
 """The factor on the damping after a refusal, and the least damping that is worth a try."""
 _REACH = 100
 """The longest step, as a multiple of the size of x, or of 1."""
+_LEAP = 3
+"""The most by which Newton's step may grow from one point to the next."""
 _LANES = 256
 _FEW = 16
 """Up to this many columns of the Jacobian are found at once."""
@@ -41,7 +43,7 @@ class _Iterate(NamedTuple):
     newton: Array
     """NaN where the Jacobian is singular."""
     is_near: Array
-    """Whether each equation would change by more than is left of it with the last digits of x."""
+    """Whether Newton's step is negligible, and the last digits of x explain what is left."""
 
 
 class Damped(NamedTuple):
@@ -83,10 +85,17 @@ class DampedNewton(AbstractSearch[Damped, None, Damped]):
         at, is_step, is_live = tries.at, tries.is_evaluated, self.goes_on(tries)
         length = self._length(at.newton)
         damping = jnp.fmin(tries.damping, _REACH * jnp.maximum(self._length(at.x), 1) / length)
-        x = self._shaped(at.x + damping * at.newton)
-        trial, is_exact = self._evaluate(x if self.box is None else self.box.clip(x), is_live)
-        # A shorter next step shows progress whatever the units of the equations.
-        gains = (trial.value < at.value) | (self._length(trial.newton) < 0.5 * length)
+        end = at.x + damping * at.newton
+        # What is left of a variable that the step cancels is only rounding.
+        x = self._shaped(jnp.where(jnp.abs(end) < self.system.eps**TIGHT * jnp.abs(at.x), 0, end))
+        is_last = is_step & self._is_short(at.newton, at.x, ROUGH)
+        trial, is_exact = self._evaluate(
+            x if self.box is None else self.box.clip(x), is_live, is_last
+        )
+        # A shorter next step shows progress whatever the units of the equations. A much longer one
+        # shows that an equation has saturated, which the gain in the others may hide.
+        growth = self._length(trial.newton) / length
+        gains = ((trial.value < at.value) & (growth < _LEAP)) | (growth < 0.5) | is_exact
         accepted = ~is_step | (gains & jnp.isfinite(trial.value) & (trial.is_near | ~at.is_near))
         new, watch = tree.where(accepted, trial, at), self.request.watch
         log = tries.log.spend(steps=is_step).evaluated()
@@ -109,29 +118,33 @@ class DampedNewton(AbstractSearch[Damped, None, Damped]):
         has_gained = state.at.is_near | (state.at.value <= state.first_value)
         return tree.where(has_gained, self._shaped(state.at.x), self.request.x)
 
-    def _evaluate(self, x: Vector, wanted: Array) -> tuple[_Iterate, Array]:
-        """Also whether the equations hold to the very last digit of x."""
+    def _evaluate(self, x: Vector, wanted: Array, is_last: Array) -> tuple[_Iterate, Array]:
+        """Also whether the equations hold to the very last digit of x.
+
+        If so, and the step to x was short enough to be the last, it has shown a regular Jacobian.
+        """
         system, eps, flat = self.system, self.system.eps, tree.flatten(x)
         r, jacobian = computed_once(lambda: _linearised(system, x))
 
-        def holds(digits: float, sizes: Array) -> Array:
-            change = digits * _row_sums(jnp.abs(jacobian) * sizes[None, :])
-            return jnp.all((jnp.abs(r) <= change) & (change < jnp.inf))
-
         if self.tol is None:
-            extent = tree.max_abs(system.in_model_units(self.request.x))
-            least = eps**TIGHT * tree.flatten(system.rescale(tree.full_like(x, extent)))
-            is_exact = holds(UNFELT * eps, jnp.abs(flat))
-            is_near = holds(eps**TIGHT, jnp.maximum(jnp.abs(flat), least))
+            change = _row_sums(jnp.abs(jacobian) * jnp.abs(flat)[None, :])
+            is_exact, is_near = (
+                jnp.all((jnp.abs(r) <= digits * change) & (change < jnp.inf))
+                for digits in (UNFELT * eps, eps**TIGHT)
+            )
         else:
-            is_near = is_exact = jnp.all(jnp.abs(r) <= self.tol)
+            is_near = is_exact = is_last = jnp.all(jnp.abs(r) <= self.tol)
 
         def solve(_: Array) -> Array:
             solution, is_regular = solve_square(jacobian, -r)
             return jnp.where(is_regular, solution, jnp.nan)
 
-        newton = when(wanted & ~is_exact, solve, jnp.zeros_like(flat))
+        newton = when(wanted & ~(is_exact & is_last), solve, jnp.zeros_like(flat))
+        is_near &= self._is_short(newton, flat, HALF)
         return _Iterate(flat, 0.5 * tree.dot(r, r), newton, is_near), is_exact
+
+    def _is_short(self, step: Array, x: Array, level: float) -> Array:
+        return self._length(step) <= self.system.eps**level * self._length(x)
 
     def _shaped(self, flat: Array) -> Vector:
         return tree.unflatten(flat, self.request.x)

@@ -21,12 +21,14 @@ from ..._linalg.precision import HALF, ROUGH, TIGHT
 from ..._linalg.tree import Vector
 from ..._loop.driver import Stage, drive
 from ..._loop.parts.domain import Domain
+from ..._loop.review.stage import Origin, review_run
 from ..._loop.run import Run
 from ..._loop.trust_region import Limits, Plan, TrustRegion
 from ..._loop.watch import Log
 from ..._models.fits.gauss_newton import GaussNewtonView
 from ..._models.fits.sum_of_squares import Residual, SumOfSquares
 from ..._models.objective import Point
+from ..._results.reason import Reason, status_of
 from ..._results.status import RUNNING, Status, first_status
 from ..request import Request
 from .vanishing import Equations, Vanishing
@@ -34,6 +36,8 @@ from .vanishing import Equations, Vanishing
 _PASSES = 3
 _FIRST_STEPS = 500
 """Unbalanced equations can make a narrow valley, in which the first pass would never end."""
+_GROWN = 10
+"""An x that is so many times as large as its start has been inflated by the solve."""
 
 
 class _Weighted(eqx.Module):
@@ -49,7 +53,9 @@ class Answer(NamedTuple):
     x: Vector
     norm: Array
     """Of the user's residual."""
-    status: Array
+    reason: Array
+    is_unsolved: Array
+    """For each equation."""
 
 
 class Passes(NamedTuple):
@@ -59,6 +65,8 @@ class Passes(NamedTuple):
     start: Vector
     weights: Array
     number: Array
+    descents: Array
+    """The moves that reviews have made."""
     best: Answer
     """Among the ends of the passes so far."""
     latest: Answer
@@ -84,12 +92,14 @@ class RootStages(NamedTuple):
             self.system, self.box or Domain(), self.plan, self.request.limits, self.request.watch
         )
         run = method.start(Point(x, weights[0], tree.zeros_like(x)), None, yes, log)
-        none = Answer(x, jnp.inf * weights[0], count(RUNNING))
-        run = run._replace(log=log, status=none.status)
-        return Passes(run, yes, x, weights, count(), none, none)
+        none = Answer(x, jnp.inf * weights[0], count(Reason.VANISHED), weights == 0)
+        run = run._replace(log=log, status=count(RUNNING))
+        return Passes(run, yes, x, weights, count(), count(), none, none)
 
     def solve(self, passes: Passes) -> Passes:
-        return drive([Stage(self._search), Stage(self._judge)], passes)
+        return drive(
+            [Stage(self._search), Stage(self._judge, lambda p: p.status != RUNNING)], passes
+        )
 
     def weighted(self, system: SumOfSquares, weights: Array, x: Vector) -> SumOfSquares:
         """In the unit that suits it at x."""
@@ -123,7 +133,34 @@ class RootStages(NamedTuple):
         run = tree.where(is_starting, fresh, last._replace(point=point, log=fresh.log))
         # Under `vmap` a lane that has ended still comes here.
         run = run._replace(status=jnp.where(last.status == RUNNING, fresh.status, last.status))
-        return passes._replace(run=method.finish(run).without_model())
+        run, moves = method.finish(run), jnp.zeros((), bool)
+        if self.plan.has_exact_model:
+            run, moves = self._reviewed(method, run, passes.descents)
+        return passes._replace(
+            run=run.without_model(),
+            is_starting=jnp.zeros((), bool),
+            descents=passes.descents + moves,
+        )
+
+    def _reviewed(self, method: TrustRegion, run: Run, descents: Array) -> tuple[Run, Array]:
+        """A singular Jacobian may mean a saddle of the residual's norm, or a tail."""
+        origin = Origin(self.request.x, run.records.extent, descents)
+        is_due = run.status == int(Status.STALLED)
+        if self.tol is not None:
+            residual = self.system.function(run.point.x)[0]
+            is_due &= tree.max_abs(residual) > self.tol
+        run = run._replace(has_run_off=jnp.zeros((), bool))
+
+        def review(known: tuple[Run, Array]) -> tuple[Run, Array]:
+            found, moves, (reason, _) = review_run(method, known[0], origin)
+            is_lost = (reason == Reason.ILL_CONDITIONED) & self._has_grown(run.point.x)
+            status = jnp.where(found.status == int(Status.CONVERGED), run.status, found.status)
+            return found._replace(status=status, has_run_off=found.has_run_off | is_lost), moves
+
+        return when(is_due, review, (run, jnp.zeros((), bool)))
+
+    def _has_grown(self, x: Vector) -> Array:
+        return tree.max_abs(x) > _GROWN * tree.max_abs(self.request.x)
 
     def _judge(self, passes: Passes) -> Passes:
         run, is_first, eps = passes.run, passes.number == 0, self.system.eps
@@ -136,21 +173,25 @@ class RootStages(NamedTuple):
         here = self._equations(run.point.x, run.records.extent)
         sensitivity, norm = here.sensitivity(), tree.norm(here.residual)
         holds, evaluations = here.hold(sensitivity, has_ended & (self.tol is None))
-        is_root = holds & has_ended
+        # Far out, the last digits of x would explain any residual.
+        first_norm = tree.norm(self.system.function(self.request.x)[0])
+        is_root = jnp.all(holds) & (~self._has_grown(here.x) | (norm <= eps**ROUGH * first_norm))
+        is_root &= has_ended & ~run.has_run_off
         if self.tol is not None:
-            is_root = jnp.all(jnp.abs(here.residual) <= self.tol) & (has_ended | is_cut_short)
+            holds = jnp.abs(here.residual) <= self.tol
+            is_root = jnp.all(holds) & (has_ended | is_cut_short)
         # Far out on a tail, the squares underflow long before the residual does.
         is_faint = run.point.value * eps**2 < jnp.finfo(norm.dtype).tiny
-        verdict = first_status(
-            (is_root, Status.CONVERGED),
-            (has_settled & ~holds & ~is_faint & self._is_stationary(run), Status.INFEASIBLE),
-            (has_ended, Status.STALLED),
+        is_least = has_settled & ~is_faint & ~run.has_run_off & self._is_stationary(run)
+        reason = first_status(
+            (is_root, Reason.VANISHED),
+            (is_least & ~jnp.all(holds), Reason.NO_ROOT),
+            (has_ended, Reason.NOT_VANISHED),
             otherwise=run.status,
         )
         is_best = is_first | is_root | (norm < passes.best.norm)
-        latest = tree.where(is_best, Answer(run.point.x, norm, verdict), passes.best)
-        runs_off = is_faint & (tree.max_abs(here.x) > tree.max_abs(passes.start))
-        goes_on = has_ended & ~is_root & ~runs_off & (passes.number + 1 < _PASSES)
+        latest = tree.where(is_best, Answer(run.point.x, norm, reason, ~holds), passes.best)
+        goes_on = has_ended & ~is_root & (passes.number + 1 < _PASSES)
 
         def afresh(_: Array) -> Array:
             there = self._equations(self.request.x, run.records.extent)
@@ -159,15 +200,18 @@ class RootStages(NamedTuple):
         restarts = goes_on & ~is_first
         weights = jnp.where(goes_on, _balance(here, sensitivity), passes.weights)
         status = first_status(
-            (goes_on, RUNNING), (is_cut_short & ~is_root, Status.MAX_STEPS), otherwise=latest.status
+            (goes_on, RUNNING),
+            (is_cut_short & ~is_root, Status.MAX_STEPS),
+            otherwise=status_of(latest.reason),
         )
         next_start = tree.where(restarts, self.request.x, run.point.x)
         return Passes(
-            run=run._replace(log=run.log.spend(value_evals=evaluations + 1), status=status),
+            run=run._replace(log=run.log.spend(value_evals=evaluations + 2), status=status),
             is_starting=goes_on,
             start=tree.where(goes_on, next_start, passes.start),
             weights=when(restarts, afresh, weights),
             number=passes.number + goes_on,
+            descents=passes.descents,
             best=tree.where(is_cut_short, passes.best, latest),
             latest=latest,
         )

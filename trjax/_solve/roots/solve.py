@@ -22,6 +22,7 @@ from ..._loop.trust_region import Plan
 from ..._loop.watch import Row
 from ..._models.fits.gauss_newton import GaussNewtonView
 from ..._models.fits.sum_of_squares import SumOfSquares
+from ..._results.reason import Finding
 from ..._results.status import RUNNING, Status, first_status
 from ..request import Request, Result, start_point
 from .damped import Damped, DampedNewton
@@ -48,7 +49,7 @@ class _Solve(NamedTuple):
 
 
 def solve_root(problem: Problem, plan: RootPlan, request: Request, tol: Array | None) -> Result:
-    """Of `found` in the result, only x has a meaning. It is a function of the problem."""
+    """Of `found`, only x has a meaning. It is a function of the problem. The suspects are rows."""
     system, solver, given = problem.objective, plan.trust_region.solver, request.x
     assert isinstance(system, SumOfSquares)
     problem, plan, request, tol = frozen((problem, plan, request.resumed(), tol))
@@ -73,7 +74,8 @@ def solve_root(problem: Problem, plan: RootPlan, request: Request, tol: Array | 
         view = GaussNewtonView(stages.weighted(system, passes.weights, x), solver.needs_matrix)
         x = differentiable_optimum(Problem(view, None, None, None), found, active, success).x
     found = found._replace(x=tree.add(x, forgotten.x))
-    return Result(found, active, passes.status, passes.run.log, state, None)
+    finding = Finding(passes.latest.reason, passes.latest.is_unsolved)
+    return Result(found, active, passes.status, passes.run.log, state, None, finding)
 
 
 def _run(stages: RootStages, first: _Solve) -> _Solve:

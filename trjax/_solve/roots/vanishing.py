@@ -62,7 +62,7 @@ class Equations(NamedTuple):
 
     def sensitivity(self) -> Array:
         """How much each equation changes with the last digits of x."""
-        digits, sizes = self.eps**TIGHT, self._sizes(self.eps**TIGHT)
+        digits, sizes = self.eps**TIGHT, jnp.abs(self.x)
 
         def change(turn: Array) -> Array:
             move = digits * sizes * tree.scrambled_like(self.x, turn)
@@ -74,22 +74,26 @@ class Equations(NamedTuple):
         return jnp.max(lax.map(change, jnp.arange(_DIRECTIONS)), axis=0)
 
     def hold(self, sensitivity: Array, wanted: Array) -> tuple[Array, Array]:
-        """Whether all of them do, and the evaluations that it took to say."""
+        """Which of them do, and the evaluations that it took to say.
+
+        A variable that tends to 0 keeps its digits, so its equations are tried with it there.
+        """
         is_small = jnp.abs(self.residual) <= sensitivity
         is_doubtful = wanted & ~jnp.all(is_small)
-        is_small = when(is_doubtful, lambda small: small | self._is_noise(), is_small)
-        return jnp.all(is_small), 2 * _DIRECTIONS + 4 * _SIDE * is_doubtful
 
-    def _sizes(self, floor: float) -> Array:
-        """A variable that has come to 0 is measured by the iterates."""
-        return jnp.maximum(jnp.abs(self.x), floor * self.extent)
+        def look_closer(is_small: Array) -> Array:
+            zeroed = jnp.where(jnp.abs(self.x) <= self.eps**TIGHT * self.extent, 0, self.x)
+            return is_small | (jnp.abs(self.function(zeroed)) <= sensitivity) | self._is_noise()
+
+        evaluations = 2 * _DIRECTIONS + (4 * _SIDE + 1) * is_doubtful
+        return when(is_doubtful, look_closer, is_small), evaluations
 
     def _is_noise(self) -> Array:
         """Constants can hide x's last digits, as in log(1 + x). Third differences show that.
 
         The equation must change sign, and be rough on both sides, which a kink or a jump is not.
         """
-        step = self.eps**HALF * self._sizes(self.eps**ROUGH)
+        step = self.eps**HALF * jnp.maximum(jnp.abs(self.x), self.eps**ROUGH * self.extent)
 
         def probe(turn: Array) -> Array:
             line, place = jnp.divmod(turn, 2 * _SIDE)

@@ -2,16 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import loops, tree
-from ..._linalg.control import count
-from ..._linalg.precision import HALF, NOISE, ROUGH
-from ..._models.objective import Point
+from ...._linalg import loops, tree
+from ...._linalg.control import count
+from ...._linalg.precision import NOISE
+from ...._models.objective import Point
+from ..site import Site
 from .chord import Survey, diagonal_energy_of
-from .site import Site
 
 _MAX_TRIES = 12
 _SHORTEN = 0.25
@@ -35,20 +34,9 @@ def descend(
 ) -> Descent:
     """Backtrack along the step, after one try with the entries that are fading set to 0.
 
-    No step of Newton's ever reaches a degenerate minimiser at 0, as the value keeps its digits.
     With `polishes` the value has nothing left to show, and the whole step must flatten the slope.
     """
-    eps = site.eps
-    to_zero = jax.tree.map(
-        lambda x, p: jnp.where(
-            (jnp.abs(x) <= eps ** (ROUGH / 2) * site.extent)
-            & (jnp.abs(p) > eps**HALF * jnp.abs(x)),
-            -x,
-            0,
-        ),
-        site.x,
-        survey.step,
-    )
+    eps, to_zero = site.eps, site.way_to_zero(survey.step)
     noise = NOISE * eps * site.size
     # Far out along a flat direction, the terms that cancel leave errors that can pass for a fall.
     blur = (

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import loops, tree
-from ..._linalg.control import count
-from ..._linalg.precision import NOISE
-from ..._linalg.tree import Vector
+from ...._linalg import loops, tree
+from ...._linalg.control import count
+from ...._linalg.precision import NOISE
+from ...._linalg.tree import Vector
 from .chord import Baseline
 
 _ONWARD, _BACK, _MAX_TURNS = 0, 1, 28

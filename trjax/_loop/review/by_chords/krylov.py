@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._linalg import loops, tree
-from ..._linalg.control import count
-from ..._linalg.precision import FINE
-from ..._linalg.tree import Vector
+from ...._linalg import loops, tree
+from ...._linalg.control import count
+from ...._linalg.precision import FINE
+from ...._linalg.tree import Vector
 from .chord import Baseline, Survey, best_move, diagonal_energy_of, measure
 
 _BALANCING_TURNS = 5

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import loops, tree
-from ..._linalg.control import count
-from ..._linalg.precision import NOISE, ROUGH
-from ..._linalg.tree import Vector
-from .site import Site
+from ...._linalg import loops, tree
+from ...._linalg.control import count
+from ...._linalg.precision import NOISE, ROUGH
+from ...._linalg.tree import Vector
+from ..site import Site
 
 _OWN_SIZE_TURNS, _EXTENT_TURNS, _MAX_TURNS = 2, 5, 7
 

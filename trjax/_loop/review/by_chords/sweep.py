@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._linalg import dense, loops, tree
-from ..._linalg.precision import HALF
+from ...._linalg import dense, loops, tree
+from ...._linalg.precision import HALF
 from .chord import Baseline, Survey, best_move, measure
 
 

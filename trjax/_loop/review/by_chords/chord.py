@@ -17,14 +17,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import loops, tree
-from ..._linalg.control import count
-from ..._linalg.precision import FINE, HALF, NOISE
-from ..._linalg.tree import Vector
-from .site import Site
-
-FLAT = 8
-"""A direction whose softness is within this many rounding units has no curvature to tell."""
+from ...._linalg import loops, tree
+from ...._linalg.control import count
+from ...._linalg.precision import FINE, HALF, NOISE
+from ...._linalg.tree import Vector
+from ..site import FLAT, Site
 
 _MAX_TRIES = 16
 _ABOVE_SUMS = 10

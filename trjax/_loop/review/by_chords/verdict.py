@@ -1,6 +1,4 @@
-"""The default optimality test.
-
-It uses values and gradients alone, so it is the same for every method and trusts no model.
+"""The optimality test that trusts no model, and uses values and gradients alone.
 
 1. `nudge` asks whether each entry of the gradient is negligible, which finds kinks and walls.
 2. A survey measures the curvature along conjugate directions, soft ones included, and so finds the
@@ -9,64 +7,28 @@ It uses values and gradients alone, so it is the same for every method and trust
 4. Otherwise `runs_off` asks whether x is only far out on a tail.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._defaults.sizes import SWEEP_SIZE
-from ..._linalg import tree
-from ..._linalg.precision import FINE, HALF, TIGHT
-from ..._linalg.tree import Vector
-from ..._models.objective import Point
+from ...._defaults.sizes import SWEEP_SIZE
+from ...._linalg import tree
+from ...._linalg.control import count
+from ...._linalg.precision import FINE, HALF, TIGHT
+from ...._linalg.tree import Vector
+from ...._results.reason import Finding, Reason
+from ...._results.status import first_status
+from ..records import CREEPING, MAX_DESCENTS, Past, Review
+from ..site import Site
 from .chord import Baseline, Survey, diagonal_energy_of
 from .descent import descend
 from .entries import Nudges, nudge
 from .krylov import krylov
 from .runoff import runs_off
-from .site import Site
 from .sweep import sweep
 
-MAX_DESCENTS = 20
-"""A solve that needs the test to find its way this often has stalled."""
-_CREEPING = 3
-"""A regular minimiser would have been reached by this many descents."""
 
-
-class Past(NamedTuple):
-    """What the solve has been through."""
-
-    start: Vector
-    effort: Array
-    """Its gradients and products."""
-    descents: Array
-    first_value: Array
-    has_ended: Array
-    """If not, the solve is only slow, and wants a step only if that ends its crawl."""
-    own_share: tree.Scalar = 1
-    """The part of the curvature that is the problem's, where a penalty makes up the rest."""
-
-
-class Review(NamedTuple):
-    is_level: Array
-    """Whether each entry of the gradient is negligible."""
-    is_lowest: Array
-    """Whether the survey has shown that there is nothing more to gain."""
-    runs_off: Array
-    has_descent: Array
-    is_faint: Array
-    """Whether both the value and the step are next to nothing, as near a degenerate minimiser."""
-    point: Point
-    """The lower point if there is descent, and otherwise the one reviewed."""
-    evaluations: Array
-
-    @property
-    def passed(self) -> Array:
-        return self.is_level & self.is_lowest & ~self.runs_off
-
-
-def review(site: Site, past: Past, wanted: Array) -> Review:
+def review_by_chords(site: Site, past: Past, wanted: Array) -> Review:
     eps = site.eps
     nudges = nudge(site, wanted)
     baseline = _baseline(site, nudges)
@@ -93,17 +55,15 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
         <= eps**TIGHT * baseline.diagonal_energy
     )
     is_promising = ~(survey.real_gain <= eps**TIGHT * site.size)
-    is_promising &= ~(is_faint & (past.descents >= _CREEPING))
+    is_promising &= ~(is_faint & (past.descents >= CREEPING))
     # A last step along a redundant direction can spoil the gradient, unseen by the value.
-    polishes = (
-        wanted & past.has_ended & ~is_promising & ~nudges.passed & (past.descents < _CREEPING)
-    )
+    polishes = wanted & past.has_ended & ~is_promising & ~nudges.passed & (past.descents < CREEPING)
     descent = descend(
         site, survey, wanted & is_promising, may_shorten=past.has_ended, polishes=polishes
     )
     # A descent along a tail would only go further out, to where nothing can be told any more.
     has_faded = value < jnp.maximum(eps * first_value, jnp.finfo(value.dtype).tiny / eps**2)
-    is_spent = past.has_ended & (~descent.found | (past.descents >= _CREEPING))
+    is_spent = past.has_ended & (~descent.found | (past.descents >= CREEPING))
     # Far from 0 a nudge outruns a slope that saturates, and shows too little of x's rounding.
     surveyed = baseline._replace(
         diagonal_energy=jnp.fmax(
@@ -113,17 +73,24 @@ def review(site: Site, past: Past, wanted: Array) -> Review:
     is_tail, looks = runs_off(surveyed, drift, travel, wanted & (has_faded | is_spent))
     has_descent = descent.found & ~is_tail & (past.descents < MAX_DESCENTS)
     is_resolved = _is_resolved(surveyed, survey, start, past.own_share)
-    is_minimal = (~is_promising | _is_slight(baseline, survey)) & is_resolved
     # A fit that interpolates its data has nothing to gain, however its spectrum fades.
-    is_minimal |= site.size <= jnp.minimum(100 * baseline.noise_floor, eps * baseline.signal)
+    is_nil = site.size <= jnp.minimum(100 * baseline.noise_floor, eps * baseline.signal)
+    is_minimal = wanted & past.has_ended & ~descent.found
+    is_minimal &= ~is_promising | _is_slight(baseline, survey) | is_nil
+    reason = first_status(
+        (is_tail, Reason.RAN_OFF),
+        (wanted & past.has_ended & ~(is_resolved | is_nil), Reason.ILL_CONDITIONED),
+        (is_minimal & nudges.passed, Reason.NO_DESCENT),
+        otherwise=Reason.NO_PROGRESS,
+    )
     return Review(
-        is_level=nudges.passed,
-        is_lowest=wanted & past.has_ended & is_minimal & ~descent.found,
-        runs_off=is_tail,
+        finding=Finding.along(reason, site.split(_either(drift, travel))),
+        is_lowest=is_minimal & (is_resolved | is_nil),
         has_descent=has_descent,
         is_faint=is_faint,
         point=tree.where(has_descent, descent.point, site.point),
         evaluations=nudges.turns + survey.evaluations + descent.tries + looks,
+        products=count(),
     )
 
 
