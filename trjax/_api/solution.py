@@ -55,7 +55,7 @@ class _AbstractSolution(AbstractResult):
         if reason.ndim == 0 and reason == Reason.NONFINITE and (place := self._diagnosis()):
             return place
         if reason.ndim == 0 and self._suspects is not None:
-            names = self._suspects.names(Reason(reason))
+            names = self._suspects.names(Reason(int(reason)))
         leaves = jax.tree.leaves(eqx.filter(vars(self)["x"], eqx.is_inexact_array))
         return describe(reason, names, any(np.finfo(leaf.dtype).bits < 64 for leaf in leaves))
 
