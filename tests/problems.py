@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 CASES = (
     "interior",
@@ -79,3 +80,8 @@ def rosenbrock(x):
 def double_well(v):
     """A saddle at 0, and minimisers at (0, ±1)."""
     return v[0] ** 2 / 2 + (v[1] ** 2 - 1) ** 2 / 4
+
+
+def import_nnx():
+    """Flax reads JAX's internals, so it can lag a release: 0.12.12 fails on JAX 0.12.2."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

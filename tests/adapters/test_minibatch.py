@@ -10,8 +10,8 @@ import numpy as np
 import optax
 import orbax.checkpoint
 import pytest
-from flax import nnx
 
+from tests.problems import import_nnx
 from trjax.optax import minibatch
 
 RNG = np.random.default_rng(0)
@@ -303,6 +303,7 @@ def test_an_equinox_model_with_dropout_and_aux():
 
 
 def test_an_nnx_model_whose_dropout_mask_moves_on():
+    nnx = import_nnx()
     rngs = nnx.Rngs(0)
     hidden = [nnx.Linear(8, 32, rngs=rngs), nnx.BatchNorm(32, rngs=rngs), nnx.relu]
     model = nnx.Sequential(*hidden, nnx.Dropout(0.1, rngs=rngs), nnx.Linear(32, 1, rngs=rngs))

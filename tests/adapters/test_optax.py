@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import trjax
-from tests.problems import double_well, rosenbrock
+from tests.problems import double_well, import_nnx, rosenbrock
 from trjax import Status
 from trjax.optax import trust_region
 from trjax.optimistix import TrustRegion
@@ -118,8 +118,7 @@ def equinox_network(dtype):
 
 
 def nnx_network(dtype):
-    from flax import nnx
-
+    nnx = import_nnx()
     rngs = nnx.Rngs(0)
     layers = [nnx.Linear(2, 32, rngs=rngs, param_dtype=dtype), jnp.tanh]
     graph, params = nnx.split(

@@ -108,8 +108,9 @@ def test_no_fit_from_a_poor_start_succeeds_falsely(name):
 
 @pytest.mark.slow
 def test_a_weak_variable_does_not_leap():
-    ours, *peers = curves.best_fits("power law", 20)
-    assert ours >= max(peers)
+    """MINPACK's `lm` has Moré's scaling as it stands."""
+    ours, minpack, _ = curves.best_fits("power law", 20)
+    assert ours > minpack
 
 
 @pytest.mark.slow

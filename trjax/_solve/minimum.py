@@ -32,8 +32,8 @@ def solve_minimum(problem: Problem, plan: AnyPlan, request: Request, viewed: Pro
 
     `viewed` is the same problem with the Hessian that the plan's method takes.
     """
-    viewed, plan, request = frozen((viewed, plan, request.resumed()))
-    result = _with_cause(_run(viewed, plan, request), viewed, request.limits.gtol is None)
+    viewed, plan, resumed = frozen((viewed, plan, request.resumed()))
+    result = _with_cause(_run(viewed, plan, resumed), viewed, request.limits.gtol is None)
     success, found = result.status == int(Status.CONVERGED), result.found
     forgotten = with_start(request.x, tree.zeros_like(found), success)
     found = differentiable_optimum(problem.in_unit(result.unit), found, result.active, success)

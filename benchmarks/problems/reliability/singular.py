@@ -48,7 +48,7 @@ def _systems(firsts: Any, _: str, dtype: str, seeds: Iterable[int]) -> Iterator[
 
 
 def misalignment(quaternion: Array, points: Array, targets: Array) -> Array:
-    return Rotation.from_quat(quaternion).apply(points) - targets
+    return jax.vmap(Rotation.from_quat(quaternion).apply)(points) - targets
 
 
 def align(solver: str, dtype: str, seeds: Iterable[int]) -> tuple[Any, np.ndarray]:

@@ -10,7 +10,7 @@ from jax import Array
 
 from ...._linalg import tree
 from ...._linalg.control import count
-from ...._linalg.precision import FINE, HALF, NOISE, TIGHT
+from ...._linalg.precision import FINE, HALF, NOISE, ROUGH, TIGHT
 from ...._results.reason import Finding, Reason, status_of
 from ...._results.status import Status, first_status
 from ..records import CREEPING, MAX_DESCENTS, Past, Review
@@ -30,7 +30,7 @@ def review_by_model(site: Site, past: Past, wanted: Array) -> Review:
     survey, scales = survey_model(site, start, past.first_value - site.point.value, wanted)
     (step, gain), is_creeping = survey.step(), past.descents >= CREEPING
     stride = tree.max_abs(survey.directions.root_diagonal * step) / jnp.sqrt(scales.diagonal_energy)
-    is_faint = (scales.value < eps**2 * first_value) & (stride <= eps ** (TIGHT / 2))
+    is_faint = (scales.value < eps**2 * first_value) & (stride <= eps**ROUGH)
     descends = wanted & ~(gain <= eps**TIGHT * scales.value + NOISE * scales.floor)
     descends &= ~(is_faint & is_creeping)
     doubts = wanted & past.has_ended & survey.directions.is_open & ~survey.is_determined
@@ -58,7 +58,7 @@ def review_by_model(site: Site, past: Past, wanted: Array) -> Review:
         has_lost, jacobians = has_lost_rank(site, start, _rank(site, survey, start), is_suspect)
     else:
         has_drifted = jnp.any(may_curve & _has_drifted(survey, site.x, start))
-    is_minimal = _is_slight(site, survey, scales) & ~has_fallen
+    is_minimal = (_is_slight(site, survey, scales) | (is_faint & is_creeping)) & ~has_fallen
     is_minimal &= ~jnp.any(sides.is_sloping | (may_curve & is_creeping))
     reason = first_status(
         (~is_judged, Reason.NO_PROGRESS),
