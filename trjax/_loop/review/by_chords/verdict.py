@@ -34,7 +34,9 @@ def review_by_chords(site: Site, past: Past, wanted: Array) -> Review:
     baseline = _baseline(site, nudges)
     site = baseline.site
     start = site.in_own_units(past.start)
-    travel = _either(tree.subtract(site.x, start), site.x)
+    travel = tree.subtract(site.x, start)
+    # Onward along a way of a few rounding units, any value would seem level.
+    travel = tree.where(tree.max_abs(travel) > eps**HALF * tree.max_abs(site.x), travel, site.x)
     is_idle = jax.tree.map(
         lambda response, u: jnp.abs(response * u) <= eps**HALF * site.size,
         baseline.response,
