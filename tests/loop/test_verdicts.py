@@ -116,10 +116,10 @@ def test_a_weak_variable_does_not_leap():
 @pytest.mark.slow
 def test_a_valley_that_bends_away_for_ever_is_no_symmetry():
     """a·exp(−bt) + c tends to a line as b tends to 0."""
-    t = np.linspace(0, 1, 20)
-    data = 3 * t + 0.01 * np.cos(40 * t) + 0.05 * t**2
-    sol = minimize(lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] - data) ** 2), [-5, 0.5, 5])
-    assert sol.status == Status.STALLED and abs(sol.x[0]) > 1e3
+    fits = [curves.draw(curves.CURVES["decay"], "ones", "float32", seed) for seed in range(12)]
+    sol = curves.solve_all("decay", "minimize", fits)
+    assert not sol.success.all()
+    assert list(sol.success) == [fit.is_best(x) for fit, x in zip(fits, sol.x, strict=True)]
 
 
 @pytest.mark.slow

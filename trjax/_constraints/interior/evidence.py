@@ -86,7 +86,7 @@ def is_on_ray(step: Step, trial: Trial) -> Array:
     is_likely &= jnp.all(step.direction.slacks >= -(eps**ROUGH) * length)
 
     def look(_: Array) -> Array:
-        far = jnp.clip(slope / (NOISE**2 * blur), 1, tree.max_abs(model.sizes) / (eps * length))
+        far = jnp.clip(slope / (NOISE * blur), 1, tree.max_abs(model.sizes) / (eps * length))
         end = program.clip(x + far * model.yardsticks.lengths * d)
         fall = (value - program.objective.evaluate(end).value) / step.run.units.value
         # A valley that is only too flat for the model to see can't fall by more than its value.
