@@ -152,7 +152,7 @@ def test_saturating_equations(dtype):
         sol = each(lambda x, system=system: root(system, x), GRID.astype(dtype))
         assert sol.success.all()
         assert_allclose(sol.x, answer, 1e-5)
-    assert tally.run("Saturating systems without one", "root", dtype, 60).true_failures == 60
+    assert tally.run("Saturating systems without one", "root", dtype, 160).true_failures == 160
 
 
 def test_tiny_roots_keep_their_digits():

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...._linalg.precision import NOISE, ROUGH
+from ...._linalg.precision import HALF, NOISE, ROUGH
 from ..site import FLAT, Site
 from .lines import ABRUPT, CLEAR, NO_EDGE, QUADRATIC, SLOPING, WINDOW, Lines, Noise, probe_lines
 from .survey import Scales, Survey
@@ -58,7 +58,9 @@ def probe_sides(
     # Only a plateau that is quite level ends abruptly.
     is_steep = (edges >= SLOPING) | ((edges == ABRUPT) & (edges[::-1] >= SLOPING))
     is_steep &= ~(changes <= CLEAR**2 * changes[::-1])
-    is_tail = jnp.any((changes <= WINDOW * noises) & (rooms > 1) & is_steep[::-1], axis=0)
+    # Beside a value of 0, even the error in a direction shows.
+    slight = jnp.where(scales.is_nil, eps**-HALF, WINDOW) * noises
+    is_tail = jnp.any((changes <= slight) & (rooms > 1) & is_steep[::-1], axis=0)
     has_travelled = jnp.append(survey.has_travelled, True)
     is_guess = (is_tail & ~has_travelled)[(lines.line - 2) % len(is_tail)] & (lines.line >= 2)
     has_run_off = is_tail[-1] & is_steep[1, -1]
