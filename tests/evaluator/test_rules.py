@@ -15,6 +15,17 @@ NOT_IN_EVERY_JAX = {"call_hi_primitive", "empty", "empty2", "lapack_in_turns", "
 NOT_IN_EVERY_JAX |= {"one_minus_square"}
 READ_BITS = {"atan2", "bitcast_convert_type", "pow"}
 """Elsewhere XLA takes a subnormal operand for zero. For these it has to be told."""
+FACTORISATIONS = {
+    "cholesky",
+    "eigh",
+    "lapack_in_turns",
+    "qr",
+    "svd",
+    "triangular_solve",
+    "tridiagonal",
+}
+OWN_ROUTINES = FACTORISATIONS if jax.__version_info__ >= (0, 12, 2) else set()
+"""These round unlike SciPy's LAPACK, so a small entry is only as exact as the largest."""
 
 
 def test_every_rule_has_cases():
@@ -35,7 +46,9 @@ def test_it_agrees_with_xla(name, monkeypatch):
             given = map(flushed, operands) if name in READ_BITS else operands
             pairs = zip(run(*operands), jax.tree.leaves(compiled(*given)), strict=True)
             for found, expected in pairs:
-                assert_alike(found, np.asarray(expected), exact, repr(function))
+                assert_alike(
+                    found, np.asarray(expected), exact, repr(function), name in OWN_ROUTINES
+                )
             for operand, old in zip(operands, before, strict=True):
                 assert_array_equal(operand, old)
     assert name in seen | NOT_IN_EVERY_JAX
@@ -45,11 +58,13 @@ def flushed(x):
     return x * (abs(x) >= np.finfo(x.dtype).tiny) if x.dtype.kind == "f" else x
 
 
-def assert_alike(found, expected, exact, message):
+def assert_alike(found, expected, exact, message, by_norm):
     assert (found.shape, found.dtype) == (expected.shape, expected.dtype), message
     if exact or expected.dtype.kind not in "fc":
         # XLA leaves a subnormal that it only moves, and reads it as zero when it is used.
         return assert_array_equal(flushed(found), flushed(expected), message)
     info = np.finfo(expected.dtype)
     assert_array_equal(found, flushed(found), message)
-    assert_allclose(found, expected, 256 * info.eps, 2 * info.tiny, err_msg=message)
+    largest = by_norm * np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
+    floor = 2 * info.tiny + 256 * info.eps * largest
+    assert_allclose(found, expected, 256 * info.eps, floor, err_msg=message)

@@ -1,4 +1,4 @@
-"""Rules for factorisations of real matrices, by the routines that XLA itself calls on a CPU."""
+"""Rules for factorisations of real matrices, by the routines of LAPACK."""
 
 import math
 from typing import Any
