@@ -78,6 +78,21 @@ def test_planted_programs_and_poles(dtype):
     assert tally.run("A pole on a constraint", "minimize", dtype, 40).true_failures == 40
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "dtype", "seeds"),
+    [
+        ("unbounded", "float32", [45, 200, 304, 608, 1900, 2320, 3138, 4942, 6664, 7062, 7895]),
+        ("regular", "float32", [1310]),
+        ("regular", "float64", [3519]),
+    ],
+)
+def test_the_units_of_a_distant_point_excuse_nothing(kind, dtype, seeds):
+    """Each of these starts far out, or strays there, or has multipliers that do."""
+    outcomes = programs.FAMILIES[f"LPs and QPs, {kind}"]("minimize", dtype, seeds)
+    assert all(is_right for _, is_right in outcomes)
+
+
 @DTYPES
 def test_a_pole_on_a_constraint_is_named(dtype):
     def value(x):

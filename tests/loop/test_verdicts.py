@@ -114,12 +114,58 @@ def test_a_weak_variable_does_not_leap():
 
 
 @pytest.mark.slow
-def test_a_valley_that_bends_away_for_ever_is_no_symmetry():
-    """a·exp(−bt) + c tends to a line as b tends to 0."""
-    fits = [curves.draw(curves.CURVES["decay"], "ones", "float32", seed) for seed in range(12)]
-    sol = curves.solve_all("decay", "minimize", fits)
+@pytest.mark.parametrize(
+    ("name", "dtype", "seeds"),
+    [
+        ("peak", "float64", [51, 153, 321, 957]),
+        ("peak", "float32", [63, 81, 183, 513, 525, 615, 1239, 1401]),
+        ("decay", "float32", [2, 50, 68, 140, 1088]),
+        ("power law", "float32", [17, 617, 1427]),
+    ],
+)
+def test_the_data_show_a_tail_that_bends(name, dtype, seeds):
+    """These end on a curve that fits a point or two alone, or that tends to a line."""
+    fits = [curves.draw(curves.CURVES[name], s, dtype, i) for s in ("ones", "far") for i in seeds]
+    sol = curves.solve_all(name, "minimize", fits)
     assert not sol.success.all()
-    assert list(sol.success) == [fit.is_best(x) for fit, x in zip(fits, sol.x, strict=True)]
+    with np.errstate(all="ignore"):
+        for fit, x, success in zip(fits, sol.x, sol.success, strict=True):
+            assert success == (fit.is_best(x) or fit.is_local_minimiser(x)), fit.start
+
+
+def test_a_valley_that_bends_away_for_ever_is_no_symmetry():
+    """Beale's function has no data, and tends to 0.452 as x tends to −∞."""
+
+    def beale(p):
+        return sum((c - p[0] * (1 - p[1] ** k)) ** 2 for k, c in [(1, 1.5), (2, 2.25), (3, 2.625)])
+
+    starts = np.float32([[-3, 2], [-1, 2], [-4, 4], [-10, 3]])
+    assert not each(lambda x: minimize(beale, x), starts).success.any()
+
+
+@DTYPES
+def test_what_is_singular_for_these_data_alone_succeeds(dtype):
+    rng, ones = np.random.default_rng(0), np.ones(3, dtype)
+    noise, centre = rng.standard_normal(12).astype(dtype), np.array([1, 2, 3], dtype)
+    twice, late = np.repeat(np.array([1, 2], dtype), 6), np.arange(12, dtype=dtype)
+    late += np.finfo(dtype).eps ** -0.5
+    for name, objective in {
+        "two times": lambda p: jnp.sum((p[0] * twice ** p[1] + p[2] - 5 * twice - noise) ** 2),
+        "a sphere": lambda p: (jnp.sum((p - centre) ** 2) - 1) ** 2 + 1,
+        "uncentred": lambda p: jnp.sum((p[0] + p[1] * late - noise) ** 2) + (p[2] - 1) ** 2,
+        "degenerate": lambda p: jnp.var(noise) * jnp.sum(p**4) + 1,
+    }.items():
+        assert minimize(objective, ones).success, name
+
+
+@pytest.mark.slow
+def test_a_way_that_drifts_along_a_symmetry_is_no_tail():
+    rng = np.random.default_rng(0)
+    starts, roots = (rng.standard_normal(shape).astype("f") for shape in [(60, 5), (60, 5, 5)])
+    matrices = roots + roots.mT
+    sol = each(lambda row: minimize(lambda p: p @ row[1] @ p / (p @ p), row[0]), (starts, matrices))
+    assert sol.success.all()
+    assert_allclose(sol.value, np.linalg.eigvalsh(matrices)[:, 0], 1e-5)
 
 
 @pytest.mark.slow

@@ -219,12 +219,11 @@ class Auditor(NamedTuple):
         objective, eps = self.conditions.objective, self.conditions.objective.eps
         site = Site.at(objective, self._domain(point.x), point, self.extent, jnp.abs(point.value))
         # A least value of 0 is all rounding too. That is excused, but not if x has made it large.
-        first_size /= jnp.maximum(tree.max_abs(objective.in_model_units(point.x)), 1) ** 2
-        terms = NOISE * first_order_terms(point.grad, point.x) + first_size
-        allowed = _LOST * jnp.abs(point.value) + NOISE * eps * terms
-        return (
-            site.value_noise(jnp.ones((), bool)) > allowed + eps ** (2 * TIGHT) * self.units.value
-        )
+        excused = NOISE * eps * first_size + eps ** (2 * TIGHT) * self.units.value
+        excused /= jnp.maximum(tree.max_abs(objective.in_model_units(point.x)), 1) ** 2
+        rounding = NOISE**2 * eps * first_order_terms(point.grad, point.x)
+        allowed = _LOST * jnp.abs(point.value) + rounding + excused
+        return site.value_noise(jnp.ones((), bool)) > allowed
 
     def _domain(self, x: Vector) -> Domain:
         return (self.conditions.box or Domain()).near(

@@ -3,12 +3,17 @@
 An older JAX pairs a jaxpr with its constants in a second object, and a newer one keeps them in it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 from jax.core import eval_jaxpr
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from .._evaluator import opened
+
+_REFUSAL = "custom_lin"
+"""What forward mode leaves of a `custom_vjp`. It raises only when it is compiled."""
 
 
 def without_captured(traced: Any) -> Any:
@@ -34,3 +39,14 @@ def equations_in(equation: Any) -> Iterator[Any]:
 def primitives(traced: Any) -> set[str]:
     """Their names, at any depth."""
     return {each.primitive.name for outer in traced.eqns for each in (outer, *equations_in(outer))}
+
+
+def can_trace(function: Callable[..., Any], *args: Any) -> bool:
+    """Whether JAX has all the derivatives that the function takes."""
+    try:
+        program = opened(jax.make_jaxpr(function)(*args))
+    except (AttributeError, TypeError, ValueError, NotImplementedError, RuntimeError):
+        return False
+    return _REFUSAL not in primitives(program) or _REFUSAL not in primitives(
+        dce_jaxpr(program, [True] * len(program.outvars))[0]
+    )

@@ -26,6 +26,18 @@ class Point(NamedTuple):
     """Whatever else the evaluation found that a model can use."""
 
 
+class AbstractClosure(eqx.Module):
+    """A traced function of the user's, with the arrays that it has captured."""
+
+    captured: eqx.AbstractVar[list[Any]]
+    program: eqx.AbstractVar[Any]
+
+
+def closures_in(functions: Any) -> list[AbstractClosure]:
+    nodes = jax.tree.leaves(functions, is_leaf=lambda node: isinstance(node, AbstractClosure))
+    return [node for node in nodes if isinstance(node, AbstractClosure)]
+
+
 class Conventions(eqx.Module):
     """What an objective shares with all that are made from it.
 

@@ -128,17 +128,39 @@ def is_dual_infeasible(step: Step) -> Array:
     return gap > rounding + eps**ROUGH * terms
 
 
-def is_inflated(step: Step) -> Array:
-    """Whether the objective's slopes are small beside both their unit and the multipliers' terms.
+def is_inflated(step: Step, is_strict: Array) -> Array:
+    """Whether the objective's slopes are small beside the multipliers' terms, or x beside its unit.
 
-    Dependent rows leave their multipliers free, and large ones would excuse any slope.
+    Dependent rows leave their multipliers free, and large ones would excuse any slope. But some
+    problems need them, so unless it `is_strict` the slopes must be small beside their unit too.
     """
+    pulls = entrywise(jnp.abs, step.model.jacobian).transposed().mv(jnp.abs(step.run.iterate.y))
+    limit = jnp.minimum(tree.max_abs(pulls), jnp.where(is_strict, jnp.inf, 1))
+    return _has_faded(step, limit) | (_growth(step) < step.model.program.eps**HALF)
+
+
+def has_stale_units(step: Step) -> Array:
+    """Whether x or the objective's slopes are now far from the sizes that they had at the start.
+
+    Tolerances would then be too wide, or the penalties of an audit would drown the objective.
+    """
+    growth = _growth(step)
+    return _has_faded(step, 1.0) | (jnp.minimum(growth, 1 / growth) < step.model.program.eps**ROUGH)
+
+
+def _growth(step: Step) -> Array:
+    """Of x beside its largest unit. Sizes below 1 count as 1, and x = 0 has none to compare."""
+    convert = step.model.program.objective.in_model_units
+    size = tree.max_abs(convert(step.run.iterate.point.x))
+    unit = tree.max_abs(convert(step.model.yardsticks.lengths))
+    return jnp.where(size > 0, jnp.maximum(size, 1) / jnp.maximum(unit, 1), 1)
+
+
+def _has_faded(step: Step, unit: Array | float) -> Array:
     model = step.model
-    own = tree.max_abs(
-        jnp.abs(model.grad) + entrywise(jnp.abs, model.system.hessian).mv(model.sizes)
-    )
-    pulls = entrywise(jnp.abs, model.jacobian).transposed().mv(jnp.abs(step.run.iterate.y))
-    return (own > 0) & (own < model.program.eps**ROUGH * jnp.minimum(tree.max_abs(pulls), 1))
+    bends = entrywise(jnp.abs, model.system.hessian).mv(model.sizes)
+    slopes = tree.max_abs(jnp.abs(model.grad) + bends)
+    return (slopes > 0) & (slopes < model.program.eps**ROUGH * unit)
 
 
 def misses_equalities(step: Step) -> Array:

@@ -47,6 +47,8 @@ _WARM_MU = 1e-3
 _KICK = 0.01
 """A minimiser of the violation must draw x back from this far. x³ = −1 has none at 0."""
 _MAX_RESCALINGS = 6
+_AUDIT_REACH = 10
+"""Times the size of x."""
 _LEAST_SOFTNESS = 2e5
 """Times eps. In float32 a stiffer penalty would look like a valley that is too deep to judge."""
 
@@ -278,6 +280,9 @@ class InteriorStages(NamedTuple):
         (point, errors), is_solved = run.best, run.status == int(Status.CONVERGED)
         box = run.view(program).as_box()
         extent = jnp.maximum(run.records.extent, run.units.length)
+        # Probes as long as a far start would show only their own rounding.
+        reach = _AUDIT_REACH * jnp.maximum(program.extent(point.x), 1)
+        origin = passes.first_x * jnp.minimum(reach / program.extent(passes.first_x), 1)
         softness, y = (
             jnp.full_like(extent, max(eps**COARSE, _LEAST_SOFTNESS * eps)),
             errors.multipliers,
@@ -285,8 +290,8 @@ class InteriorStages(NamedTuple):
         auditor = Auditor(
             Conditions(program.objective, program.constraints, box, None),
             run.units,
-            passes.first_x,
-            extent,
+            origin,
+            jnp.minimum(extent, reach),
             caution=None,
             effort=stats.grad_evals + stats.hvp_evals,
             own_share=jnp.where(is_solved, softness, 1),
@@ -302,6 +307,8 @@ class InteriorStages(NamedTuple):
         misses /= run.units.constraints
         price = 0.5 * run.units.value * tree.dot(run.ending.stiffness * misses, misses)
         has_strayed = is_solved & has_fallen & (price > audit.fall * audit.size)
+        # Far along a ray, rounding makes misses too.
+        has_strayed &= program.extent(x - point.x) < 0.5 * jnp.maximum(program.extent(point.x), 1)
         runs_off = audit.last.runs_off & ~has_strayed
         is_lowest = has_strayed | (audit.last.is_lowest & ~runs_off & ~has_fallen)
         is_lowest &= ~auditor.is_value_lost(point, first_size(run.records))

@@ -149,14 +149,16 @@ class InteriorSearch(AbstractSearch[Run, _Model, _Tries]):
             )
             leads_outwards = evidence.leads_outwards(step, trial, run.polish.fallback.point.x)
             needs_proof = self.limits.gtol is None
+            is_proven = evidence.is_proven(step, trial, is_solved) if needs_proof else is_solved
+            is_first_doubt = self.is_unscaled & ~is_proven
             return Ending(
                 is_slow=checks & ~has_failed & (misses | (is_skewed & (age >= _SLOW))),
                 is_failed_warm_start=has_failed,
                 is_tail=(run.status == int(Status.STALLED)) & leads_outwards,
-                is_skewed=is_skewed,
+                is_skewed=is_skewed | (is_first_doubt & evidence.has_stale_units(step)),
                 is_dual_infeasible=evidence.is_dual_infeasible(step),
-                is_inflated=evidence.is_inflated(step),
-                is_proven=evidence.is_proven(step, trial, is_solved) if needs_proof else is_solved,
+                is_inflated=evidence.is_inflated(step, is_first_doubt),
+                is_proven=is_proven,
                 stiffness=step.model.system.stiffness(step.shifted.factored),
             )
 

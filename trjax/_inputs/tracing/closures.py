@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 
 from ..._linalg import programs, varying
+from ..._models.objective import AbstractClosure
 from .compiled import join, split
 
 
-class _Closure(eqx.Module):
+class _Closure(AbstractClosure):
     captured: list[Any]
     program: Any = eqx.field(static=True)
     run: Callable[..., Any] = eqx.field(static=True)

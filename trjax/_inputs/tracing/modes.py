@@ -11,38 +11,30 @@ import typing
 from collections.abc import Callable
 from typing import Any
 
-import jax
-from jax.interpreters.partial_eval import dce_jaxpr
-
 from ..._constraints.problem import Problem
-from ..._evaluator import opened
-from ..._linalg.programs import primitives
+from ..._linalg.programs import can_trace, primitives
 from ..._linalg.tree import Vector
 from ..._models.fits.sum_of_squares import SumOfSquares
-from ..._models.objective import Autodiff
+from ..._models.objective import Autodiff, closures_in
 
 _DOUBTFUL = {"while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call", "new_ref"}
 """Primitives that may lack a mode. With none of them, no mode reaches further than the usual."""
-_REFUSAL = "custom_lin"
-"""What forward mode leaves of a `custom_vjp`. It raises only when it is compiled."""
 _SLOPES, _MODELS, _ALL = 1, 2, 3
 
 
 def in_working_mode(problem: Problem, x: Vector) -> tuple[Problem, bool]:
     """The problem in the mode that reaches furthest, and whether that gives the usual models."""
-    functions = [(problem.objective, problem.constraints)]
-    closures = jax.tree.leaves(functions, is_leaf=lambda node: hasattr(node, "program"))
-    programs = [closure.program for closure in closures if hasattr(closure, "program")]
-    is_plain = not any(_DOUBTFUL & primitives(program) for program in programs)
+    closures = closures_in((problem.objective, problem.constraints))
+    is_plain = not any(_DOUBTFUL & primitives(closure.program) for closure in closures)
     is_free_fit = isinstance(problem.objective, SumOfSquares) and problem.constraints is None
-    if is_plain and (is_free_fit or _traces(_needs(problem)[_MODELS - 1], x)):
+    if is_plain and (is_free_fit or can_trace(_needs(problem)[_MODELS - 1], x)):
         return problem, True
     given = problem.objective.autodiff
     best, reach = problem, 0
     modes: tuple[Autodiff, ...] = typing.get_args(Autodiff) if given == "mixed" else (given,)
     for mode in modes:
         trial = _in_mode(problem, mode)
-        passed = itertools.takewhile(lambda need: _traces(need, x), _needs(trial))
+        passed = itertools.takewhile(lambda need: can_trace(need, x), _needs(trial))
         if (number := len(list(passed))) > reach:
             best, reach = trial, number
         if reach == _ALL:
@@ -86,13 +78,3 @@ def _needs(problem: Problem) -> list[Callable[[Vector], Any]]:
         return found
 
     return [slopes, models, curvature if fit else lambda x: x]
-
-
-def _traces(function: Callable[[Vector], Any], x: Vector) -> bool:
-    try:
-        program = opened(jax.make_jaxpr(function)(x))
-    except (AttributeError, TypeError, ValueError, NotImplementedError, RuntimeError):
-        return False
-    return _REFUSAL not in primitives(program) or _REFUSAL not in primitives(
-        dce_jaxpr(program, [True] * len(program.outvars))[0]
-    )

@@ -103,13 +103,6 @@ class Site(NamedTuple):
         hessian = hessian.finite_part()
         return lambda v: self._in_own_slopes(hessian.mv(objective.rescale(self.split(v))))
 
-    def jacobian_factor(self, x: Vector) -> tuple[Array, Array]:
-        """R in J = QR and the value, at the point of the domain that is nearest to x."""
-        objective = self.objective
-        _, value, _, local = objective.evaluate(self.domain.clip(objective.rescale(self.split(x))))
-        local = local if objective.scale is None else local.scaled(objective.scale)
-        return local.triangle(), value
-
     def reduce(self, grad: Vector) -> Vector:
         """The part of a gradient that no bound takes up."""
         return self._joined(self.domain.reduce(self.point.x, self.split(grad)))

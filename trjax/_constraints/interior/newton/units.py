@@ -71,7 +71,10 @@ def balanced_columns(
     sizes = jnp.abs(x / unit) / tree.nonzero(tree.max_abs(x / unit))
     follows = opening.follows_x & (sizes > 0)
     unit *= jnp.where(follows, jnp.maximum(sizes, _LEAST_SIZE) ** _FOLLOWING, 1)
-    change = unit / first * tree.nonzero(tree.max_abs(x / unit))
+    largest = tree.max_abs(x / unit)
+    # At x = 0 the old units may be those of a distant point.
+    largest = jnp.where(largest > 0, largest, jnp.minimum(1 / tree.max_abs(unit), 1))
+    change = unit / first * largest
     is_usable = jnp.all(jnp.isfinite(change) & (change > 0))
     return program.column_scale * jnp.where(wanted & is_usable, change, 1)
 

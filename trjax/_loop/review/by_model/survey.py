@@ -97,8 +97,8 @@ def survey_model(site: Site, start: Array, fall: Array, wanted: Array) -> tuple[
     # A slope below the rounding of the gradient's sums may have come out as 0 by chance.
     blur = eps * jnp.sqrt(directions.diagonal_energies) * jnp.sqrt(scales.value) / energies
     is_short = curved & (softness >= eps**TIGHT) & (jnp.abs(moves) + blur <= eps**ROUGH * lengths)
-    # Where the value is 0 no other test is left, and the leader's move must be short too.
-    is_short &= ~scales.is_nil | (jnp.abs(moves) <= eps**ROUGH * jnp.abs(spans))
+    # The leader's move must be short too, and more so where the value is 0 and can show nothing.
+    is_short &= jnp.abs(moves / spans) <= jnp.where(scales.is_nil, eps**ROUGH, SOME)
     faded = NOISE * eps * jnp.minimum(scales.value, fall) + eps ** (2 * TIGHT) * fall
     is_determined = is_short & (energies * lengths * lengths > faded)
     found = spans, softness, slopes, moves, is_short, is_determined

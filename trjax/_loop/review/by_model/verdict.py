@@ -31,6 +31,7 @@ def review_by_model(site: Site, past: Past, wanted: Array) -> Review:
     (step, gain), is_creeping = survey.step(), past.descents >= CREEPING
     stride = tree.max_abs(survey.directions.root_diagonal * step) / jnp.sqrt(scales.diagonal_energy)
     is_faint = (scales.value < eps**2 * first_value) & (stride <= eps**ROUGH)
+    is_faint &= gain > SOME * scales.value  # Otherwise it is only the start that was high.
     descends = wanted & ~(gain <= eps**TIGHT * scales.value + NOISE * scales.floor)
     descends &= ~(is_faint & is_creeping)
     doubts = wanted & past.has_ended & survey.directions.is_open & ~survey.is_determined
@@ -41,7 +42,9 @@ def review_by_model(site: Site, past: Past, wanted: Array) -> Review:
     samples = (descends | jnp.any(doubts)) & (not site.has_jacobian)
     if not site.has_jacobian:
         scales = scales._replace(measured=site.value_noise(samples))
-    lines, sides = probe_sides(site, survey, scales, descends, doubts)
+    is_ranked = _is_ranked(site, survey, scales, start)
+    may_bend = wanted & past.has_ended & ~is_ranked & (not site.has_jacobian)
+    lines, sides = probe_sides(site, survey, scales, descends, doubts, may_bend)
     # If the value is 0, only a tail that the solve has followed says that it never gets there.
     is_tail = jnp.any(jnp.where(scales.is_nil, sides.is_followed, sides.is_tail))
     has_fallen = lines.fall > jnp.where(past.has_ended, 0, 0.5 * gain)
@@ -51,13 +54,12 @@ def review_by_model(site: Site, past: Past, wanted: Array) -> Review:
 
     is_judged = wanted & past.has_ended & ~has_descent
     may_curve = sides.may_curve & ~survey.is_short & ~scales.is_nil
-    has_lost, has_drifted, jacobians = jnp.zeros((), bool), jnp.zeros((), bool), count()
-    if site.has_jacobian:
-        is_suspect = is_judged & jnp.any(doubts) & ~jnp.any(sides.is_explained)
-        is_suspect &= ~is_tail & ~scales.is_nil
-        has_lost, jacobians = has_lost_rank(site, start, _rank(site, survey, start), is_suspect)
-    else:
-        has_drifted = jnp.any(may_curve & _has_drifted(survey, site.x, start))
+    has_drifted = _has_drifted(survey, site.x, start) & (not site.has_jacobian)
+    is_suspect = ~jnp.any(sides.is_explained) | jnp.any(doubts & has_drifted)
+    is_ranked |= may_bend & sides.is_straight
+    rank = jnp.sum(site.is_free & is_ranked)
+    is_suspect &= is_judged & ~jnp.all(is_ranked) & ~is_tail & ~scales.is_nil
+    has_lost, jacobians = has_lost_rank(site, start, rank, is_suspect)
     is_minimal = (_is_slight(site, survey, scales) | (is_faint & is_creeping)) & ~has_fallen
     is_minimal &= ~jnp.any(sides.is_sloping | (may_curve & is_creeping))
     reason = first_status(
@@ -66,11 +68,11 @@ def review_by_model(site: Site, past: Past, wanted: Array) -> Review:
         (is_tail | has_lost, Reason.NO_EFFECT),
         (~_is_resolved(survey, scales, sides, site.x, start), Reason.ILL_CONDITIONED),
         (~is_minimal, Reason.NO_PROGRESS),
-        (has_drifted, Reason.RAN_OFF),
+        (jnp.any(may_curve & has_drifted), Reason.RAN_OFF),
         (jnp.any(doubts), Reason.NO_DESCENT),
         otherwise=Reason.NEWTON_STEP,
     )
-    blamed = jnp.where(jnp.any(sides.is_followed), sides.is_tail, doubts)
+    blamed = jnp.where(jnp.any(sides.is_followed), sides.is_tail, doubts | (has_lost & ~is_ranked))
     moves = jnp.abs(survey.directions.rows / survey.onward[None, :])
     is_involved = moves >= SOME**3 * jnp.max(moves, axis=1, keepdims=True)
     return Review(
@@ -84,11 +86,20 @@ def review_by_model(site: Site, past: Past, wanted: Array) -> Review:
     )
 
 
-def _rank(site: Site, survey: Survey, start: Array) -> Array:
-    """A variable that has stayed at 0 has no length, and counts if its step is short beside x."""
+def _is_ranked(site: Site, survey: Survey, scales: Scales, start: Array) -> Array:
+    """Which directions count towards the model's rank.
+
+    A variable that has stayed at 0 has no length, and counts if its step is short beside x.
+    """
     steps = jnp.abs(survey.moves * jnp.diagonal(survey.directions.rows))
     is_firm = (survey.softness > site.eps**FINE) & (steps <= site.eps**HALF * site.extent)
-    return jnp.sum(site.is_free & (survey.is_determined | (is_firm & (start == 0))))
+    counts = survey.is_determined | (is_firm & (start == 0))
+    if not site.has_jacobian:
+        # Beside a valley that bends, the Hessian has a false curvature that grows with the gap.
+        gap = jnp.sqrt(survey.step()[1] + scales.floor)
+        shown = survey.softness * jnp.sqrt(survey.directions.energies) * jnp.abs(survey.spans)
+        counts = (counts | survey.is_short) & (shown > CLEAR * gap)
+    return counts | ~site.is_free
 
 
 def _has_drifted(survey: Survey, x: Array, start: Array) -> Array:
