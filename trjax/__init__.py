@@ -6,6 +6,7 @@ from typing import Any as _Any
 
 from . import extend
 from ._adapters.pickles import keep_released_modules as _keep_released_modules
+from ._api.blank_state import blank_state
 from ._api.find_sparsity import find_sparsity
 from ._api.least_squares import least_squares
 from ._api.minimize import minimize
@@ -76,6 +77,7 @@ __all__ = [
     "Steihaug",
     "Step",
     "StepStats",
+    "blank_state",
     "extend",
     "find_sparsity",
     "least_squares",

@@ -125,15 +125,11 @@ def first_order_terms(grad: Vector, x: Vector) -> Array:
     return tree.total(jax.tree.map(lambda g, x: jnp.abs(g * x), grad, x))
 
 
-def active_constraints(
-    constraints: Constraints, best: Judged, units: Units, eps: float
-) -> tuple[Array, Array]:
-    """Which are active, and whether each inequality is clearly active or clearly not."""
+def active_constraints(constraints: Constraints, best: Judged, units: Units) -> Array:
+    """One that is weakly active may go either way, which gives a one-sided derivative."""
     slacks = constraints.function(best.point.x) / units.constraints
     multipliers = best.errors.multipliers / units.multipliers
-    is_clear = jnp.maximum(multipliers, slacks) > 10 * jnp.maximum(best.errors.scaled, eps**TIGHT)
-    is_equality = constraints.is_equality
-    return is_equality | (multipliers > slacks), jnp.all(is_equality | is_clear)
+    return constraints.is_equality | (multipliers > jnp.maximum(slacks, 0))
 
 
 def _beside(errors: Vector, sizes: Vector) -> Array:

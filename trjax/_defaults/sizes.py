@@ -1,5 +1,8 @@
 """The numbers of variables at which a default changes, each with its reason."""
 
+TINY_SIZE = 8
+"""A batch gains from longer chunks, which still fit in the cache."""
+
 SPECTRAL_SIZE = 24
 """Exact dense steps come from an eigendecomposition, which compiles to a quarter of the kernels.
 

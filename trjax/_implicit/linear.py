@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg import dense, lapack, tree
+from .._linalg import dense, tree
 from .._linalg.dense.square import solve_square
 from .._linalg.krylov.conjugate_gradients import conjugate_gradients
 from .._linalg.krylov.minres import minres
@@ -43,7 +43,7 @@ def push_forward(
     return jax.vjp(pull_back, output)[1]((directions,))[0]
 
 
-def _or_nan(solution: Vector, rhs: Vector, trusted: Array) -> Vector:
+def or_nan(solution: Vector, rhs: Vector, trusted: Array) -> Vector:
     # A zero right-hand side gives zero, so that a failed lane can be masked out of a loss.
     fallback = jnp.where(tree.all_of(lambda b: b == 0, rhs), 0, jnp.nan).astype(tree.dtype(rhs))
     return jax.tree.map(lambda x: jnp.where(trusted, x, fallback), solution)
@@ -52,7 +52,7 @@ def _or_nan(solution: Vector, rhs: Vector, trusted: Array) -> Vector:
 def nan_unless(trusted: Array, tangent: Vector) -> Vector:
     """The tangent or NaN, in forward and reverse mode alike."""
     return lax.custom_linear_solve(
-        lambda v: v, _linked(tangent), lambda _, b: _or_nan(b, b, trusted), symmetric=True
+        lambda v: v, _linked(tangent), lambda _, b: or_nan(b, b, trusted), symmetric=True
     )
 
 
@@ -68,7 +68,7 @@ def solve_with_matrix(matrix: Array, rhs: Vector, trusted: Array) -> Vector:
     regular = jnp.min(jnp.diagonal(factor)) ** 2 > 8 * len(matrix) * tree.eps(matrix)
 
     def solve(_: Any, b: Array) -> Array:
-        return _or_nan(factors * dense.cholesky_solve(factor, factors * b), b, trusted & regular)
+        return or_nan(factors * dense.cholesky_solve(factor, factors * b), b, trusted & regular)
 
     solution = lax.custom_linear_solve(
         lambda v: dense.matmul(matrix, v), tree.flatten(rhs), solve, symmetric=True
@@ -82,7 +82,7 @@ def solve_with_square(matrix: Array, rhs: Array, trusted: Array) -> Array:
 
     def solve(square: Array, b: Array) -> Array:
         solution, is_regular = solve_square(square, b)
-        return _or_nan(solution, b, trusted & is_regular)
+        return or_nan(solution, b, trusted & is_regular)
 
     return lax.custom_linear_solve(
         lambda v: dense.matmul(matrix, v),
@@ -92,43 +92,6 @@ def solve_with_square(matrix: Array, rhs: Array, trusted: Array) -> Array:
     )
 
 
-def solve_saddle_matrix(
-    matrix: Array, rhs: Vector, primal_size: int, kept: Array, trusted: Array
-) -> Vector:
-    """K⁻¹b for a symmetric K = [[W, Jᵀ], [J, −C]], whose rows that aren't `kept` are zero.
-
-    Dependent constraints make K singular but leave the first block of unknowns unique. That is
-    allowed if the system is consistent.
-    """
-    fixed, eps = lax.stop_gradient(matrix), tree.eps(matrix)
-    is_primal = jnp.arange(len(matrix)) < primal_size
-    factors = jnp.where(
-        is_primal, lax.rsqrt(tree.nonzero(tree.max_abs(fixed[:primal_size, :primal_size]))), 0
-    )
-    peaks = jnp.max(jnp.abs(fixed * factors[None, :]), axis=1)
-    factors = jnp.where(is_primal, factors, 1 / tree.nonzero(peaks))
-    # Ruiz's iteration evens out the variables' units.
-    for _ in range(3):
-        factors *= lax.rsqrt(
-            tree.nonzero(jnp.max(jnp.abs(dense.scale_both_sides(fixed, factors)), axis=1))
-        )
-    balanced = dense.add_diagonal(dense.scale_both_sides(fixed, factors), ~kept)
-    vectors, values = lapack.eigh(balanced)
-    is_null = jnp.abs(values) <= 8 * len(matrix) * eps
-    is_unique = ~jnp.any(is_null[None, :] & is_primal[:, None] & (jnp.abs(vectors) > eps**COARSE))
-
-    def solve(_: Any, b: Array) -> Array:
-        along = dense.matvec(vectors.T, jnp.where(kept, factors * b, 0))
-        is_consistent = jnp.all(~is_null | (jnp.abs(along) <= eps**HALF * jnp.max(jnp.abs(along))))
-        solution = factors * dense.matvec(vectors, jnp.where(is_null, 0, along / values))
-        return _or_nan(solution, b, trusted & is_unique & is_consistent)
-
-    solution = lax.custom_linear_solve(
-        lambda v: dense.matmul(matrix, v), tree.flatten(rhs), solve, symmetric=True
-    )
-    return tree.unflatten(solution, rhs)
-
-
 def solve_with_products(
     product: Callable[[Vector], Vector],
     rhs: Vector,
@@ -136,12 +99,22 @@ def solve_with_products(
     units: Vector | None = None,
     kept: Vector | None = None,
     space: Space = EUCLIDEAN,
+    probe: Vector | None = None,
 ) -> Vector:
-    """A⁻¹b by conjugate gradients in the given units, for an A that should be positive definite."""
+    """A⁻¹b by conjugate gradients in the given units, for an A that should be semidefinite.
+
+    The `probe` must be in A's range too. By default it is pseudo-random, so that A must be regular.
+    """
     if units is not None:
         scaled = Product(product).scaled(units)
         solution = solve_with_products(
-            scaled.mv, tree.multiply(units, rhs), trusted, None, kept, space
+            scaled.mv,
+            tree.multiply(units, rhs),
+            trusted,
+            None,
+            kept,
+            space,
+            None if probe is None else tree.multiply(units, probe),
         )
         return tree.multiply(units, solution)
 
@@ -151,7 +124,8 @@ def solve_with_products(
         cg = conjugate_gradients(product, b, space=space, **limits)
         return cg.solution, jnp.sqrt(cg.residual_squared)
 
-    return _solve_iteratively(iterate, product, rhs, trusted, kept, kept, space.inverse)
+    probe = tree.scrambled_like(frozen(rhs)) if probe is None else probe
+    return _solve_iteratively(iterate, product, rhs, trusted, kept, probe, space.inverse)
 
 
 def solve_indefinite(
@@ -159,11 +133,11 @@ def solve_indefinite(
     rhs: tuple[Vector, Array],
     trusted: Array,
     kept: tuple[Vector, Array],
+    probe: Vector,
 ) -> Vector:
-    """The same as `solve_saddle_matrix`, by MINRES."""
-    return _solve_iteratively(
-        minres, product, rhs, trusted, kept, (kept[0], jnp.zeros_like(kept[1]))
-    )
+    """A KKT system, by MINRES. `probe` is for its first block."""
+    whole = probe, jnp.zeros_like(frozen(rhs[1]))
+    return _solve_iteratively(minres, product, rhs, trusted, kept, whole)
 
 
 def solve_with_inverse(
@@ -171,17 +145,16 @@ def solve_with_inverse(
     inverse: Callable[[Array, Array], tuple[Array, Array]],
     rhs: tuple[Vector, Array],
     trusted: Array,
-    is_free: Vector,
+    probe: Vector,
 ) -> Vector:
     """The same again, by a flat solve that also returns its relative residual."""
-    eps, unique = tree.eps(rhs), (is_free, jnp.zeros(rhs[1].shape, bool))
+    eps = tree.eps(rhs)
 
     def solve(_: Any, b: Vector) -> Vector:
-        # A singular system can still be consistent, but not for a pseudo-random right-hand side.
-        sides = jnp.stack([tree.flatten(v) for v in (tree.mask(unique, tree.scrambled_like(b)), b)])
+        sides = jnp.stack([tree.flatten(v) for v in ((probe, jnp.zeros_like(b[1])), b)])
         solutions, errors = lax.map(lambda side: inverse(side, trusted), sides)
         is_regular = (errors[0] <= 0.01 / tree.size(b) ** 0.5) & (errors[1] <= eps**HALF)
-        return _or_nan(tree.unflatten(solutions[1], b), b, trusted & is_regular)
+        return or_nan(tree.unflatten(solutions[1], b), b, trusted & is_regular)
 
     return lax.custom_linear_solve(product, _linked(rhs), solve, symmetric=True)
 
@@ -200,10 +173,10 @@ def _solve_iteratively(
     rhs: Vector,
     trusted: Array,
     kept: Vector | None,
-    unique: Vector | None,
+    probe: Vector,
     inverse: Callable[[Vector], Vector] | None = None,
 ) -> Vector:
-    """`kept` marks the unknowns that count, and `unique` those that the system must determine."""
+    """`kept` marks the unknowns that count."""
     eps, size = tree.eps(rhs), tree.size(rhs)
 
     def attempt(
@@ -219,10 +192,8 @@ def _solve_iteratively(
         return tree.scale(length, solution), has_ended, tree.scale(length, residual), is_small
 
     def solve(product: Callable[[Vector], Vector], b: Vector) -> Vector:
-        # A singular system can still be consistent, but not for a pseudo-random right-hand side.
-        probe = tree.scrambled_like(b)
-        probe = probe if unique is None else tree.mask(unique, probe)
-        _, has_ended, _, is_small = attempt(product, probe, 0.01 / size**0.5, trusted)
+        sample = probe if kept is None else tree.mask(kept, probe)
+        _, has_ended, _, is_small = attempt(product, sample, 0.01 / size**0.5, trusted)
         solution, has_ended, residual, is_small = attempt(
             product, b if kept is None else tree.mask(kept, b), eps**TIGHT, has_ended & is_small
         )
@@ -230,6 +201,6 @@ def _solve_iteratively(
             # In an ill-conditioned system, rounding the solution alone leaves a large residual.
             is_close = tree.norm(inverse(residual)) <= eps**COARSE * tree.norm(solution)
             is_small |= is_close & (tree.norm(residual) <= eps**ROUGH * tree.norm(b))
-        return _or_nan(solution, b, has_ended & is_small)
+        return or_nan(solution, b, has_ended & is_small)
 
     return lax.custom_linear_solve(product, _linked(rhs), solve, symmetric=True)

@@ -5,6 +5,7 @@ and x = bound for the other variables. Differentiating them gives one symmetric 
 dλ. The value needs no solve: df = ∂θL dθ + ∇L·d(bound).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,16 +21,15 @@ from .._defaults.sizes import DENSE_DERIVATIVE_SIZE
 from .._linalg import tree
 from .._linalg.krylov.spaces import EUCLIDEAN, Space
 from .._linalg.tree import Vector
-from .._operators.base import AbstractOperator, Dense, Product
+from .._operators.base import AbstractOperator, Product
 from .._subproblem.preconditioners import AbstractPreconditioner
+from .least_norm import solve_conditions
 from .linear import (
     frozen,
     nan_unless,
     push_forward,
     solve_indefinite,
-    solve_saddle_matrix,
     solve_with_inverse,
-    solve_with_matrix,
     solve_with_products,
     zero_or_nan,
 )
@@ -45,8 +45,6 @@ class Optimum(NamedTuple):
 
 class ActiveSet(NamedTuple):
     constraints: Array
-    is_strict: Array
-    """Whether each active inequality or bound has a multiplier that is clearly not zero."""
     preconditioner: AbstractPreconditioner | None = None
     """The solver's, which the tangent solve needs as much as the steps did."""
     form: Form | None = None
@@ -70,39 +68,58 @@ def _(primals: tuple[Problem, Optimum, ActiveSet, Array], tangents: Any) -> tupl
     stationarity = lagrangian_gradient(problem, found)
     free = None if box is None else box.is_free(x)
 
-    def conditions(problem: Problem) -> tuple[Array, Vector, Vector, Array, Vector]:
-        placed = x if problem.box is None else _on_bounds(problem, x, stationarity, free)
-        _, value, grad, _ = problem.objective.evaluate(placed)
-        constraints = problem.all_constraints()
-        if constraints is None:
-            return value, grad, grad, multipliers, placed
-        c, _, pull = constraints.linearise(placed)
-        return (
-            value - jnp.sum(multipliers * c),
-            grad,
-            tree.subtract(grad, pull(multipliers)),
-            c,
-            placed,
-        )
-
     is_reverse = problem.objective.autodiff == "reverse"
-    value_change, grad_change, stationarity_change, c_change, shift = push_forward(
-        conditions, problem, tangents[0], reverse=is_reverse
+
+    def changes(problem: Problem, tangents: Problem, point: Optimum) -> tuple[Any, ...]:
+        def conditions(problem: Problem) -> tuple[Array, Vector, Vector, Array, Vector]:
+            x, multipliers = point.x, point.multipliers
+            placed = x if problem.box is None else _on_bounds(problem, x, stationarity, free)
+            _, value, grad, _ = problem.objective.first_order(placed)
+            constraints = problem.all_constraints()
+            if constraints is None:
+                return value, grad, grad, multipliers, placed
+            c, _, pull = constraints.linearise(placed)
+            lagrangian = value - jnp.sum(multipliers * c)
+            return lagrangian, grad, tree.subtract(grad, pull(multipliers)), c, placed
+
+        return push_forward(conditions, problem, tangents, reverse=is_reverse)
+
+    def typical() -> Vector:
+        """The change in the Lagrangian's gradient, for an arbitrary one in the parameters."""
+        fixed, point = frozen((problem, found))
+        moving = jax.tree.map(
+            lambda t, leaf: None if t is None else leaf,
+            tangents[0],
+            fixed,
+            is_leaf=lambda t: t is None,
+        )
+        change = changes(fixed, tree.scrambled_like(moving), point)[2]
+        return change if free is None else tree.mask(free, change)
+
+    value_change, grad_change, stationarity_change, c_change, shift = changes(
+        problem, tangents[0], found
     )
     size = tree.size(x) + len(multipliers)
     hessian = problem.objective.second_derivative(x, as_matrix=size <= DENSE_DERIVATIVE_SIZE)
     rhs = tree.scale(
         -1, stationarity_change if free is None else tree.mask(free, stationarity_change)
     )
-    trusted = success & active.is_strict
-    if len(multipliers):
-        c_change = jnp.where(active.constraints, c_change, 0)
+    sides = rhs, jnp.where(active.constraints, c_change, 0)
+    if hessian.is_explicit and (size <= DENSE_DERIVATIVE_SIZE or not len(multipliers)):
+        move, multiplier_change = _solve_dense(
+            problem, found, hessian, free, active, sides, success, typical
+        )
+    elif len(multipliers):
         move, multiplier_change = _solve_kkt(
-            problem, found, hessian, free, active, (rhs, c_change), trusted
+            problem, found, hessian, free, active, sides, success, typical()
         )
     else:
         space = _space(*frozen((problem, x, free, active.preconditioner)))
-        move, multiplier_change = _solve_free(problem, hessian, free, rhs, trusted, space), c_change
+        product = hessian.mv if free is None else hessian.restricted(free, 0.0).mv
+        move = solve_with_products(
+            product, rhs, success, problem.objective.scale, free, space, typical()
+        )
+        move, multiplier_change = move if free is None else tree.mask(free, move), c_change
     if free is None and not len(multipliers):
         grad_change = zero_or_nan(success, grad_change)
     else:
@@ -111,7 +128,7 @@ def _(primals: tuple[Problem, Optimum, ActiveSet, Array], tangents: Any) -> tupl
     x_change = move
     if free is not None:
         x_change = tree.add(
-            tree.add(move, nan_unless(trusted, shift)), zero_or_nan(trusted, stationarity_change)
+            tree.add(move, nan_unless(success, shift)), zero_or_nan(success, stationarity_change)
         )
     return found, Optimum(
         x_change, nan_unless(success, value_change), grad_change, multiplier_change
@@ -168,22 +185,32 @@ def _space(
     return Space(lambda v: tree.mask(free, inverse(v)))
 
 
-def _solve_free(
+def _solve_dense(
     problem: Problem,
-    hessian: AbstractOperator,
+    found: Optimum,
+    own: AbstractOperator,
     free: Vector | None,
-    rhs: Vector,
+    active: ActiveSet,
+    rhs: tuple[Vector, Array],
     trusted: Array,
-    space: Space,
-) -> Vector:
-    if hessian.is_explicit:
-        filler = frozen(tree.nonzero(tree.max_abs(hessian.as_matrix(rhs))))
-        hessian = hessian if free is None else hessian.restricted(free, filler)
-        move = solve_with_matrix(hessian.as_matrix(rhs), rhs, trusted)
-    else:
-        product = hessian.mv if free is None else hessian.restricted(free, 0.0).mv
-        move = solve_with_products(product, rhs, trusted, problem.objective.scale, free, space)
-    return move if free is None else tree.mask(free, move)
+    typical: Callable[[], Vector],
+) -> tuple[Vector, Array]:
+    """[[W, −Jᵀ], [−J, 0]] [dx, dλ] = rhs, on the free variables and the active constraints."""
+    x, constraints = found.x, problem.all_constraints()
+    hessian = own.as_matrix(x)
+    jacobian = jnp.zeros((0, len(hessian)), hessian.dtype)
+    if constraints is not None:
+        bending = constraints.weighted(-found.multipliers, problem.objective)
+        hessian += bending.second_derivative(x, as_matrix=True).as_matrix(x)
+        jacobian = constraints.jacobian(x)
+    is_free = jnp.ones(len(hessian), bool) if free is None else tree.flatten(free)
+    hessian = jnp.where(is_free[:, None] & is_free[None, :], hessian, 0)
+    jacobian = jnp.where(active.constraints[:, None] & is_free[None, :], jacobian, 0)
+    kept = jnp.append(is_free, active.constraints)
+    solution = solve_conditions(
+        hessian, jacobian, tree.flatten(rhs), kept, trusted, lambda: tree.flatten(typical())
+    )
+    return tree.unflatten(jnp.where(kept, solution, 0), rhs)
 
 
 def _solve_kkt(
@@ -194,26 +221,15 @@ def _solve_kkt(
     active: ActiveSet,
     rhs: tuple[Vector, Array],
     trusted: Array,
+    typical: Vector,
 ) -> tuple[Vector, Array]:
-    """[[W, −Jᵀ], [−J, 0]] [dx, dλ] = rhs, on the free variables and the active constraints."""
+    """The same by the interior method's factor, or from products."""
     x, constraints = found.x, problem.all_constraints()
     assert constraints is not None
-    is_dense = own.is_explicit and tree.size(rhs) <= DENSE_DERIVATIVE_SIZE
     bending = constraints.weighted(-found.multipliers, problem.objective)
-    bending = bending.second_derivative(x, as_matrix=is_dense)
+    bending = bending.second_derivative(x, as_matrix=False)
     free = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, bool), x) if free is None else free
     kept = (free, active.constraints)
-    if is_dense:
-        jacobian = constraints.jacobian(x)
-        corner = jnp.zeros((len(jacobian),) * 2, jacobian.dtype)
-        matrix = jnp.block(
-            [[own.as_matrix(x) + bending.as_matrix(x), -jacobian.T], [-jacobian, corner]]
-        )
-        matrix = Dense(matrix).restricted(kept, 0.0).matrix
-        return tree.mask(
-            kept, solve_saddle_matrix(matrix, rhs, tree.size(x), tree.flatten(kept), trusted)
-        )
-
     _, push, pull = constraints.linearise(x)
     if active.form is not None:
         fixed, (_, _, grad, multipliers) = frozen((problem, found))
@@ -225,7 +241,7 @@ def _solve_kkt(
             return tree.subtract(tree.add(own.mv(v[0]), bending.mv(v[0])), pull(v[1])), -push(v[0])
 
         system = Product(exact).restricted(kept, 0.0)
-        return tree.mask(kept, solve_with_inverse(system.mv, inverse, rhs, trusted, free))
+        return tree.mask(kept, solve_with_inverse(system.mv, inverse, rhs, trusted, typical))
 
     probe = tree.scrambled_like(x)
     # MINRES needs the two blocks to be of one size.
@@ -237,5 +253,5 @@ def _solve_kkt(
         return top, -balance * push(v[0])
 
     system = Product(product).restricted(kept, 0.0)
-    move, scaled = solve_indefinite(system.mv, (rhs[0], balance * rhs[1]), trusted, kept)
+    move, scaled = solve_indefinite(system.mv, (rhs[0], balance * rhs[1]), trusted, kept, typical)
     return tree.mask(kept, (move, balance * scaled))

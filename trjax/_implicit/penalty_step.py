@@ -20,7 +20,8 @@ from .._linalg.precision import TIGHT
 from .._linalg.tree import Vector
 from .._operators.penalty import Penalised
 from .._operators.sparse_penalty import SparsePenalised
-from .linear import frozen, nan_unless, push_forward, solve_saddle_matrix, solve_with_inverse
+from .least_norm import solve_saddle_matrix
+from .linear import frozen, nan_unless, push_forward, solve_with_inverse
 from .step import Outputs
 
 Inputs = tuple[Penalised | SparsePenalised, Vector, Array]
@@ -160,5 +161,7 @@ def _solve_sparse(
         functools.partial(product, (penalty, shift, normal)),
         (rhs[0], jnp.hstack(rhs[1:])),
     )
-    x, rest = solve_with_inverse(live, inverse, sides, success, jnp.ones(n, bool))
+    x, rest = solve_with_inverse(
+        live, inverse, sides, success, tree.scrambled_like(frozen(sides[0]))
+    )
     return x, rest[:-1], rest[-1:]

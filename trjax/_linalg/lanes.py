@@ -21,7 +21,7 @@ T = TypeVar("T")
 Leaves = list[Any]
 
 CHUNK = 64
-"""The lanes of a solve's loop. Four times as many are no faster, and a third as many are slower."""
+"""The lanes of a solve's loop. A third as many are slower, and more help only on tiny problems."""
 _BUSY = 0.75
 """The share of a chunk that must be at work, while lanes are waiting."""
 

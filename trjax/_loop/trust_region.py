@@ -9,6 +9,7 @@ from jax import Array
 
 from .._linalg import tree
 from .._linalg.control import count
+from .._linalg.lanes import CHUNK
 from .._models.base import AbstractMethod, Trial
 from .._models.objective import AbstractObjective, Point
 from .._results.status import RUNNING, Status, first_status
@@ -42,6 +43,7 @@ class Plan(NamedTuple):
     """Whether a model outlives a rejected step, which then repeats neither it nor `prepare`."""
     has_exact_model: bool
     """Whether the model is a small matrix with the true curvature, which can give a verdict."""
+    is_tiny: bool
 
 
 class Limits(NamedTuple):
@@ -129,6 +131,10 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
     def is_settled(self, run: Run) -> Array:
         is_spent = run.records.idle >= self.plan.stopping.patience
         return (run.grad_norm <= self._tolerance(run)) | is_spent
+
+    def lanes(self) -> int:
+        """A step on a few variables is mostly the dispatch of its kernels."""
+        return 4 * CHUNK if self.plan.is_tiny else CHUNK
 
     def goes_on(self, state: Run) -> Array:
         # A settled run gets its look for negative curvature even with no steps left.

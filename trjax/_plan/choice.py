@@ -57,9 +57,8 @@ def for_minimum(
         _refuse_second_order(asked, problem)
     if isinstance(method, InteriorPoint):
         viewed = _for_interior(problem)
-        return Choice(
-            problem, viewed, asked_interior(viewed, x, is_thorough=wants_detection(method))
-        )
+        plan = asked_interior(viewed, x, is_thorough=wants_detection(method))
+        return Choice(problem, viewed, plan._replace(smoothing=method.smoothing))
     if problem.constraints is None and problem.linear is None:
         method, objective = with_sparsity(
             method, problem.objective, x, has_gtol=has_gtol, has_box=problem.box is not None

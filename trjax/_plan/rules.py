@@ -15,7 +15,7 @@ With `gtol` the stopping rule is `GradientTolerance`, in a round of a multiplier
 """
 
 from .._constraints.multipliers.methods import AbstractMultiplierMethod
-from .._defaults.sizes import SWEEP_SIZE
+from .._defaults.sizes import SWEEP_SIZE, TINY_SIZE
 from .._loop.parts.line_search import LineSearchRule
 from .._loop.parts.radius import AbstractRadiusRule, RatioRule, StretchingRule
 from .._loop.parts.stopping import (
@@ -53,7 +53,15 @@ def plan_descent(
     radius_rule = _radius_rule(method, solver, has_box, line_search)
     keeps_model = method.is_second_order or isinstance(solver, Gram)
     has_exact_model = method.knows_curvature and solver.needs_matrix and size <= SWEEP_SIZE
-    return Plan(method, solver, radius_rule, stopping, keeps_model, has_exact_model)
+    return Plan(
+        method,
+        solver,
+        radius_rule,
+        stopping,
+        keeps_model,
+        has_exact_model,
+        has_exact_model and size <= TINY_SIZE,
+    )
 
 
 def plan_rounds(outer: AbstractMultiplierMethod, inner: Plan, size: int) -> RoundsPlan:

@@ -14,7 +14,8 @@ from .._constraints.affine import AffineSet, OnAffineSet
 from .._constraints.problem import Problem
 from .._implicit.minimizer import ActiveSet, Optimum
 from .._linalg import tree
-from .._linalg.control import count
+from .._linalg.control import count, when
+from .._linalg.lanes import CHUNK, chunk_by_chunk
 from .._linalg.tree import Vector
 from .._loop.driver import Stage, drive
 from .._loop.parts.domain import Domain
@@ -25,8 +26,10 @@ from .._loop.run import Run
 from .._loop.stored.state import check_state, resume, store
 from .._loop.trust_region import Plan, TrustRegion
 from .._loop.watch import Row
+from .._models.objective import Point
 from .._results.reason import Finding, Reason
 from .._results.status import RUNNING, Status, first_status
+from .._subproblem.dense.singular import Singular
 from .request import Request, Result, first_unit, start_point
 
 
@@ -49,20 +52,26 @@ def run_descent(problem: Problem, plan: Plan, affine: AffineSet | None, request:
     objective = problem.objective if affine is None else OnAffineSet(problem.objective, affine)
     method = TrustRegion(objective, problem.box or Domain(), plan, request.limits, request.watch)
     x, state = start_point(problem, affine, request), request.state
-    unit = first_unit(problem.objective, x, state)
+
+    def begin() -> tuple[Array | None, Point]:
+        unit = first_unit(problem.objective, x, state)
+        return unit, method.in_unit(unit).objective.evaluate(x)
+
+    # A whole batch of Jacobians wouldn't stay in the cache.
+    unit, point = chunk_by_chunk(begin, CHUNK) if isinstance(plan.solver, Singular) else begin()
     first = method.in_unit(unit)
     log = request.watch.empty_log(x)
-    run = first.start(first.objective.evaluate(x), request.radius, request.valid, log)
+    run = first.start(point, request.radius, request.valid, log)
     if state is not None:
         check_state(state, jax.eval_shape(store, run))
-        run, _ = resume(first, run, state)
+        run = tree.where(request.is_blank, run, resume(first, run, state)[0])
         run = run if request.radius is None else run._replace(radius=request.radius)
     run, unit, *_, finding = _Stages(method, x).solve(run, unit)
     point, log = run.point, run.log
     if affine is not None:  # The loop has seen only the projected gradient.
         point, log = problem.objective.in_unit(unit).first_order(point.x), log.evaluated()
     found = Optimum(*point[:3], jnp.zeros(0, point.value.dtype))
-    active = ActiveSet(jnp.zeros(0, bool), jnp.ones((), bool))
+    active = ActiveSet(jnp.zeros(0, bool))
     return Result(found, active, run.status, log, store(run), unit, finding)
 
 
@@ -77,13 +86,12 @@ class _Stages(NamedTuple):
         stages = [Stage(self._search)]
         if self.method.limits.gtol is None:
             stages.append(Stage(self._review, lambda last: needs_review(last.run), is_costly=True))
-            stages.append(Stage(self._explain, self._is_unexplained))
             if self.method.watch.is_on:
                 stages.append(Stage(self._report_move, lambda last: last.has_moved))
             if unit is None and run.memory is not None:
                 stages.append(Stage(self._forget, lambda last: last.has_moved))
         if unit is not None:
-            stages.append(Stage(self._restart, lambda last: last.has_moved | self._is_faint(last)))
+            stages.append(Stage(self._restart, self._needs_restart, is_costly=True))
         return self._search(first) if len(stages) == 1 else drive(stages, first)
 
     def _search(self, last: _Descent) -> _Descent:
@@ -96,11 +104,9 @@ class _Stages(NamedTuple):
     def _review(self, last: _Descent) -> _Descent:
         origin = Origin(self.start, last.extent, last.descents)
         run, has_moved, finding = review_run(self.method.in_unit(last.unit), last.run, origin)
-        return _Descent(run, last.unit, last.extent, last.descents + has_moved, has_moved, finding)
-
-    def _is_unexplained(self, last: _Descent) -> Array:
-        is_stuck = needs_review(last.run) & ~last.has_moved
-        return is_stuck & (last.finding.reason == Reason.NO_PROGRESS)
+        last = _Descent(run, last.unit, last.extent, last.descents + has_moved, has_moved, finding)
+        is_unexplained = needs_review(run) & ~has_moved & (finding.reason == Reason.NO_PROGRESS)
+        return when(is_unexplained, self._explain, last)
 
     def _explain(self, last: _Descent) -> _Descent:
         """A solve that is only slow ends here if a kink holds it, as it would crawl for ever."""
@@ -121,6 +127,9 @@ class _Stages(NamedTuple):
         """The memory that led to a stall would only lead there again."""
         memory = self.method.plan.method.init(self.method.objective, last.run.point)
         return last._replace(run=last.run._replace(memory=memory))
+
+    def _needs_restart(self, last: _Descent) -> Array:
+        return last.has_moved | self._is_faint(last)
 
     def _is_faint(self, last: _Descent) -> Array:
         """Whether the rounding error of a sum of squares would underflow."""

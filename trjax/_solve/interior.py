@@ -11,8 +11,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._constraints.audit import Conditions, last_word
+from .._constraints.interior.convex.quadratic import is_quadratic
+from .._constraints.interior.convex.search import ABANDONED, Convex
+from .._constraints.interior.convex.stage import solve_quadratic
 from .._constraints.interior.iterate import POLISH
 from .._constraints.interior.newton.forms import Form
 from .._constraints.interior.passes import InteriorStages, Passes, Start
@@ -40,6 +44,7 @@ from .request import Request, Result, first_unit, start_point
 class InteriorPlan(NamedTuple):
     form: Form
     """That which the matrices take in this problem."""
+    smoothing: ArrayLike | None = None
 
 
 def run_interior(problem: Problem, form: Form, request: Request) -> Result:
@@ -48,25 +53,30 @@ def run_interior(problem: Problem, form: Form, request: Request) -> Result:
     program, x = Program.of(problem.in_unit(unit), like), tree.flatten(like)
     stages = InteriorStages(program, form, request.limits, watch)
     passes = stages.first(Start.cold(program, x), watch.empty_log(x))
+    convex = Convex.blank(program, x, passes.run.log) if is_quadratic(program, x) else None
+    # A loop that carries a state of format 1 must get one back.
+    is_extended = state is None or isinstance(state, ExtendedState)
     if state is not None:
         check_state(as_plain(state), jax.eval_shape(lambda: _plain_state(program, passes, like)))
-        passes = _resumed(stages, passes, state, request.valid)
+        resumed = _resumed(stages, passes, convex, state, request.valid)
+        passes, convex = tree.where(request.is_blank, (passes, convex), resumed)
     if request.radius is not None:
         run = passes.run._replace(region=passes.run.region._replace(radius=request.radius))
         passes = passes._replace(run=run, start=passes.start._replace(radius=request.radius))
-    passes = stages.solve(passes, request.valid)
-
+    if convex is not None and is_extended and request.radius is None:
+        passes, convex = solve_quadratic(stages, passes, convex, request.valid)
+    else:
+        passes = stages.solve(passes, request.valid)
+        convex = convex and convex._replace(job=count(ABANDONED))
     run, log = passes.run, passes.run.log
     if log.history is not None and log.history.x is not None:
         iterates = jax.vmap(lambda x: tree.unflatten(x, like))(log.history.x)
         log = log._replace(history=dataclasses.replace(log.history, x=iterates))
     (x, value, grad, _), errors = run.best
     found = Optimum(tree.unflatten(x, like), value, tree.unflatten(grad, like), errors.multipliers)
-    active = active_constraints(program.constraints, run.best, run.units, program.eps)
-    # A loop that carries a state of format 1 must get one back.
-    is_extended = state is None or isinstance(state, ExtendedState)
+    active = active_constraints(program.constraints, run.best, run.units)
     state = _plain_state(program, passes, like)
-    state = _extended_state(state, program, passes) if is_extended else state
+    state = _extended_state(state, program, passes, convex) if is_extended else state
     conditions = Conditions(program.objective, program.constraints, program.as_box(), None)
     size = first_size(run.records)
     finding = last_word(conditions, run.best, run.units, passes.first_x, size, passes.has_run_off)
@@ -74,7 +84,7 @@ def run_interior(problem: Problem, form: Form, request: Request) -> Result:
     is_proven &= finding.reason != Reason.POLE
     reason = jnp.where(is_proven, Reason.NEWTON_STEP, finding.reason)
     finding = Finding(reason, tree.unflatten(finding.suspects, like))
-    return Result(found, ActiveSet(*active, form=form), run.status, log, state, unit, finding)
+    return Result(found, ActiveSet(active, form=form), run.status, log, state, unit, finding)
 
 
 def _plain_state(program: Program, passes: Passes, like: Vector) -> State:
@@ -108,19 +118,24 @@ def _plain_state(program: Program, passes: Passes, like: Vector) -> State:
     )
 
 
-def _extended_state(plain: State, program: Program, passes: Passes) -> State:
+def _extended_state(plain: State, program: Program, passes: Passes, convex: Convex | None) -> State:
     """In format 2, μ is where its name says."""
     schedule = plain.schedule._replace(mu=jnp.maximum(-plain.forcing, 0))
     forcing = jnp.full_like(plain.forcing, FIRST_FORCING)
     plain = dataclasses.replace(plain, forcing=forcing, schedule=schedule)
-    return extend(plain, "memory", _working_state(program, passes))
+    return extend(plain, "memory", _working_state(program, passes, convex))
 
 
-def _working_state(program: Program, passes: Passes) -> tuple[Passes, Array | None]:
-    return passes._replace(run=passes.run._replace(log=None)), program.box
+def _working_state(
+    program: Program, passes: Passes, convex: Convex | None
+) -> tuple[Passes, Convex | None, Array | None]:
+    passes = passes._replace(run=passes.run._replace(log=None))
+    return passes, convex and convex._replace(log=None), program.box
 
 
-def _resumed(stages: InteriorStages, cold: Passes, state: State, valid: Array) -> Passes:
+def _resumed(
+    stages: InteriorStages, cold: Passes, blank: Convex | None, state: State, valid: Array
+) -> tuple[Passes, Convex | None]:
     """If the problem has changed, the state is only a warm start."""
     program, schedule, start, log = stages.program, state.schedule, cold.start, cold.run.log
     is_format_2 = isinstance(state, ExtendedState) and state.version == EXTENDED_VERSION
@@ -132,9 +147,9 @@ def _resumed(stages: InteriorStages, cold: Passes, state: State, valid: Array) -
     paused = tree.where(mu < jnp.inf, paused._replace(radius=state.radius), start)
     warm = stages.first(tree.where(mu == 0, ended, paused), log)
     if not isinstance(state, ExtendedState):
-        return warm
+        return warm, blank
 
-    (kept, box), is_whole = unpack(state, _working_state(program, cold))
+    (kept, convex, box), is_whole = unpack(state, _working_state(program, cold, blank))
     is_same = valid & is_whole & (kept.status == int(Status.MAX_STEPS))
     is_same &= program.box is None or jnp.all(box == program.box)
     (x, value, grad, _), units = kept.run.iterate.point, kept.run.units
@@ -150,4 +165,5 @@ def _resumed(stages: InteriorStages, cold: Passes, state: State, valid: Array) -
     row = Row.at(x, *program.objective.to_user((value, tree.max_abs(grad))))
     log = stages.watch.note(log, row, is_same).evaluated(is_same)
     kept = kept._replace(run=kept.run._replace(log=log, status=count(RUNNING)))
-    return tree.where(is_same, kept, warm)
+    convex = convex and convex._replace(log=cold.run.log)
+    return tree.where(is_same, (kept, convex), (warm, blank))

@@ -7,7 +7,8 @@ from jax import Array
 from .._constraints.affine import AffineSet
 from .._constraints.problem import Problem
 from .._implicit.linear import frozen
-from .._implicit.minimizer import ActiveSet, differentiable_optimum, lagrangian_gradient, with_start
+from .._implicit.minimizer import differentiable_optimum, lagrangian_gradient, with_start
+from .._implicit.smoothed import smoothed_optimum
 from .._linalg import tree
 from .._linalg.control import count, when
 from .._linalg.precision import ROUGH
@@ -36,14 +37,18 @@ def solve_minimum(problem: Problem, plan: AnyPlan, request: Request, viewed: Pro
     result = _with_cause(_run(viewed, plan, resumed), viewed, request.limits.gtol is None)
     success, found = result.status == int(Status.CONVERGED), result.found
     forgotten = with_start(request.x, tree.zeros_like(found), success)
-    found = differentiable_optimum(problem.in_unit(result.unit), found, result.active, success)
+    problem = problem.in_unit(result.unit)
+    if isinstance(plan, InteriorPlan) and plan.smoothing is not None:
+        mu = problem.objective.from_user(jnp.asarray(plan.smoothing, found.value.dtype))
+        found = smoothed_optimum(problem, found, plan.form, mu, success)
+    else:
+        found = differentiable_optimum(problem, found, result.active, success)
     return result._replace(found=tree.add(found, forgotten))
 
 
 def _run(problem: Problem, plan: AnyPlan, request: Request) -> Result:
     if isinstance(plan, InteriorPlan):
-        result = run_interior(problem, plan.form, request)
-        return result._replace(active=_with_strict_bounds(result, problem.in_unit(result.unit)))
+        return run_interior(problem, plan.form, request)
     linear = problem.linear
     affine = None if linear is None else AffineSet(*linear, request.x, problem.objective.scale)
     if isinstance(plan, RoundsPlan):
@@ -53,9 +58,8 @@ def _run(problem: Problem, plan: AnyPlan, request: Request) -> Result:
     problem = problem.in_unit(result.unit)
     if affine is not None:
         result = _with_linear_multipliers(result, problem, affine)
-    active = _with_strict_bounds(result, problem)
     return result._replace(
-        active=active._replace(preconditioner=solver.derivative_preconditioner())
+        active=result.active._replace(preconditioner=solver.derivative_preconditioner())
     )
 
 
@@ -102,21 +106,3 @@ def _with_linear_multipliers(result: Result, problem: Problem, affine: AffineSet
             (is_judged & ~affine.holds_at(found.x), Status.INFEASIBLE), otherwise=result.status
         ),
     )
-
-
-def _with_strict_bounds(result: Result, problem: Problem) -> ActiveSet:
-    box, x = problem.box, result.found.x
-    if box is None:
-        return result.active
-    stationarity = lagrangian_gradient(problem, result.found)
-    noise = tree.max_abs(box.reduce(x, stationarity)) + 10 * tree.eps(x) * tree.max_abs(
-        result.found.grad
-    )
-    is_strict = tree.all_of(
-        lambda is_free, f, low, high: is_free | (jnp.abs(f) > noise) | (low == high),
-        box.is_free(x),
-        stationarity,
-        box.lower,
-        box.upper,
-    )
-    return result.active._replace(is_strict=result.active.is_strict & is_strict)

@@ -13,7 +13,7 @@ from .._linalg import tree
 from .._linalg.precision import TIGHT
 from .._linalg.tree import Vector
 from .._loop.stored.extended import as_plain
-from .._loop.stored.state import FORMAT_VERSION, State, check_state
+from .._loop.stored.state import BLANK_VERSION, FORMAT_VERSION, State, check_state
 from .._loop.trust_region import Limits
 from .._loop.watch import Log, Watch
 from .._models.base import AbstractMethod
@@ -39,8 +39,14 @@ class Request(NamedTuple):
         if self.state is None:
             return self
         check_state(getattr(self.state, "x", None), self.x)
-        is_known = as_plain(self.state).version == FORMAT_VERSION
-        return self._replace(x=self.state.x, valid=self.valid & is_known)
+        is_known = (as_plain(self.state).version == FORMAT_VERSION) | self.is_blank
+        x = tree.where(self.is_blank, self.x, self.state.x)
+        return self._replace(x=x, valid=self.valid & is_known)
+
+    @property
+    def is_blank(self) -> Array:
+        assert self.state is not None
+        return self.state.version == BLANK_VERSION
 
 
 class Result(NamedTuple):

@@ -48,13 +48,14 @@ def run_rounds(
     run = inner.start(point, request.radius, request.valid, request.watch.empty_log(x))
     rounds = Rounds.first(run, schedule, point, jnp.zeros((), bool))
     if request.state is not None:
-        rounds = _resumed(rounds, penalties, inner, request.state)
+        resumed = _resumed(rounds, penalties, inner, request.state)
+        rounds = tree.where(request.is_blank, rounds, resumed)
         if request.radius is not None:
             rounds = rounds._replace(run=rounds.run._replace(radius=request.radius))
     rounds = MultiplierStages(penalties, inner, plan.wanted_rate, gtol, x).solve(rounds)
 
     best, schedule = rounds.best, rounds.schedule
-    active = ActiveSet(*active_constraints(constraints, best, schedule.units, inner.objective.eps))
+    active = ActiveSet(active_constraints(constraints, best, schedule.units))
     found = Optimum(*best.point[:3], best.errors.multipliers)
     run = rounds.run
     units = schedule.units

@@ -1,6 +1,5 @@
 """Compare the default call with IPOPT on optimal control, and on a batch of short horizons."""
 
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -98,7 +97,7 @@ def receding() -> Iterator[list[Any]]:
     shifted = np.concatenate([plans[:, :, 1:], plans[:, :, -1:]], axis=2).reshape(_LANES, -1)
     warm = compile_ahead(jax.vmap(solve), later, solutions.state)
     for name, x in (("with the state", solutions.x), ("with the state's x shifted", shifted)):
-        state = dataclasses.replace(solutions.state, x=[jnp.asarray(x)])
+        state = solutions.state.moved_to(x)
         again, seconds = best_of(warm.call, later, state)
         yield row(f"The same {name}", again.success, again.stats.steps, seconds)
 

@@ -104,6 +104,10 @@ class Passes(NamedTuple):
     is_starting: Array
     """Whether `start` is that of the next pass. Otherwise it is that of `run`."""
     first_x: Array
+    has_begun: Array
+    """Whether there has been a pass."""
+    is_claimed: Array
+    """Whether `run` already has a solution, which wants only its audit."""
     rescalings: Array
     audits: Array
     has_kicked: Array
@@ -132,8 +136,8 @@ class InteriorStages(NamedTuple):
         """Before anything has been evaluated."""
         zero, no = jnp.zeros_like(start.mu), jnp.zeros((), bool)
         point = Point(start.x, zero, jnp.zeros_like(start.x))
-        run = self._new_run(start, point, jnp.zeros_like(start.multipliers), log)
-        return Passes(run, start, ~no, start.x, count(), count(), no, no)
+        run = self.new_run(start, point, jnp.zeros_like(start.multipliers), log)
+        return Passes(run, start, ~no, start.x, no, no, count(), count(), no, no)
 
     def solve(self, passes: Passes, valid: Array) -> Passes:
         stages = [
@@ -145,7 +149,7 @@ class InteriorStages(NamedTuple):
             stages.append(Stage(self._audit, self._needs_audit))
         return drive(stages, passes)
 
-    def _new_run(self, start: Start, point: Point, c: Array, log: Log) -> Run:
+    def new_run(self, start: Start, point: Point, c: Array, log: Log) -> Run:
         """Its first model has yet to fill in the slacks, the duals and the funnel."""
         program, x, y = (
             self.program._replace(column_scale=start.column_scale),
@@ -190,13 +194,15 @@ class InteriorStages(NamedTuple):
         point, c, is_first = (
             objective.evaluate(x),
             self.program.constraints.function(x),
-            last.log.is_empty,
+            ~passes.has_begun,
         )
         is_cold = is_first & ~start.opening.is_warm
         length = jnp.maximum(start.units.length, is_cold * _distance(self.program, x))
         start = start._replace(units=start.units._replace(length=length))
         row = Row.at(x, *objective.to_user((point.value, tree.max_abs(point.grad))))
-        run = self._new_run(start, point, c, self.watch.note(last.log, row, is_first).evaluated())
+        run = self.new_run(
+            start, point, c, self.watch.note(last.log, row, last.log.is_empty).evaluated()
+        )
         is_finite = jnp.isfinite(point.value + jnp.sum(c) + jnp.sum(0 * x * point.grad))
         status = first_status(
             (~valid, Status.INVALID_INPUT),
@@ -207,16 +213,20 @@ class InteriorStages(NamedTuple):
         kept = last.records._replace(value=point.value, idle=count(), age=count()), last.best
         records, best = tree.where(is_first, (run.records, run.best), kept)
         run = run._replace(records=records, best=best, status=status)
-        return passes._replace(run=run, start=start, is_starting=jnp.zeros((), bool))
+        yes = jnp.ones((), bool)
+        return passes._replace(run=run, start=start, is_starting=~yes, has_begun=yes)
 
     def _search(self, passes: Passes) -> Passes:
         rescalings = passes.rescalings
         method = InteriorSearch(*self, rescalings < _MAX_RESCALINGS, rescalings == 0)
-        run = search(method, passes.run)
-        run = run._replace(
-            status=jnp.where(run.status == RUNNING, int(Status.MAX_STEPS), run.status)
+        status = first_status((passes.is_claimed, Status.CONVERGED), otherwise=passes.status)
+        run = search(method, passes.run._replace(status=status))
+        status = first_status((run.status == RUNNING, Status.MAX_STEPS), otherwise=run.status)
+        return passes._replace(
+            run=run._replace(status=status),
+            is_claimed=jnp.zeros((), bool),
+            has_run_off=run.ending.is_tail,
         )
-        return passes._replace(run=run, has_run_off=run.ending.is_tail)
 
     def _retry(self, passes: Passes) -> Passes:
         run, ending, x = passes.run, passes.run.ending, passes.run.iterate.point.x
@@ -324,7 +334,9 @@ class InteriorStages(NamedTuple):
         goes_on = has_fallen & ~has_strayed & ~runs_off & (passes.audits <= MAX_AUDITS)
         # Where the model has seen a solution, stale units may be why the audit can't tell.
         is_undecided = is_solved & ~is_lowest & ~runs_off & ~has_fallen
-        goes_on |= is_undecided & run.ending.is_skewed & (passes.audits == 1)
+        goes_on |= (
+            is_undecided & (run.ending.is_skewed | (run.records.age == 0)) & (passes.audits == 1)
+        )
         return self._rescaled(passes, goes_on, x, goes_on, goes_on)
 
 

@@ -125,6 +125,13 @@ class Program(NamedTuple):
     def clip(self, x: Array) -> Array:
         return x if self.box is None else jnp.clip(x, self.box[: self.size], self.box[self.size :])
 
+    def on_bounds(self, x: Array, is_active: Array) -> Array:
+        if self.box is None:
+            return x
+        (lower, upper), (at_lower, at_upper) = map(self.on_variables, (self.box, is_active))
+        at_lower &= ~at_upper | (x - lower <= upper - x)
+        return jnp.where(at_lower, lower, jnp.where(at_upper, upper, x))
+
     def room(self, x: Array) -> Array:
         """The distance from the nearer bound."""
         if self.box is None:

@@ -75,7 +75,7 @@ def _iterate_at(step: Step, part: Array) -> Iterate:
     program, old, units, polishes = model.program, run.iterate, run.units, aim.polishes
     lengths, is_side = model.yardsticks.lengths, program.is_side()
     end = old.point.x + lengths * (old.overshoot + part * direction.x)
-    x = _on_bounds(program, program.clip(end), polishes & aim.is_active)
+    x = program.on_bounds(program.clip(end), polishes & aim.is_active)
     overshoot = jnp.where(polishes, 0, (end - x) / lengths)
     extrapolation = jnp.zeros_like(old.c) if program.box is None else model.jacobian.mv(overshoot)
     point, (c, pull) = program.objective.evaluate(x), _constraints_at(program, x)
@@ -115,14 +115,6 @@ def _iterate_at(step: Step, part: Array) -> Iterate:
     is_active = is_side & jnp.where(aim.is_active, stays, is_crossed)
     slacks, duals = tree.where(polishes, (old.slacks, old.duals), (slacks, duals))
     return Iterate(point, c, y, slacks, duals, overshoot, extrapolation, is_active, errors)
-
-
-def _on_bounds(program: Program, x: Array, is_active: Array) -> Array:
-    if program.box is None:
-        return x
-    (lower, upper), (at_lower, at_upper) = map(program.on_variables, (program.box, is_active))
-    at_lower &= ~at_upper | (x - lower <= upper - x)
-    return jnp.where(at_lower, lower, jnp.where(at_upper, upper, x))
 
 
 def _constraints_at(program: Program, x: Array) -> tuple[Array, Callable[[Array], Array]]:

@@ -12,7 +12,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 def matvec(matrix: Array, v: Array) -> Array:
     # A small product fuses with its neighbours, and batches well, if it is written as a sum.
-    return jnp.sum(matrix * v[None, :], axis=1) if len(v) <= 32 else matmul(matrix, v)
+    return jnp.sum(matrix * v[None, :], axis=1) if len(v) <= 8 else matmul(matrix, v)
 
 
 def symmetric_part(matrix: Array) -> Array:

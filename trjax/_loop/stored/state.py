@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._linalg import tree
@@ -21,6 +22,8 @@ from ..run import Run, SecondOrder
 from ..trust_region import TrustRegion
 
 FORMAT_VERSION = 1
+BLANK_VERSION = -1
+"""Of a state that holds nothing, and so starts a solve afresh."""
 _HUGE = 2**30
 """The most that a stored count may be, so that it can't overflow. As `idle` it marks a tail."""
 _STEEPER = 100
@@ -70,6 +73,16 @@ class State:
 
     def __eq__(self, other: object) -> Any:
         return eqx.tree_equal(self, other)
+
+    def moved_to(self, x: Any) -> "State":
+        """The same with another point, shaped like `sol.x`, such as a shifted plan."""
+        leaves = jax.tree.leaves(eqx.filter(x, eqx.is_array_like))
+        if [np.shape(leaf) for leaf in leaves] != [leaf.shape for leaf in self.x]:
+            raise ValueError(
+                "`moved_to` needs real arrays with the structure and shapes of `sol.x`."
+            )
+        pairs = zip(leaves, self.x, strict=True)
+        return dataclasses.replace(self, x=[jnp.asarray(new, old.dtype) for new, old in pairs])
 
 
 def store(run: Run, schedule: Any = None) -> State:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._defaults import solvers
-from ..._linalg import dense, lapack, tree
+from ..._linalg import dense, tree
 from ..._linalg.control import when
+from ..._linalg.dense.triangle import triangle
 from ..._linalg.precision import ROUGH, TIGHT
 from ..._linalg.sparse.normal import JacobianPattern, as_jacobian_pattern
 from ..._linalg.sparse.pattern import AUTO, is_auto
@@ -52,8 +53,8 @@ class GaussNewtonView(AbstractWrapper):
             transposed, z = transposed * w[None, :], z / tree.nonzero(w)
         if len(z) <= len(transposed):
             return Point(x, value, grad, Factored(transposed.T, z))
-        triangle = lapack.qr(jnp.concatenate([transposed, z[None, :]]).T, mode="r")
-        return Point(x, value, grad, Factored(triangle[:-1, :-1], triangle[:-1, -1], True))
+        rows = triangle(transposed, z)
+        return Point(x, value, grad, Factored(rows[:, :-1], rows[:, -1], True))
 
     def first_order(self, x: Vector) -> Point:
         return self.inner.evaluate(x)
@@ -68,7 +69,10 @@ class GaussNewtonView(AbstractWrapper):
 
     def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
         if self.is_dense:
-            return Dense(self.evaluate(x).local.as_matrix(x))
+            residual, transposed = self.inner.jacobian(x)
+            if (weights := self.inner.weigh(residual).weights) is not None:
+                transposed *= tree.flatten(weights)[None, :]
+            return Dense(dense.matmul(transposed, transposed.T))
         product = self.linearise(x).normal()
         return Dense(product.as_matrix(x)) if as_matrix else product
 

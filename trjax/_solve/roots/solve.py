@@ -66,7 +66,7 @@ def solve_root(problem: Problem, plan: RootPlan, request: Request, tol: Array | 
     state, zero = _state(stages, last), jnp.zeros_like(passes.latest.norm)
     found = Optimum(x, zero, tree.zeros_like(x), jnp.zeros(0, zero.dtype))
     forgotten = with_start(given, tree.zeros_like(found), success)
-    active = ActiveSet(jnp.zeros(0, bool), jnp.ones((), bool), solver.derivative_preconditioner())
+    active = ActiveSet(jnp.zeros(0, bool), solver.derivative_preconditioner())
     if solver.needs_matrix and system.rows == tree.size(x):
         x = differentiable_root(system, x, success)
     else:

@@ -13,7 +13,7 @@ from ..iterate import POLISH, RESTORATION, Run, relaxation, residual
 from .model import Model
 from .shift import Shifted
 
-_TO_THE_BOUNDARY = 0.99
+TO_THE_BOUNDARY = 0.99
 """The part of each slack and dual that one step may use up."""
 _PREDICTOR_RTOL = 0.01
 _PREDICT, _SOLVE, _DONE = range(3)
@@ -87,7 +87,7 @@ def find_direction(
         solved = model.system.solve(
             shifted.factored, a, b, rtol=rtol, noise=noise, wanted=job != _DONE
         )
-        share = jnp.where(is_predictor, 1, jnp.asarray(_TO_THE_BOUNDARY, a.dtype))
+        share = jnp.where(is_predictor, 1, jnp.asarray(TO_THE_BOUNDARY, a.dtype))
         direction = _completed(
             model, run, target.mu, solved.solution, duals, (r, slack_residual), share
         )
@@ -133,11 +133,12 @@ def _completed(
     ds, dz = moves + slack_residual, duals - iterate.duals - stiffness * moves
     restoring = tree.dot(r, model.jacobian.mv(dx) - program.on_rows(ds)) / run.restoration.softness
     slope = jnp.where(run.phase == RESTORATION, restoring, tree.dot(model.grad, dx))
-    reaches = _reach(iterate.slacks, ds, share), _reach(tree.nonzero(iterate.duals), dz, share)
+    reaches = reach(iterate.slacks, ds, share), reach(tree.nonzero(iterate.duals), dz, share)
     return Direction(dx, dy, ds, dz, *reaches, slope - mu * tree.dot(ds, 1 / iterate.slacks))
 
 
-def _reach(values: Array, change: Array, share: tree.Scalar) -> Array:
+def reach(values: Array, change: Array, share: tree.Scalar) -> Array:
+    """The longest step, up to 1, that uses up no more than this share of any value."""
     return share / jnp.maximum(tree.max_abs(jnp.minimum(change, 0) / values), share)
 
 
@@ -151,6 +152,6 @@ def _with_way_out(model: Model, shifted: Shifted, run: Run, direction: Direction
     return direction._replace(
         x=direction.x + v,
         slacks=slacks,
-        reach=_reach(run.iterate.slacks, slacks, _TO_THE_BOUNDARY),
+        reach=reach(run.iterate.slacks, slacks, TO_THE_BOUNDARY),
         slope=direction.slope + 0.5 * length**2 * shifted.curvature,
     )

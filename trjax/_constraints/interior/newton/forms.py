@@ -99,6 +99,9 @@ class DenseForm:
     def is_definite(self, factor: Array) -> Array:
         return jnp.all(jnp.diagonal(factor) > 0)
 
+    def is_positive(self, hessian: Matrix, diagonal: Array) -> Array:
+        return self.is_definite(dense.cholesky(dense.add_diagonal(hessian.values, diagonal)))
+
     def solve(self, factor: Array, a: Array, b: Array, weights: Weights) -> tuple[Array, Array]:
         return dense.cholesky_solve(factor, a), b
 
@@ -149,6 +152,13 @@ class SparseForm:
 
     def is_definite(self, factor: Array) -> Array:
         return Factor(self.analysis.program, factor).is_definite()
+
+    def is_positive(self, hessian: Matrix, diagonal: Array) -> Array:
+        """Whether W plus this diagonal is definite, by the same factorisation with J = 0."""
+        pattern, dtype = self.rectangular, diagonal.dtype
+        ones = jnp.ones(pattern.graph.shape[0], dtype)
+        none = hessian._replace(values=jnp.zeros(len(pattern.rows), dtype))
+        return self.is_definite(self.factor(hessian, diagonal, none, Weights(ones, 0.5 * ones)))
 
     def solve(self, factor: Array, a: Array, b: Array, weights: Weights) -> tuple[Array, Array]:
         """x for the right-hand side a + JᵀDb, and D(b − Jx). `b` is on the rows that are split."""

@@ -1,0 +1,1 @@
+"""Small problems in batches and in loops, beside the specialists."""
