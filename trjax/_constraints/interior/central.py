@@ -47,7 +47,7 @@ def central_point(
         system = System(form, hessian, jacobian, diagonal, softness, is_free, peaks, curvature)
         misses = distances(x, c) - slacks
         pulls = is_side * (mu / slacks - stiffness * misses - duals)
-        a = jnp.subtract(*program.on_variables(pulls + duals)) - grad + jacobian.transposed().mv(y)
+        a = jnp.subtract(*program.on_variables(pulls + duals)) - grad + jacobian.rmv(y)
         b = jnp.where(constraints.is_equality, -c, program.on_rows(pulls) * softness)
         solved = system.solve(
             system.factor(0 * one), a, b, rtol=program.eps**COARSE, noise=None, wanted=steps >= 0

@@ -121,7 +121,7 @@ def is_dual_infeasible(step: Step) -> Array:
     duals = jnp.subtract(*model.program.on_variables(step.run.iterate.duals))
     stationarity = model.lagrangian_grad - jnp.where(step.run.phase == POLISH, 0, duals)
     gap = tree.dot(system.is_free * jnp.abs(stationarity), x)
-    pulls = entrywise(jnp.abs, model.jacobian).transposed().mv(jnp.abs(step.run.iterate.y))
+    pulls = entrywise(jnp.abs, model.jacobian).rmv(jnp.abs(step.run.iterate.y))
     bends = entrywise(jnp.abs, system.hessian).mv(x)
     rounding = tree.dot(x, eps**TIGHT * pulls + eps**HALF * bends)
     terms = jnp.abs(value) / step.run.units.value + tree.dot(jnp.abs(model.grad), x)
@@ -134,7 +134,7 @@ def is_inflated(step: Step, is_strict: Array) -> Array:
     Dependent rows leave their multipliers free, and large ones would excuse any slope. But some
     problems need them, so unless it `is_strict` the slopes must be small beside their unit too.
     """
-    pulls = entrywise(jnp.abs, step.model.jacobian).transposed().mv(jnp.abs(step.run.iterate.y))
+    pulls = entrywise(jnp.abs, step.model.jacobian).rmv(jnp.abs(step.run.iterate.y))
     limit = jnp.minimum(tree.max_abs(pulls), jnp.where(is_strict, jnp.inf, 1))
     return _has_faded(step, limit) | (_growth(step) < step.model.program.eps**HALF)
 

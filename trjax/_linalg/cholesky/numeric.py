@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from .. import lapack, loops
 from ..control import count
+from ..dense import batched
 from ..sparse.indexing import add_at, set_at, take
 from .program import Program, Stage
 
@@ -84,7 +85,7 @@ def _signed(program: Program, triangles: Array, columns: Array) -> Array:
 
 def _root(program: Program, blocks: Array) -> Array:
     if not program.negatives:
-        return lapack.cholesky(blocks, symmetrize_input=False)
+        return batched.cholesky(blocks)
     index = jnp.arange(blocks.shape[-1], dtype=jnp.int32)
 
     def eliminate(k: Array, blocks: Array) -> Array:

@@ -1,6 +1,7 @@
 """Dense matrices. The elementary kernels are at hand as `dense.matvec` and so on."""
 
 from .kernels import (
+    SUMMED,
     add_diagonal,
     are_safe_pivots,
     cholesky,
@@ -16,6 +17,7 @@ from .kernels import (
 )
 
 __all__ = [
+    "SUMMED",
     "add_diagonal",
     "are_safe_pivots",
     "cholesky",

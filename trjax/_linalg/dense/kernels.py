@@ -5,14 +5,16 @@ from jax import Array, lax
 
 from .. import lapack
 
+SUMMED = 8
+"""A product with so short a vector fuses, and batches well, if it is written as a sum."""
+
 
 def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def matvec(matrix: Array, v: Array) -> Array:
-    # A small product fuses with its neighbours, and batches well, if it is written as a sum.
-    return jnp.sum(matrix * v[None, :], axis=1) if len(v) <= 8 else matmul(matrix, v)
+    return jnp.sum(matrix * v[None, :], axis=1) if len(v) <= SUMMED else matmul(matrix, v)
 
 
 def symmetric_part(matrix: Array) -> Array:

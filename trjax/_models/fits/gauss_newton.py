@@ -10,7 +10,7 @@ from jax import Array
 from ..._defaults import solvers
 from ..._linalg import dense, tree
 from ..._linalg.control import when
-from ..._linalg.dense.triangle import triangle
+from ..._linalg.dense.batched import triangle
 from ..._linalg.precision import ROUGH, TIGHT
 from ..._linalg.sparse.normal import JacobianPattern, as_jacobian_pattern
 from ..._linalg.sparse.pattern import AUTO, is_auto

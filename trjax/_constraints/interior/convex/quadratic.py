@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...._linalg import loops, tree
-from ...._linalg.control import count
+from ...._linalg import tree
+from ...._linalg.control import when
 from ...._linalg.precision import FINE, HALF, ROUGH
 from ...._sparsity.degree import degree_of
 from ...optimality import Judged, Units, Yardsticks, kkt_errors
@@ -76,8 +76,14 @@ class Quadratic(NamedTuple):
         )
         curvature = typical_curvature(peaks, slope, size)
         ones = jnp.ones_like(like)
-        no = jnp.zeros((), bool)
-        qp = Quadratic(
+
+        def is_positive(sign: Array | int) -> Array:
+            margin = sign * program.eps**FINE * tree.nonzero(peaks)
+            return form.is_positive(hessian, jnp.where(program.is_fixed(), 1, margin))
+
+        # This is on H as it was given, so that XLA can take it out of a loop of solves.
+        is_definite = is_positive(-1)
+        return Quadratic(
             program=program,
             origin=origin,
             units=Units(size, curvature * size * size, rows * size),
@@ -87,28 +93,16 @@ class Quadratic(NamedTuple):
             c=c / (rows * size),
             distances=jnp.where(program.is_side(), distances / size, 1),
             peaks=peaks / curvature,
-            is_convex=no,
-            is_definite=no,
+            is_convex=when(~is_definite, lambda no: is_positive(~no), is_definite),
+            is_definite=is_definite,
         )
-
-        def try_sign(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            shift = jnp.where(carry[0] == 0, -qp.margin, qp.margin) + program.is_fixed()
-            return carry[0] + 1, form.is_positive(qp.hessian, shift)
-
-        tries, is_convex = loops.while_loop(lambda c: ~c[1] & (c[0] < 2), try_sign, (count(), no))
-        return qp._replace(is_convex=is_convex, is_definite=is_convex & (tries == 1))
-
-    @property
-    def margin(self) -> Array:
-        """A curvature that is clear of H's rounding errors."""
-        return self.program.eps**FINE * tree.nonzero(self.peaks)
 
     @property
     def lengths(self) -> Array:
         return self.program.lengths(self.units)
 
     def lagrangian_grad(self, u: Array, y: Array) -> Array:
-        return self.grad + self.hessian.mv(u) - self.jacobian.transposed().mv(y)
+        return self.grad + self.hessian.mv(u) - self.jacobian.rmv(y)
 
     def sides_at(self, u: Array, moves: Array) -> Array:
         """The distances from them. `moves` is Ju."""
@@ -127,7 +121,7 @@ class Quadratic(NamedTuple):
         sizes += eps**ROUGH * tree.max_abs(sizes)
         hessian, jacobian = entrywise(jnp.abs, self.hessian), entrywise(jnp.abs, self.jacobian)
         own = jnp.abs(point.grad * self.lengths / units.value) + hessian.mv(sizes)
-        pulls = jacobian.transposed().mv(jnp.abs(y))
+        pulls = jacobian.rmv(jnp.abs(y))
         terms = own + pulls + eps**ROUGH * tree.max_abs(own)
         yardsticks = Yardsticks(units, self.lengths, terms, jacobian.mv(sizes))
         errors = kkt_errors(

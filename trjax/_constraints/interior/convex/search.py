@@ -12,7 +12,7 @@ from jax import Array
 
 from ...._linalg import loops, tree
 from ...._linalg.control import count
-from ...._linalg.precision import COARSE, HALF, ROUNDING, TIGHT
+from ...._linalg.precision import COARSE, FINE, HALF, ROUGH, ROUNDING, TIGHT
 from ...._loop.loop import AbstractSearch
 from ...._loop.watch import Log, Row, Watch
 from ...._results.status import first_status
@@ -26,6 +26,8 @@ from .quadratic import Quadratic
 _BLANK, _START, _BARRIER, _POLISH, SOLVED, ABANDONED = range(6)
 _SWAPS, _SWAPS_IF_WARM = 3, 8
 """The steps that a polish may take to find the active set."""
+_NEAR = 1e-3
+"""The error at which the active set of a strictly convex problem is worth a guess."""
 _SOLVES = 8
 """The most that refine one step of the polish."""
 _RELAXATION = 1e-4
@@ -87,7 +89,7 @@ class Convex(NamedTuple):
             job=jnp.where(polishes, count(_POLISH), _START),
             polish=OnActiveSet(u, y, is_active, count(_SWAPS_IF_WARM)),
             # Where the solution may not be unique, the active set shows late.
-            target=jnp.where(qp.is_definite, jnp.full_like(self.target, RETRY), program.eps**HALF),
+            target=jnp.where(qp.is_definite, jnp.full_like(self.target, _NEAR), program.eps**HALF),
         )
         return tree.where(self.job == _BLANK, started, self)
 
@@ -143,7 +145,7 @@ class ConvexSearch(AbstractSearch[Convex, _Model, Convex]):
         is_kept = ~is_polish | program.on_rows(is_active, True)
         free = is_free.astype(dtype)
         # Without a damping, rounding would move x along a set of equally good solutions.
-        diagonal = ~qp.is_definite * qp.margin
+        diagonal = ~qp.is_definite * (program.eps**FINE * tree.nonzero(qp.peaks))
         # Likewise y, where rows depend on each other.
         give = jnp.where(qp.is_definite, 0, jnp.asarray(program.eps**HALF, dtype))
         barrier = jnp.add(*program.on_variables(stiffness))
@@ -227,7 +229,7 @@ class ConvexSearch(AbstractSearch[Convex, _Model, Convex]):
             b = jnp.where(is_exact, -c, program.on_rows(pulls) * system.softness)
             # The damping of a polish stays out of its residual, and so is refined away.
             a -= system.hessian.mv(last.du) + ~is_polish * system.diagonal * last.du
-            a += system.jacobian.transposed().mv(last.dy)
+            a += system.jacobian.rmv(last.dy)
             b -= system.jacobian.mv(last.du) + softness * last.dy
             more_u, more_y = self._inverse(system, factored, a, b, last.goes_on)
             du, dy = last.du + more_u, last.dy + more_y
@@ -243,7 +245,11 @@ class ConvexSearch(AbstractSearch[Convex, _Model, Convex]):
             is_refining = (correction > program.eps**ROUNDING * tree.max_abs(u + du)) & (
                 correction < 0.5 * last.correction
             )
-            goes_on = jnp.where(is_polish, is_refining | (last.turns == 0), last.turns == 0)
+            # A step that has crossed a side will be made again on another set.
+            sides = qp.sides_at(u + du, moves + qp.jacobian.mv(du))
+            is_crossed = sides < -(program.eps**ROUGH) * tree.max_abs(u + du)
+            is_refining &= ~jnp.any(is_crossed & ~state.polish.is_active)
+            goes_on = jnp.where(is_polish, is_refining, last.turns == 0)
             goes_on &= last.turns + 1 < _SOLVES
             products = jnp.where(is_start | is_polish, 0, mu - ds * dz)
             return _Solved(last.turns + 1, goes_on, du, dy, products, ds, dz, correction)

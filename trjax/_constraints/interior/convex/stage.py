@@ -28,7 +28,8 @@ def solve_quadratic(
         _, value, grad, _ = program.objective.first_order(start.x)
         row = Row.at(start.x, *program.objective.to_user((value, tree.max_abs(grad))))
         log = watch.note(log, row, is_open & log.is_empty)
-    convex = convex.started(qp, start.x, start.multipliers, start.polishes)._replace(
+    convex = convex.started(qp, start.x, start.multipliers, start.polishes)
+    convex = convex._replace(
         job=jnp.where(is_open, convex.job, ABANDONED),
         log=log.evaluated(2 * is_open).spend(hvp_evals=is_open * form.products),
     )

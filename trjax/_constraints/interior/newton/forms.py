@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ...._linalg import dense, tree
 from ...._linalg.cholesky.analysis import Analysis, Factor
+from ...._linalg.dense import batched
 from ...._linalg.sparse.condensed import Condensed, Weights
 from ...._linalg.sparse.indexing import add_at, take
 from ...._linalg.sparse.pattern import Entries
@@ -27,6 +28,10 @@ class DenseMatrix(NamedTuple):
 
     def mv(self, v: Array) -> Array:
         return dense.matvec(self.values, v)
+
+    def rmv(self, v: Array) -> Array:
+        """The product with the transpose, which XLA would otherwise form."""
+        return self.transposed().mv(v) if len(v) <= dense.SUMMED else dense.matmul(v, self.values)
 
     def transposed(self) -> "DenseMatrix":
         return DenseMatrix(self.values.T)
@@ -50,6 +55,9 @@ class SparseMatrix(NamedTuple):
     def mv(self, v: Array) -> Array:
         terms = self.values * take(v, self.columns)
         return add_at(jnp.zeros(self.shape[0], v.dtype), self.rows, terms)
+
+    def rmv(self, v: Array) -> Array:
+        return self.transposed().mv(v)
 
     def transposed(self) -> "SparseMatrix":
         return SparseMatrix(self.values, self.columns, self.rows, self.shape[::-1])
@@ -94,13 +102,13 @@ class DenseForm:
         rows = jacobian.values
         matrix = hessian.values + dense.matmul(rows.T, weights.whole[:, None] * rows)
         own = _ROUNDING * tree.eps(matrix) * jnp.abs(jnp.diagonal(matrix))
-        return dense.cholesky(dense.add_diagonal(matrix, diagonal + own))
+        return batched.cholesky(dense.add_diagonal(matrix, diagonal + own))
 
     def is_definite(self, factor: Array) -> Array:
         return jnp.all(jnp.diagonal(factor) > 0)
 
     def is_positive(self, hessian: Matrix, diagonal: Array) -> Array:
-        return self.is_definite(dense.cholesky(dense.add_diagonal(hessian.values, diagonal)))
+        return self.is_definite(batched.cholesky(dense.add_diagonal(hessian.values, diagonal)))
 
     def solve(self, factor: Array, a: Array, b: Array, weights: Weights) -> tuple[Array, Array]:
         return dense.cholesky_solve(factor, a), b

@@ -57,7 +57,7 @@ def build_model(program: Program, form: Form, run: Run) -> tuple[Model, Run]:
     grad = jnp.where(is_restoring, 0, 1 / run.units.value) * lengths * point.grad
 
     def open_pass(_: object) -> tuple[Iterate, Array, Array]:
-        new = _opened(program, run, grad - jacobian.transposed().mv(run.iterate.y))
+        new = _opened(program, run, grad - jacobian.rmv(run.iterate.y))
         return new.iterate, new.mu, new.funnel
 
     iterate, mu, funnel = when(run.opening.is_due, open_pass, (run.iterate, run.mu, run.funnel))
@@ -71,7 +71,7 @@ def build_model(program: Program, form: Form, run: Run) -> tuple[Model, Run]:
     # With no slope in the objective, the multipliers may have any size.
     slopes = jnp.abs(grad) + (jnp.all(point.grad == 0) & ~is_restoring)
     yardsticks = _yardsticks(program, run, sizes, slopes, hessian, jacobian)
-    pulled = jacobian.transposed().mv(iterate.y)
+    pulled = jacobian.rmv(iterate.y)
     slope = tree.max_abs(_is_curved(program, run) * jnp.maximum(slopes, jnp.abs(pulled)))
     curvature = typical_curvature(peaks, slope, jnp.maximum(tree.max_abs(extents), 1))
     system = _system(
@@ -160,7 +160,7 @@ def _yardsticks(
     program: Program, run: Run, sizes: Array, slopes: Array, hessian: Matrix, jacobian: Matrix
 ) -> Yardsticks:
     hessian, jacobian = entrywise(jnp.abs, hessian), entrywise(jnp.abs, jacobian)
-    terms = slopes + jacobian.transposed().mv(jnp.abs(run.iterate.y)) + hessian.mv(sizes)
+    terms = slopes + jacobian.rmv(jnp.abs(run.iterate.y)) + hessian.mv(sizes)
     is_inside = program.room(run.iterate.point.x) > 0
     terms += program.eps**ROUGH * tree.max_abs(terms * is_inside) + program.eps
     return Yardsticks(run.units, program.lengths(run.units), terms, jacobian.mv(sizes))

@@ -104,7 +104,7 @@ def _probe(
     One loop does both jobs, so that the solve is compiled once.
     """
     (a, b), system = tangential, model.system
-    pull = system.jacobian.transposed().mv(system.stiffness(factored) * b)
+    pull = system.jacobian.rmv(system.stiffness(factored) * b)
     still = _STILL * jnp.maximum(tree.max_abs(model.sizes), 1)
 
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:

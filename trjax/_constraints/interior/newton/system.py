@@ -76,7 +76,7 @@ class System(NamedTuple):
         """dx and dy."""
         weights, split = self._weights(factored), self.form.split
         pull = jnp.where(self._is_split(), 0, weights.whole * b)
-        rhs = jnp.where(self.is_free, a, 0) + self.jacobian.transposed().mv(pull)
+        rhs = jnp.where(self.is_free, a, 0) + self.jacobian.rmv(pull)
         dx, split_dy = self.form.solve(factored.values, rhs, b[:split], weights)
         return dx, jnp.append(split_dy, (weights.whole * (b - self.jacobian.mv(dx)))[split:])
 
@@ -100,7 +100,7 @@ class System(NamedTuple):
         def product(v: Array) -> Array:
             dx, dy = v[:n], v[n:]
             top = self.hessian.mv(dx) + (self.diagonal + factored.shift) * dx
-            top -= jacobian.transposed().mv(dy)
+            top -= jacobian.rmv(dy)
             return jnp.concatenate([top, jacobian.mv(dx) + softness * dy]) / units
 
         def inverse(v: Array) -> Array:

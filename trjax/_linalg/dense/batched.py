@@ -1,0 +1,90 @@
+"""Factorisations of small matrices that vectorise across a batch, and have no derivative.
+
+LAPACK takes the lanes one by one, and at these sizes its overhead is most of the cost.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .. import lapack, loops, tree, varying
+from ..control import by_platform, may_be_spread, when
+from ..precision import ROUGH
+from . import kernels
+
+_MANY_LANES, _FEW_COLUMNS, _FEW_ROWS = 16, 8, 24
+
+
+@jax.custom_batching.custom_vmap
+def cholesky(matrices: Array) -> Array:
+    """The lower factors, which hold NaNs unless a matrix is positive definite."""
+    return kernels.cholesky(matrices)
+
+
+@cholesky.def_vmap
+def _(lanes: int, batched: Any, matrices: Array) -> tuple[Array, bool]:
+    if lanes < _MANY_LANES or matrices.shape[-1] > _FEW_ROWS or may_be_spread():
+        return cholesky(matrices), True
+    return by_platform(matrices, cpu=_by_elimination, accelerator=kernels.cholesky), True
+
+
+def _by_elimination(matrices: Array) -> Array:
+    size = matrices.shape[-1]
+    index = jnp.arange(size)[:, None, None]
+
+    def eliminate(k: Array, columns: Array) -> Array:
+        column = lax.dynamic_index_in_dim(columns, k, keepdims=False)
+        column *= lax.rsqrt(lax.dynamic_index_in_dim(column, k))
+        rest = jnp.where(index > k, columns - column[:, None] * column[None], columns)
+        return jnp.where(index == k, column[None], rest)
+
+    columns = loops.fori_loop(0, size, eliminate, matrices.reshape(-1, size, size).T)
+    return jnp.tril(columns.T).reshape(matrices.shape)
+
+
+def _by_qr(columns: Array, z: Array) -> Array:
+    return lapack.qr(jnp.concatenate([columns, z[None, :]]).T, mode="r")[:-1]
+
+
+@jax.custom_batching.custom_vmap
+def triangle(columns: Array, z: Array) -> Array:
+    """R in [J, z] = QR, without its last row. `columns` is Jᵀ."""
+    return _by_qr(columns, z)
+
+
+@triangle.def_vmap
+def _(lanes: int, batched: Any, *args: Array) -> tuple[Array, bool]:
+    is_small = (
+        lanes >= _MANY_LANES and args[0].shape[-2] <= _FEW_COLUMNS and not varying.is_manual()
+    )
+    axes = [0 if is_batched else None for is_batched in batched]
+    return jax.vmap(_by_sums if is_small else _by_qr, axes)(*args), True
+
+
+def _by_sums(columns: Array, z: Array) -> Array:
+    """Cholesky's factor of the normal equations.
+
+    That squares the condition number, so a lane with a small pivot gets LAPACK's QR after all.
+    """
+    size, vectors = len(columns), [*columns, z]
+    pairs = [(i, j) for i in range(size) for j in range(i, size + 1)]
+    # As one reduction, these take a quarter of the time of a matrix product.
+    terms = [vectors[i] * vectors[j] for i, j in pairs]
+    totals = lax.reduce(terms, [np.zeros((), z.dtype)] * len(pairs), tree.add, [0])
+    sums = dict(zip(pairs, totals, strict=True))
+    rows: list[list[Array]] = []
+    is_safe = jnp.ones((), bool)
+    for i in range(size):
+        left = [sums[i, j] - sum(row[i] * row[j] for row in rows) for j in range(i, size + 1)]
+        is_safe &= (left[0] > tree.eps(z) ** ROUGH * sums[i, i]) & (left[0] < jnp.inf)
+        rows.append([jnp.zeros_like(left[0])] * i + [entry / jnp.sqrt(left[0]) for entry in left])
+    factor = jnp.stack([entry for row in rows for entry in row]).reshape(size, size + 1)
+
+    def mend(factor: Array) -> Array:
+        # Unless it depends on the carry, XLA takes the factorisation ahead of `when`.
+        return _by_qr(*lax.optimization_barrier((factor, columns, z))[1:])
+
+    return when(~is_safe, mend, factor)
