@@ -136,3 +136,42 @@ def test_single_steps_get_past_a_bound_with_an_infinite_slope():
         pieces.append(solve(max_steps=1, state=pieces[-1].state))
     assert pieces[-1].success and sum(piece.stats.steps for piece in pieces) == whole.stats.steps
     assert_allclose(whole.x, np.exp(-6), 1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("entry", "options"),
+    [
+        (trjax.minimize, {}),
+        (trjax.minimize, {"method": trjax.LBFGS()}),
+        (trjax.minimize, {"inequality": lambda x: 1 - x @ x}),
+        (trjax.minimize, {"inequality": lambda x: 1 - x @ x, "method": trjax.ModifiedBarrier()}),
+        (trjax.least_squares, {}),
+        (trjax.root, {}),
+    ],
+)
+def test_a_blank_state_is_as_good_as_none(entry, options):
+    def function(x):
+        residual = jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+        return residual @ residual if entry is trjax.minimize else residual
+
+    start = np.array([-1.2, 1])
+    cold, blank = (
+        entry(function, start, **options),
+        trjax.blank_state(entry, function, start, **options),
+    )
+    sol = entry(function, start, state=blank, **options)
+    assert sol.success and sol.stats.steps == cold.stats.steps
+    np.testing.assert_allclose(sol.x, cold.x, 1e-12)
+    assert jax.tree.structure(sol.state) == jax.tree.structure(blank)
+
+
+def test_a_state_can_be_moved():
+    def solve(state=None):
+        return trjax.minimize(lambda p: jnp.cos(p["a"]) + p["b"] @ p["b"], start, state=state)
+
+    start = {"a": 3.0, "b": np.ones(2)}
+    state = solve().state
+    np.testing.assert_allclose(solve(state.moved_to({**start, "a": 9.0})).x["a"], 3 * np.pi)
+    with pytest.raises(ValueError, match="shapes"):
+        state.moved_to(np.ones(3))

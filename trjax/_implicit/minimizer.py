@@ -120,6 +120,8 @@ def _(primals: tuple[Problem, Optimum, ActiveSet, Array], tangents: Any) -> tupl
             product, rhs, success, problem.objective.scale, free, space, typical()
         )
         move, multiplier_change = move if free is None else tree.mask(free, move), c_change
+    # JAX can't batch the transpose of an empty part of the solution.
+    multiplier_change = multiplier_change if len(multipliers) else c_change
     if free is None and not len(multipliers):
         grad_change = zero_or_nan(success, grad_change)
     else:

@@ -20,11 +20,11 @@ from benchmarks.problems.control.problems import PROBLEMS
 Solve = Callable[[Any], Any]
 
 _ROUNDS, _CALLS, _INTERVALS, _TURNS = 5, 200, 320, 2000
-_START, _TIMES = np.array([-1.2, 1, -1.2, 1]), np.linspace(0, 4, 50)
+START, _TIMES = np.array([-1.2, 1, -1.2, 1]), np.linspace(0, 4, 50)
 _PEER = "`optax.lbfgs` on Rosenbrock"
 
 
-def _with_optax(start: Any) -> Any:
+def with_optax(start: Any) -> Any:
     optimiser = optax.lbfgs()
 
     def step(carry: Any) -> Any:
@@ -83,7 +83,7 @@ def _pendulum() -> Solve:
 
 
 _SOLVES: dict[str, tuple[Solve, np.ndarray]] = {
-    "Rosenbrock, 4 variables": (partial(trjax.minimize, rosenbrock), _START),
+    "Rosenbrock, 4 variables": (partial(trjax.minimize, rosenbrock), START),
     "A fit of 4 parameters": (_fit(), np.array([1, 1, 2.7, 0])),
     "Hock and Schittkowski's problem 71": (_hs71(), np.array([1.0, 5, 5, 1])),
     "Control by collocation, 1,605 variables": (_cart_pole(), PROBLEMS[0].start(_INTERVALS)),
@@ -93,7 +93,7 @@ _SOLVES: dict[str, tuple[Solve, np.ndarray]] = {
 
 def _waits(name: str, is_jitted: bool, calls: int) -> np.ndarray:
     """The time that has passed at the end of each call."""
-    solve, start = _SOLVES.get(name, (_with_optax, _START))
+    solve, start = _SOLVES.get(name, (with_optax, START))
     solve = jax.jit(solve) if is_jitted else solve
     jax.devices()
     runs = [timed(lambda: jax.block_until_ready(solve(start))) for _ in range(calls)]

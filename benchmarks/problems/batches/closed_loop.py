@@ -40,7 +40,11 @@ _Q, _G = _FORCED.T @ _FORCED + _PRICE * np.eye(_FORCED.shape[1]), _FORCED[_IS_PO
 _LINEAR, _DRIFT = _FORCED.T @ _FREE, _FREE[_IS_POSITION]
 
 
-def _plan(now: Array, state: trjax.State | None) -> trjax.Solution:
+def advance(now: Any, force: Any) -> Any:
+    return _A @ now + _B @ force
+
+
+def plan(now: Array, state: trjax.State | None) -> trjax.Solution:
     cost, drift = _LINEAR @ now, _DRIFT @ now
     return trjax.minimize(
         lambda u: u @ _Q @ u / 2 + cost @ u,
@@ -54,13 +58,13 @@ def _plan(now: Array, state: trjax.State | None) -> trjax.Solution:
 def by_trjax(first: Array, gusts: Array) -> tuple[Array, Array, Array]:
     def turn(carry: Any, gust: Array) -> tuple[Any, Any]:
         now, state = carry
-        sol = _plan(now, state)
+        sol = plan(now, state)
         shifted = jnp.append(sol.x[_FORCES:], sol.x[-_FORCES:])
         state = sol.state.moved_to(shifted)
         force = sol.x[:_FORCES]
-        return (_A @ now + _B @ force + gust, state), (force, sol.success, sol.stats.steps)
+        return (advance(now, force) + gust, state), (force, sol.success, sol.stats.steps)
 
-    return jax.lax.scan(turn, (first, trjax.blank_state(_plan, first, None)), gusts)[1]
+    return jax.lax.scan(turn, (first, trjax.blank_state(plan, first, None)), gusts)[1]
 
 
 def by_piqp(now: np.ndarray, gusts: np.ndarray) -> tuple[Any, Any, Any]:
@@ -77,7 +81,7 @@ def by_piqp(now: np.ndarray, gusts: np.ndarray) -> tuple[Any, Any, Any]:
         is_solved = solver.solve() == piqp.PIQP_SOLVED
         force = solver.result.x[:_FORCES].copy()
         found.append((force, is_solved, solver.result.info.iter))
-        now = _A @ now + _B @ force + gust
+        now = advance(now, force) + gust
     forces, successes, steps = map(np.array, zip(*found, strict=True))
     return forces, successes, steps
 

@@ -10,7 +10,7 @@ from benchmarks.harness.markdown import duration, number
 from benchmarks.harness.timing import best_of, compile_ahead
 
 HEADER = ["Solver", "Solved", "Mean steps", "Error", "Time", "trjax over it", "Compile"]
-_ROUNDS = 3
+_ROUNDS = 7
 
 
 class Row(NamedTuple):
@@ -36,13 +36,15 @@ def race(
     inputs: Sequence[Any],
     error: Callable[[Any], float],
     plain: dict[str, Solver] | None = None,
+    repeats: int = 2,
 ) -> list[Row]:
     on_device = jax.device_put(inputs)
     programs = {name: compile_ahead(solve, *on_device) for name, solve in jitted.items()}
     calls = {name: (program.call, on_device) for name, program in programs.items()}
     calls |= {name: (solve, inputs) for name, solve in (plain or {}).items()}
     rounds = [
-        [best_of(call, *args, repeats=2) for call, args in calls.values()] for _ in range(_ROUNDS)
+        [best_of(call, *args, repeats=repeats) for call, args in calls.values()]
+        for _ in range(_ROUNDS)
     ]
     found = []
     for name, runs in zip(calls, zip(*rounds, strict=True), strict=True):

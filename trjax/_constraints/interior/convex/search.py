@@ -163,7 +163,7 @@ class ConvexSearch(AbstractSearch[Convex, _Model, Convex]):
         return _Model(system, system.factor(jnp.zeros((), dtype)), stiffness), state
 
     def attempt(self, model: _Model, tries: Convex) -> Convex:
-        state, job, program = tries, tries.job, self.qp.program
+        state, job, qp, program = tries, tries.job, self.qp, self.qp.program
         is_factored, is_live = self.form.is_definite(model.factored.values), self.goes_on(state)
         placed = self._placed(state.polish)
         solved = self._solve(model, state._replace(polish=placed), is_live & is_factored)
@@ -187,8 +187,12 @@ class ConvexSearch(AbstractSearch[Convex, _Model, Convex]):
         is_lost = ~(is_factored & jnp.isfinite(error)) | (idle >= _PATIENCE)
         following = first_status((is_lost, ABANDONED), (is_due, _POLISH), otherwise=_BARRIER)
         is_polish = job == _POLISH
+        following = jnp.where(is_polish, after_polish, following)
+        # Far along a ray, the rounding of Hx would pass for a balance of the slope.
+        size = tree.max_abs(jnp.where(is_polish, polish.u, interior.u))
+        has_run_off = ~qp.is_definite & (size > program.eps**-HALF)
         after = Convex(
-            job=jnp.where(is_polish, after_polish, following),
+            job=jnp.where(has_run_off, ABANDONED, following),
             interior=tree.where(~is_polish, interior, state.interior),
             polish=tree.where(is_polish, polish, tree.where(is_due, guess, state.polish)),
             target=jnp.where(is_due, RETRY * error, state.target),
