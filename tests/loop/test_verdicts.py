@@ -143,6 +143,15 @@ def test_a_valley_that_bends_away_for_ever_is_no_symmetry():
     assert not each(lambda x: minimize(beale, x), starts).success.any()
 
 
+def test_a_minimiser_at_zero_whose_curvature_depends_on_the_direction():
+    def spiral(x):
+        radius = jnp.linalg.norm(x)
+        return radius**2 / (1 + radius**2) * (2 - 0.5 * jnp.cos(radius - jnp.arctan2(x[1], x[0])))
+
+    sol = minimize(spiral, np.array([10.0, 10]))
+    assert sol.success and np.abs(sol.x).max() < 1e-15
+
+
 @DTYPES
 def test_what_is_singular_for_these_data_alone_succeeds(dtype):
     rng, ones = np.random.default_rng(0), np.ones(3, dtype)

@@ -8,5 +8,6 @@ the loop moves between three phases, which take their steps from the same system
 - `restoration`: where the barrier can't lower the violation, steps that minimise it alone.
 
 `search` is the method as the loop sees it, and `verdict` says when a pass ends. `passes` has the
-driver's stages, which audit that end and may start another pass, in better units.
+driver's stages, which audit that end and may start another pass, in better units. A convex
+quadratic program first gets the cheaper steps in `convex/`.
 """

@@ -31,7 +31,8 @@ def review_by_model(site: Site, past: Past, wanted: Array) -> Review:
     (step, gain), is_creeping = survey.step(), past.descents >= CREEPING
     stride = tree.max_abs(survey.directions.root_diagonal * step) / jnp.sqrt(scales.diagonal_energy)
     is_faint = (scales.value < eps**2 * first_value) & (stride <= eps**ROUGH)
-    is_faint &= gain > SOME * scales.value  # Otherwise it is only the start that was high.
+    # Unless the value is still vanishing, or x has, it is only the start that was high.
+    is_faint &= (gain > SOME * scales.value) | (tree.max_abs(site.x) <= eps * site.extent)
     descends = wanted & ~(gain <= eps**TIGHT * scales.value + NOISE * scales.floor)
     descends &= ~(is_faint & is_creeping)
     doubts = wanted & past.has_ended & survey.directions.is_open & ~survey.is_determined
