@@ -89,7 +89,7 @@ def probe_sides(
     # A constraint that has no multiplier may end the fall at once, and yet not balance its slope.
     blur = eps * jnp.sqrt(survey.directions.diagonal_energies * scales.diagonal_energy)
     is_unbalanced = jnp.abs(here) > jnp.abs(bend) + CLEAR * scales.noise + blur * jnp.abs(spans)
-    is_unbalanced &= doubts & ~scales.is_nil
+    is_unbalanced &= doubts & ~scales.is_nil & (blur > 0)
     terms, shapes = survey.directions.diagonal_energies * spans * spans, shapes[:, :-1]
     is_valley = (shapes != ABRUPT) & (shapes != GRADUAL) & (terms > WINDOW * scales.noise)[None]
     cancels = (terms > 0) & (survey.softness < SOME)
