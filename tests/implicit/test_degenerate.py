@@ -82,14 +82,6 @@ def test_a_bond_length_of_a_cluster_with_rigid_motions():
     assert_allclose(both(1.0, start)[1], difference, 1e-5)
 
 
-def test_a_weakly_active_constraint_gives_one_side():
-    for limit in [{"bounds": (0, None)}, {"inequality": lambda x: x}]:
-        slope = jax.grad(lambda t, limit=limit: minimize(lambda x: (x - t) ** 2, 1.0, **limit).x)(
-            0.0
-        )
-        assert min(abs(slope), abs(slope - 1)) < 1e-12
-
-
 @pytest.mark.parametrize("limit", [{"bounds": (0, None)}, {"inequality": lambda x: x}])
 def test_smoothing_follows_the_central_path(limit):
     """The minimiser of ½(x − t)² − μ log x is (t + √(t² + 4μ))/2."""

@@ -84,13 +84,13 @@ def test_failed_solves_give_nan_and_can_be_masked():
     assert_allclose(jax.grad(masked)(3.0), 1, 1e-12)
 
 
-def test_singular_hessian_spoils_the_point_but_not_the_value():
+def test_singular_hessian_gives_the_least_norm():
     def outputs(theta):
         sol = minimize(lambda v: (v[0] + v[1] - theta) ** 2 + theta**2, jnp.zeros(2))
         return sol.x[0], sol.value
 
     point, value = jax.jacrev(outputs)(3.0)
-    assert np.isnan(point)
+    assert_allclose(point, 0.5)
     assert_allclose(value, 6)
 
 
