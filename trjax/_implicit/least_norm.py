@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg import dense, lapack, tree
+from .._linalg import dense, lapack, tree, varying
 from .._linalg.control import when
 from .._linalg.precision import COARSE, HALF, ROUGH
 from .._linalg.tree import Vector
@@ -32,6 +32,8 @@ def solve_conditions(
     `typical` gives the first block of b for an arbitrary change of the parameters. If that pushes x
     along a direction with no curvature, no derivative exists.
     """
+    given = hessian, jacobian, rhs, kept, trusted
+    hessian, jacobian, rhs, kept, trusted = varying.like(given, given)
     size, eps = len(hessian), tree.eps(hessian)
     w, j = lax.stop_gradient((hessian, jacobian))
     # Where constraints hold x, its curvature may be nil and yet say nothing of its unit.

@@ -128,15 +128,14 @@ def is_dual_infeasible(step: Step) -> Array:
     return gap > rounding + eps**ROUGH * terms
 
 
-def is_inflated(step: Step, is_strict: Array) -> Array:
-    """Whether the objective's slopes are small beside the multipliers' terms, or x beside its unit.
+def is_inflated(step: Step) -> Array:
+    """Whether the multipliers or the units are so large that they would excuse any error.
 
-    Dependent rows leave their multipliers free, and large ones would excuse any slope. But some
-    problems need them, so unless it `is_strict` the slopes must be small beside their unit too.
+    Dependent rows leave their multipliers free, so those may keep the size of a far start.
     """
     pulls = entrywise(jnp.abs, step.model.jacobian).rmv(jnp.abs(step.run.iterate.y))
-    limit = jnp.minimum(tree.max_abs(pulls), jnp.where(is_strict, jnp.inf, 1))
-    return _has_faded(step, limit) | (_growth(step) < step.model.program.eps**HALF)
+    has_shrunk = _growth(step) < step.model.program.eps**HALF
+    return _has_faded(step, jnp.minimum(tree.max_abs(pulls), 1)) | has_shrunk
 
 
 def has_stale_units(step: Step) -> Array:
@@ -149,10 +148,10 @@ def has_stale_units(step: Step) -> Array:
 
 
 def _growth(step: Step) -> Array:
-    """Of x beside its largest unit. Sizes below 1 count as 1, and x = 0 has none to compare."""
+    """Of x beside its least unit. Sizes below 1 count as 1, and x = 0 has none to compare."""
     convert = step.model.program.objective.in_model_units
     size = tree.max_abs(convert(step.run.iterate.point.x))
-    unit = tree.max_abs(convert(step.model.yardsticks.lengths))
+    unit = jnp.min(convert(step.model.yardsticks.lengths))
     return jnp.where(size > 0, jnp.maximum(size, 1) / jnp.maximum(unit, 1), 1)
 
 

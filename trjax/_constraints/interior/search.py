@@ -157,7 +157,7 @@ class InteriorSearch(AbstractSearch[Run, _Model, _Tries]):
                 is_tail=(run.status == int(Status.STALLED)) & leads_outwards,
                 is_skewed=is_skewed | (is_first_doubt & evidence.has_stale_units(step)),
                 is_dual_infeasible=evidence.is_dual_infeasible(step),
-                is_inflated=evidence.is_inflated(step, is_first_doubt),
+                is_inflated=evidence.is_inflated(step),
                 is_proven=is_proven,
                 stiffness=step.model.system.stiffness(step.shifted.factored),
             )

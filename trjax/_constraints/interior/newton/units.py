@@ -73,7 +73,7 @@ def balanced_columns(
     unit *= jnp.where(follows, jnp.maximum(sizes, _LEAST_SIZE) ** _FOLLOWING, 1)
     largest = tree.max_abs(x / unit)
     # At x = 0 the old units may be those of a distant point.
-    largest = jnp.where(largest > 0, largest, jnp.minimum(1 / tree.max_abs(unit), 1))
+    largest = jnp.where(largest > 0, largest, jnp.minimum(1 / jnp.min(first), 1))
     change = unit / first * largest
     is_usable = jnp.all(jnp.isfinite(change) & (change > 0))
     return program.column_scale * jnp.where(wanted & is_usable, change, 1)
