@@ -117,6 +117,19 @@ def test_smoothing_on_a_simplex_against_the_barrier_problem(dtype):
     assert_allclose(found, expected, atol=1e-8 if dtype == "float64" else 1e-5)
 
 
+def test_smoothing_a_long_monotone_fit_in_float32():
+    """A shift of all the data shifts the fit by as much."""
+    data = np.float32(np.linspace(0, 3, 150) + np.random.default_rng(0).standard_normal(150))
+
+    def middle(v):
+        method = InteriorPoint(smoothing=1e-3)
+        return minimize(
+            lambda x: jnp.sum((x - v) ** 2), 0 * v, inequality=jnp.diff, method=method
+        ).x[75]
+
+    assert_allclose(jax.grad(middle)(data).sum(), 1, 1e-2)
+
+
 def test_smoothing_a_fit_on_a_curved_constraint():
     """The barrier problem's x solves x − t + 2μx/(r² − x²) = 0."""
 

@@ -49,6 +49,8 @@ class ActiveSet(NamedTuple):
     """The solver's, which the tangent solve needs as much as the steps did."""
     form: Form | None = None
     """Or the interior method's matrices."""
+    dense_size: int = DENSE_DERIVATIVE_SIZE
+    """The most unknowns for which the system is formed."""
 
 
 @eqx.filter_custom_jvp
@@ -100,12 +102,12 @@ def _(primals: tuple[Problem, Optimum, ActiveSet, Array], tangents: Any) -> tupl
         problem, tangents[0], found
     )
     size = tree.size(x) + len(multipliers)
-    hessian = problem.objective.second_derivative(x, as_matrix=size <= DENSE_DERIVATIVE_SIZE)
+    hessian = problem.objective.second_derivative(x, as_matrix=size <= active.dense_size)
     rhs = tree.scale(
         -1, stationarity_change if free is None else tree.mask(free, stationarity_change)
     )
     sides = rhs, jnp.where(active.constraints, c_change, 0)
-    if hessian.is_explicit and (size <= DENSE_DERIVATIVE_SIZE or not len(multipliers)):
+    if hessian.is_explicit and (size <= active.dense_size or not len(multipliers)):
         move, multiplier_change = _solve_dense(
             problem, found, hessian, free, active, sides, success, typical
         )

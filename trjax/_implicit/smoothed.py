@@ -15,6 +15,7 @@ from .._constraints.interior.central import central_point
 from .._constraints.interior.newton.forms import Form
 from .._constraints.interior.program import Program
 from .._constraints.problem import Problem
+from .._defaults.sizes import DENSE_INTERIOR_SIZE
 from .._linalg import tree
 from .._linalg.tree import Vector
 from .._models.objective import AbstractWrapper, Objective, Point
@@ -86,7 +87,8 @@ def _(
         # The box holds only the variables that are fixed.
         objective = _WithBarrier(problem.objective, problem, mu)
         barrier = Problem(objective, problem.box, equalities if number else None, None)
-        active = ActiveSet(jnp.ones(number, bool))
+        # The barrier's Hessian is too ill conditioned for products alone, if that can be helped.
+        active = ActiveSet(jnp.ones(number, bool), dense_size=DENSE_INTERIOR_SIZE)
         x, _, _, y = differentiable_optimum(barrier, frozen(centre), active, success & is_found)
         duals = mu / program.split(_slacks(problem, x))[1]
         return Optimum(*problem.objective.first_order(x)[:3], jnp.append(y, duals))

@@ -31,8 +31,10 @@ def review_by_model(site: Site, past: Past, wanted: Array) -> Review:
     (step, gain), is_creeping = survey.step(), past.descents >= CREEPING
     stride = tree.max_abs(survey.directions.root_diagonal * step) / jnp.sqrt(scales.diagonal_energy)
     is_faint = (scales.value < eps**2 * first_value) & (stride <= eps**ROUGH)
-    # Unless the value is still vanishing, or x has, it is only the start that was high.
-    is_faint &= (gain > SOME * scales.value) | (tree.max_abs(site.x) <= eps * site.extent)
+    # Unless the value or x has vanished, or is doing so, it is only the start that was high.
+    has_vanished = scales.value <= eps * scales.diagonal_energy
+    has_vanished |= tree.max_abs(site.x) <= eps * site.extent
+    is_faint &= has_vanished | (gain > SOME * scales.value)
     descends = wanted & ~(gain <= eps**TIGHT * scales.value + NOISE * scales.floor)
     descends &= ~(is_faint & is_creeping)
     doubts = wanted & past.has_ended & survey.directions.is_open & ~survey.is_determined
