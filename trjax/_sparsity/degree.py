@@ -91,5 +91,7 @@ def _of_scan(equation: Any, operands: list[float]) -> list[float]:
 
 def _literal(atom: Any) -> Any:
     return (
-        np.asarray(atom.val).item() if isinstance(atom, Literal) and not atom.aval.shape else np.nan
+        np.asarray(atom.val).item()
+        if isinstance(atom, Literal) and not np.shape(atom.val)
+        else np.nan
     )

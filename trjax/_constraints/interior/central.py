@@ -66,8 +66,8 @@ def central_point(
             tree.max_abs(jnp.maximum(jnp.abs(ds) - 8 * rounding, 0) / slacks),
             tree.max_abs(dx) / tree.nonzero(tree.max_abs(x + dx)),
         )
-        x, *rest = tree.add_scaled((x, y, slacks, duals), part, (dx, dy, ds, dz))
-        return _Centring(program.clip(x), *rest, error + 0 * jnp.sum(dx), steps + 1)
+        x, y, slacks, duals = tree.add_scaled((x, y, slacks, duals), part, (dx, dy, ds, dz))
+        return _Centring(program.clip(x), y, slacks, duals, error + 0 * jnp.sum(dx), steps + 1)
 
     # An active side starts at the distance that its multiplier implies, and a weak one at √μ.
     c, _, pull = constraints.linearise(x)

@@ -14,7 +14,7 @@ from ...._linalg.cholesky.analysis import Analysis, Factor
 from ...._linalg.dense import batched
 from ...._linalg.sparse.condensed import Condensed, Weights
 from ...._linalg.sparse.indexing import add_at, take
-from ...._linalg.sparse.pattern import Entries
+from ...._linalg.sparse.pattern import Entries, shape_of
 from ...._linalg.sparse.rectangular import Rectangular
 from ...._operators.base import matrix_of
 from ...problem import Constraints
@@ -164,7 +164,7 @@ class SparseForm:
     def is_positive(self, hessian: Matrix, diagonal: Array) -> Array:
         """Whether W plus this diagonal is definite, by the same factorisation with J = 0."""
         pattern, dtype = self.rectangular, diagonal.dtype
-        ones = jnp.ones(pattern.graph.shape[0], dtype)
+        ones = jnp.ones(shape_of(pattern.graph)[0], dtype)
         none = hessian._replace(values=jnp.zeros(len(pattern.rows), dtype))
         return self.is_definite(self.factor(hessian, diagonal, none, Weights(ones, 0.5 * ones)))
 
