@@ -46,6 +46,7 @@ def least_squares(
     inequality: Callable[..., Any] | None = None,
     linear_equality: tuple[Any, Any] | None = None,
     gtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
     max_steps: ArrayLike = 10_000,
     radius: ArrayLike | None = None,
     scale: PyTree | None = None,
@@ -75,6 +76,8 @@ def least_squares(
         mask: Bools that broadcast to the residual, False for the rows to leave out. Those may be
             NaN, come back as 0, and don't count towards the degrees of freedom.
         method: The default is `GaussNewton()`.
+        ftol: The fit also succeeds once a step gains, and has promised, less than this part of the
+            value. Ceres stops so at 1e-6, and GTSAM at 1e-5. It allows no constraint functions.
         autodiff: "mixed" forms the Jacobian in forward mode if it has at least as many rows as
             columns, and else in reverse mode. "forward" and "reverse" use that mode alone.
     """
@@ -99,7 +102,7 @@ def least_squares(
     check_autodiff(autodiff)
     fit = Fit(residual, loss, as_data(loss_scale), covariance, has_aux, autodiff, as_mask(mask))
     watch = as_watch(history, iterates, progress, callback, max_seconds)
-    options = Options(method, max_steps, radius, state, watch, gtol, line_search)
+    options = Options(method, max_steps, radius, state, watch, gtol, line_search, ftol)
     constraints = UserConstraints(equality, inequality, linear_equality)
     call = Call(Variables(x0, bounds, scale), args, options, constraints)
     return run(functools.partial(_least_squares, fit), call)

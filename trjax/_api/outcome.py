@@ -16,6 +16,7 @@ from .._inputs.variables.layout import Layout
 from .._linalg import tree
 from .._linalg.precision import ROUGH
 from .._linalg.tree import Vector
+from .._loop.trust_region import Plan
 from .._loop.watch import Stats
 from .._models.objective import AbstractObjective
 from .._plan import choice
@@ -33,6 +34,11 @@ def solve(objective: Kind, call: Call, setup: Setup) -> tuple[Solution, Vector, 
     layout, request, _, box = setup
     problem, shapes = build_problem(objective, call.constraints, box, call.args, layout, request.x)
     problem, viewed, plan = choice.for_minimum(problem, call.options.method, request, layout)
+    if request.limits.ftol is not None and not isinstance(plan, Plan):
+        raise ValueError(
+            "`ftol` tests the value alone, which says nothing where a penalty or a barrier keeps "
+            "the constraints. Use `gtol`."
+        )
     result = solve_minimum(problem, plan, listening(request, problem, layout), viewed)
     found, unit = result.found, result.unit
     status, stats, history, state = records(result, call, layout)

@@ -3,6 +3,7 @@
 import math
 
 from .._linalg.cholesky.analysis import analyse
+from .._linalg.cholesky.schur import with_leaves_first
 from .._linalg.sparse.normal import JacobianPattern
 from .._linalg.sparse.pattern import Entries
 from .._subproblem.base import AbstractSolver
@@ -34,12 +35,12 @@ def _iteration_nanoseconds(size: int, entries: int) -> float:
 
 def direct_for_newton(pattern: Entries) -> SparseDirect | None:
     """None if the factor is too large."""
-    analysis = analyse(pattern)
+    analysis = with_leaves_first(pattern)
     return analysis and SparseDirect(SparseCholesky(analysis), is_convex=False)
 
 
 def direct_for_fit(pattern: JacobianPattern) -> SparseDirect | None:
-    analysis = analyse(pattern.normal) if pattern.pairs <= MAX_PAIRS else None
+    analysis = with_leaves_first(pattern.normal) if pattern.pairs <= MAX_PAIRS else None
     return analysis and SparseDirect(SparseCholesky(analysis, not pattern.is_whole), is_convex=True)
 
 

@@ -60,6 +60,7 @@ class Options(NamedTuple):
     watch: Watch
     gtol: Any = None
     line_search: bool = False
+    ftol: Any = None
 
     def checked(self) -> "Options":
         if not isinstance(self.method, Method | InteriorPoint | None):
@@ -67,12 +68,13 @@ class Options(NamedTuple):
                 f"`method` must be a method object, not {self.method!r}. {method_hint(self.method)}"
             )
         require(self.gtol, lambda v: v >= 0, "gtol", "at least 0")
+        require(self.ftol, lambda v: (v >= 0) & (v < 1), "ftol", "at least 0 and below 1")
         require(self.radius, lambda v: v > 0, "radius", "positive")
         check_switches(line_search=self.line_search)
         if self.line_search and isinstance(self.method, InteriorPoint):
             raise ValueError("`InteriorPoint` has a search of its own. Leave out `line_search`.")
         gtol, max_steps, radius = as_data((self.gtol, _as_step_limit(self.max_steps), self.radius))
-        return self._replace(gtol=gtol, max_steps=max_steps, radius=radius)
+        return self._replace(gtol=gtol, max_steps=max_steps, radius=radius, ftol=as_data(self.ftol))
 
 
 class Call(NamedTuple):
@@ -163,12 +165,15 @@ def set_up(call: Call, fun: Callable[..., Any], has_aux: bool) -> Setup:
             "`x0` needs float32 or float64 for a test of optimality to mean anything. Cast it, or "
             "train narrower parameters with `trjax.optax.trust_region`."
         )
-    gtol, radius, box = options.gtol, options.radius, None
+    gtol, ftol, radius, box = options.gtol, options.ftol, options.radius, None
     max_steps = as_scalar(jnp.minimum(options.max_steps, _MOST_STEPS), jnp.int32, "max_steps")
     valid = options.max_steps >= 0
     if gtol is not None:
         gtol = as_scalar(gtol, layout.dtype, "gtol")
         valid &= gtol >= 0
+    if ftol is not None:
+        ftol = as_scalar(ftol, layout.dtype, "ftol")
+        valid &= (ftol >= 0) & (ftol < 1)
     if radius is not None:
         radius = as_scalar(radius, layout.dtype, "radius")
         valid &= radius > 0
@@ -190,6 +195,6 @@ def set_up(call: Call, fun: Callable[..., Any], has_aux: bool) -> Setup:
         results += [function(*given) for function in call.constraints.functions if function]
         x = varying.like((results, call._replace(args=None)), x)
     request = Request(
-        x, options.state, radius, Limits(gtol, max_steps), options.line_search, watch, valid
+        x, options.state, radius, Limits(gtol, max_steps, ftol), options.line_search, watch, valid
     )
     return Setup(layout, request, scale, box)

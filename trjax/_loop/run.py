@@ -45,6 +45,8 @@ class Run(NamedTuple):
     """Whether a review has found x far out on a tail. No later one may call it a minimiser."""
     log: Log
     status: Array
+    anchor: Any = None
+    """The watchdog's, while the loop runs."""
 
     def noting(self, **changes: Array) -> "Run":
         assert self.second_order is not None

@@ -20,7 +20,8 @@ from .parts.domain import Domain
 from .parts.escape import Escape, look_for_escape
 from .parts.radius import AbstractRadiusRule, Attempt, in_range
 from .parts.stepper import Stepper
-from .parts.stopping import AbstractStopping
+from .parts.stopping import AbstractStopping, gains_little
+from .parts.watchdog import Anchor, is_away, watched
 from .records import first_records, is_stride, is_unbounded, record_step
 from .run import Run, SecondOrder
 from .watch import Log, Row, Watch
@@ -44,11 +45,13 @@ class Plan(NamedTuple):
     has_exact_model: bool
     """Whether the model is a small matrix with the true curvature, which can give a verdict."""
     is_tiny: bool
+    has_watchdog: bool
 
 
 class Limits(NamedTuple):
     gtol: Array | None
     max_steps: Array
+    ftol: Array | None = None
 
 
 class _Model(NamedTuple):
@@ -73,9 +76,9 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
 
     def in_unit(self, unit: Array | None) -> "TrustRegion":
         """With a residual in another unit. The tolerance means what it did."""
-        objective, (gtol, max_steps) = self.objective.in_unit(unit), self.limits
-        gtol = None if gtol is None else objective.from_user(gtol)
-        return dataclasses.replace(self, objective=objective, limits=Limits(gtol, max_steps))
+        objective, gtol = self.objective.in_unit(unit), self.limits.gtol
+        limits = self.limits._replace(gtol=None if gtol is None else objective.from_user(gtol))
+        return dataclasses.replace(self, objective=objective, limits=limits)
 
     def start(self, point: Point, radius: Array | None, valid: Array, log: Log) -> Run:
         """The point becomes the first row of a log that is still empty."""
@@ -111,7 +114,8 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
 
         Without `gtol`, a run that has settled comes back `STALLED`, and needs a review too.
         """
-        run, gtol = search(self, run), self.limits.gtol
+        run = run._replace(anchor=Anchor.at(run)) if self.plan.has_watchdog else run
+        run, gtol = search(self, run)._replace(anchor=None), self.limits.gtol
         is_running, has_ended = run.status == RUNNING, run.status == int(Status.STALLED)
         if not self.plan.method.is_second_order:
             has_ended |= is_running & self.is_settled(run)
@@ -183,11 +187,28 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
         if escape is not None and run.second_order is not None:
             run = run.noting(earlier_effort=run.second_order.earlier_effort + step.iterations)
             run, has_settled = escape.after_try(run, step), has_settled & ~escape.was_settled
+        run = self._ended(before, run, stepper, step)
+        # A return to the anchor needs the model there.
+        has_model = ~run.accepted & jnp.logical_not(is_away(before))
+        return _Tries(run, (run.status == RUNNING) & has_model & ~has_settled)
+
+    def _ended(self, before: Run, run: Run, stepper: Stepper, step: Candidate) -> Run:
+        """With the status that this step has shown, if any."""
         x, eps = self.objective.in_model_units(before.point.x), self.objective.eps
-        is_proof = self.plan.stopping.is_proof(before, stepper, step, x, eps)
-        if is_proof is not None:
-            run = run._replace(status=jnp.where(is_proof, int(Status.CONVERGED), run.status))
-        return _Tries(run, (run.status == RUNNING) & ~run.accepted & ~has_settled)
+        stopping, ftol = self.plan.stopping, self.limits.ftol
+        is_home = jnp.logical_not(is_away(before))
+        for is_end in (
+            stopping.is_proof(before, stepper, step, x, eps),
+            None if ftol is None else gains_little(before, run, step, ftol),
+        ):
+            if is_end is not None:
+                status = first_status((is_end & is_home, Status.CONVERGED), otherwise=run.status)
+                run = run._replace(status=status)
+        if (runs_off := stopping.runs_off(before, run, step, eps)) is not None:
+            runs_off &= is_home & (run.status == RUNNING)
+            status = first_status((runs_off, Status.STALLED), otherwise=run.status)
+            run = run._replace(status=status, has_run_off=run.has_run_off | runs_off)
+        return run
 
     def conclude(self, model: _Model, tries: _Tries) -> Run:
         return tries.run if model.escape is None else model.escape.after_model(tries.run)
@@ -218,7 +239,12 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
             log=run.log.spend(steps=~is_trap).evaluated(tried.evaluations),
         )
         after = after if tried.stretch is None else after.noting(stretch=tried.stretch)
-        return self._recorded(run, after, tried)
+        after = after._replace(warm=plan.solver.learn(after.warm, outcome.ratio))
+        after = self._recorded(run, after, tried)
+        if run.anchor is None:
+            return after
+        moved = tree.where(accepted, after, moved)
+        return watched(run, after, moved, step, self._tolerance(run), objective.eps)
 
     def _recorded(self, before: Run, run: Run, tried: Attempt) -> Run:
         stopping, eps = self.plan.stopping, self.objective.eps

@@ -1,5 +1,6 @@
 """An operator that also holds the entries of its matrix, for a sparse factorisation."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -21,6 +22,8 @@ class Sparse(AbstractOperator):
     entries: Array
     pattern: Entries = eqx.field(static=True)
     may_factor: bool = eqx.field(static=True, default=True)
+    height: Array | None = None
+    """For a fit, its value. No step can gain more, and it sets the gradient's rounding error."""
 
     def mv(self, v: Vector) -> Vector:
         return self.whole.mv(v)
@@ -36,17 +39,17 @@ class Sparse(AbstractOperator):
     def scaled(self, factors: Vector) -> "Sparse":
         left, right = self._on_both_sides(factors)
         entries = left * self.entries * right
-        return Sparse(self.whole.scaled(factors), entries, self.pattern, self.may_factor)
+        return dataclasses.replace(self, whole=self.whole.scaled(factors), entries=entries)
 
     def restricted(self, free: Vector, filler: tree.Scalar) -> "Sparse":
         kept = jnp.where(jnp.logical_and(*self._on_both_sides(free)), self.entries, 0)
         fill = jnp.where(tree.flatten(free), 0, filler).astype(kept.dtype)
         entries = add_at(kept, self.pattern.diagonal, fill)
-        return Sparse(self.whole.restricted(free, filler), entries, self.pattern, self.may_factor)
+        return dataclasses.replace(self, whole=self.whole.restricted(free, filler), entries=entries)
 
     def rough_inverse(self, shift: Array) -> Callable[[Vector], Vector] | None:
         analysis = analyse(self.pattern) if self.may_factor else None
-        return analysis and analysis.factor_shifted(self.entries, shift).precondition
+        return analysis and analysis.inverse(self.entries, shift)
 
     def discs(self) -> tuple[Array, Array]:
         """The centres and radii of Gershgorin's discs."""

@@ -5,7 +5,8 @@
 | With `line_search` | `LineSearchRule` | As below |
 | `Newton`, with no bounds | `StretchingRule` | `WorkingPrecision` |
 | `Newton` with bounds, and `GaussNewton` | `RatioRule` | `WorkingPrecision` |
-| Either, by a sparse factor from the first step | As above | `DirectSteps` |
+| `Newton`, by a sparse factor from the first step | As above | `DirectSteps` |
+| `GaussNewton` on a sparse Jacobian | `RatioRule`, under a watchdog | `DirectFit` |
 | `GaussNewton` on a network | `RatioRule`, with small changes | `WorkingPrecision` |
 | The secant methods | `RatioRule`, with bold changes | `WorkingPrecision` |
 
@@ -20,6 +21,7 @@ from .._loop.parts.line_search import LineSearchRule
 from .._loop.parts.radius import AbstractRadiusRule, RatioRule, StretchingRule
 from .._loop.parts.stopping import (
     AbstractStopping,
+    DirectFit,
     DirectSteps,
     GradientReduction,
     GradientTolerance,
@@ -32,6 +34,7 @@ from .._subproblem.base import AbstractSolver
 from .._subproblem.dense.spectral import Spectral
 from .._subproblem.gram.solver import Gram
 from .._subproblem.sparse.direct import SparseDirect
+from .._subproblem.sparse.switching import Switching
 
 _CURVED_CONTRACTION = 16
 """A model with true curvature leaves an error at least this far below its last step."""
@@ -61,6 +64,7 @@ def plan_descent(
         keeps_model,
         has_exact_model,
         has_exact_model and size <= TINY_SIZE,
+        has_watchdog=_is_sparse_fit(solver) and not line_search,
     )
 
 
@@ -91,10 +95,17 @@ def _to_working_precision(
     method: AbstractMethod, solver: AbstractSolver, size: int, has_box: bool
 ) -> AbstractStopping:
     kind = DirectSteps if isinstance(solver, SparseDirect) else WorkingPrecision
+    kind = DirectFit if _is_sparse_fit(solver) else kind
+    is_exact = isinstance(solver, Spectral) or _is_sparse_fit(solver)
     return kind(
         method.patience(),
         contraction=_CURVED_CONTRACTION if method.knows_curvature else 1,
-        solves_exactly=method.knows_curvature and isinstance(solver, Spectral) and not has_box,
+        solves_exactly=method.knows_curvature and is_exact and not has_box,
         # So many steps without an end cost far more than a survey of every direction.
         review_period=100 + 10 * min(size, SWEEP_SIZE),
     )
+
+
+def _is_sparse_fit(solver: AbstractSolver) -> bool:
+    direct = solver.direct if isinstance(solver, Switching) else solver
+    return isinstance(direct, SparseDirect) and direct.is_convex

@@ -11,6 +11,7 @@ from .._defaults import sizes, solvers, sparse
 from .._inputs.mistakes.caller import warn
 from .._linalg import tree
 from .._linalg.cholesky.analysis import MAX_FACTOR_ENTRIES
+from .._linalg.sparse.chain import Chain
 from .._linalg.sparse.graphs import Graph
 from .._linalg.sparse.normal import JacobianPattern
 from .._linalg.sparse.pattern import (
@@ -30,6 +31,7 @@ from .._models.fits.sum_of_squares import SumOfSquares
 from .._models.newton import Newton
 from .._models.objective import AbstractObjective
 from .._operators.base import MAX_DENSE_SIZE
+from .._sparsity.gathers import Halves, split_at_gathers
 from .._sparsity.walk import Effort, find_pattern
 from .._subproblem.base import AbstractSolver
 from .._subproblem.dense.more_sorensen import MoreSorensen
@@ -38,6 +40,10 @@ THOROUGH = Effort(longest=5000, budget=10**9)
 QUICK = Effort(longest=128, budget=3 * 10**8)
 """A default must recognise a dense problem at once."""
 _DENSEST = 0.25
+_CHAINED_ENTRIES, _CHAINED_TERMS = 20_000, 2**25
+"""A smaller Jacobian isn't worth a second detection, and a larger one needs too large a table."""
+_BACKWARD_COST, _FRONT_COST = 1.5, 0.5
+"""Of a chain's passes, beside a forward pass through the whole residual."""
 
 TOO_MUCH_FILL = (
     f"The sparse factor would hold more than {MAX_FACTOR_ENTRIES:,} numbers, which is the limit. "
@@ -118,7 +124,9 @@ def _for_fit(
 
     def detect(effort: Effort) -> JacobianPattern | None:
         graph = _if_sparse(jacobian_graph(objective, x, effort))
-        return None if graph is None else JacobianPattern.of(*positions_in(graph), shape)
+        if graph is None:
+            return None
+        return _with_chain(JacobianPattern.of(*positions_in(graph), shape), objective, x, effort)
 
     if pattern is None:
         is_large = not solvers.for_gauss_newton(*shape[::-1]).needs_matrix
@@ -141,6 +149,32 @@ def _for_fit(
     if direct is None:
         _fall_back(method.solver, shape[1], is_dense=pattern is None)
     return direct, pattern
+
+
+def _with_chain(
+    pattern: JacobianPattern, objective: SumOfSquares, x: Vector, effort: Effort
+) -> JacobianPattern:
+    """If the Jacobian is cheaper as the product of its parts before and after the gathers."""
+    if pattern.graph.nnz < _CHAINED_ENTRIES or objective.autodiff != "mixed":
+        return pattern
+
+    def halves() -> Halves:
+        return split_at_gathers(objective.linearise(x).push, x)
+
+    middle = jax.eval_shape(lambda: halves().front(x))
+    if len(middle) == len(x):
+        return pattern
+    back = find_pattern(lambda middle: halves().back(middle), middle, effort)
+    front = find_pattern(lambda v: halves().front(v), x, effort)
+    if back is None or front is None:
+        return pattern
+    chain = Chain.of(back, front, np.diff(pattern.graph.indptr) > 0)
+    # A column of B takes a pass for each of its entries, which is known without a colouring.
+    if np.bincount(chain.back.indices).max() >= pattern.products or chain.terms > _CHAINED_TERMS:
+        return pattern
+    backward, forward = chain.passes
+    is_cheaper = _BACKWARD_COST * backward + _FRONT_COST * forward < pattern.products
+    return dataclasses.replace(pattern, chain=chain) if is_cheaper else pattern
 
 
 def _for_dense_fit(objective: SumOfSquares, x: Vector) -> AbstractSolver | None:

@@ -85,7 +85,7 @@ class _Stages(NamedTuple):
         first = _Descent(run, unit, run.records.extent, count(), jnp.zeros((), bool), unknown)
         stages = [Stage(self._search)]
         if self.method.limits.gtol is None:
-            stages.append(Stage(self._review, lambda last: needs_review(last.run), is_costly=True))
+            stages.append(Stage(self._review, self._needs_review, is_costly=True))
             if self.method.watch.is_on:
                 stages.append(Stage(self._report_move, lambda last: last.has_moved))
             if unit is None and run.memory is not None:
@@ -98,8 +98,20 @@ class _Stages(NamedTuple):
         run = self.method.in_unit(last.unit).finish(last.run)
         extent = jnp.maximum(last.extent, run.records.extent)
         # This holds only if the loop itself has found the solution.
-        proof = last.finding._replace(reason=count(Reason.NEWTON_STEP))
-        return last._replace(run=run, extent=extent, has_moved=jnp.zeros((), bool), finding=proof)
+        proof = Reason.NEWTON_STEP if self.method.limits.ftol is None else Reason.WITHIN_TOLERANCE
+        finding = last.finding._replace(reason=count(proof))
+        if self.method.plan.stopping.sees_tails:
+            way = self.method.objective.in_model_units(tree.subtract(run.point.x, self.start))
+            tail = Finding.along(count(Reason.RAN_OFF), way)
+            finding = tree.where(self._is_on_tail(run), tail, finding)
+        return last._replace(run=run, extent=extent, has_moved=jnp.zeros((), bool), finding=finding)
+
+    def _is_on_tail(self, run: Run) -> Array:
+        has_stalled = run.status == int(Status.STALLED)
+        return has_stalled & run.has_run_off & self.method.plan.stopping.sees_tails
+
+    def _needs_review(self, last: _Descent) -> Array:
+        return needs_review(last.run) & ~self._is_on_tail(last.run)
 
     def _review(self, last: _Descent) -> _Descent:
         origin = Origin(self.start, last.extent, last.descents)

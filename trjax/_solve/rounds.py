@@ -34,7 +34,7 @@ class RoundsPlan(NamedTuple):
 def run_rounds(
     problem: Problem, plan: RoundsPlan, affine: AffineSet | None, request: Request
 ) -> Result:
-    x, (gtol, max_steps) = start_point(problem, affine, request), request.limits
+    x, (gtol, max_steps, _) = start_point(problem, affine, request), request.limits
     none = Constraints(lambda x: jnp.zeros(0, tree.dtype(x)), 0, 0, "mixed")
     constraints, unit = problem.constraints or none, first_unit(problem.objective, x, None)
     domain = Domain() if plan.method.is_barrier else problem.box or Domain()

@@ -146,6 +146,10 @@ class AbstractSolver(eqx.Module):
         """The warm start that `solve` hands from one model to the next."""
         return None
 
+    def learn(self, warm: Any, ratio: Array) -> Any:
+        """The warm start, once its step has gained this multiple of what it promised."""
+        return warm
+
     def prepare(self, problem: Subproblem) -> Any:
         """The work that doesn't depend on the radius."""
         return problem

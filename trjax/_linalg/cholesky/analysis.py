@@ -1,8 +1,10 @@
 """All that is worked out once for a pattern, and the factor that results."""
 
+import abc
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,8 +24,52 @@ MAX_FACTOR_ENTRIES = 2**27
 """1 GiB in float64."""
 
 
+class AnyFactor(Protocol):
+    def is_definite(self) -> Array: ...
+
+    def solve(self, rhs: Array) -> Array: ...
+
+
+class AbstractAnalysis(abc.ABC):
+    pattern: Entries
+
+    @property
+    @abc.abstractmethod
+    def nanoseconds(self) -> float:
+        """The predicted time of a factorisation and two solves, on one CPU core."""
+
+    @abc.abstractmethod
+    def factor(self, entries: Array, diagonal: Array) -> AnyFactor:
+        """Of the matrix with these entries, once `diagonal` is added."""
+
+    def factor_shifted(
+        self, entries: Array, shift: tree.Scalar, *, lacks_rows: bool = False
+    ) -> AnyFactor:
+        """The diagonal is raised a little more, so that a semidefinite matrix passes.
+
+        If the entries leave out a few dense terms, they may be singular where the whole is not.
+        """
+        diagonal, eps = jnp.abs(take(entries, self.pattern.diagonal)), tree.eps(entries)
+        if not lacks_rows:
+            return self.factor(entries, shift + 16 * eps * diagonal)
+        diagonal = jnp.where(diagonal > 0, diagonal, tree.nonzero(jnp.max(diagonal)))
+        return self.factor(entries, shift + eps**TIGHT * diagonal)
+
+    def inverse(
+        self, entries: Array, shift: tree.Scalar, *, lacks_rows: bool = False
+    ) -> Callable[[Vector], Vector]:
+        """The solve, or the identity if the factorisation fails."""
+        factor = self.factor_shifted(entries, shift, lacks_rows=lacks_rows)
+
+        def precondition(v: Vector) -> Vector:
+            flat = tree.flatten(v)
+            return tree.unflatten(jnp.where(factor.is_definite(), factor.solve(flat), flat), v)
+
+        return precondition
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class Analysis:
+class Analysis(AbstractAnalysis):
     pattern: Entries
     supernodes: Supernodes
     stages: list[Panels]
@@ -36,7 +82,6 @@ class Analysis:
 
     @property
     def nanoseconds(self) -> float:
-        """The predicted time of a factorisation and two solves, on one CPU core."""
         return sum(stage.nanoseconds for stage in self.stages)
 
     @functools.cached_property
@@ -45,21 +90,7 @@ class Analysis:
         return write_program(self.supernodes, self.stages, rows, columns, self.negatives)
 
     def factor(self, entries: Array, diagonal: Array) -> "Factor":
-        """Of the matrix with these entries, once `diagonal` is added."""
         return Factor(self.program, numeric.factorize(self.program, entries, diagonal))
-
-    def factor_shifted(
-        self, entries: Array, shift: tree.Scalar, *, lacks_rows: bool = False
-    ) -> "Factor":
-        """The diagonal is raised a little more, so that a semidefinite matrix passes.
-
-        If the entries leave out a few dense terms, they may be singular where the whole is not.
-        """
-        diagonal, eps = jnp.abs(take(entries, self.pattern.diagonal)), tree.eps(entries)
-        if not lacks_rows:
-            return self.factor(entries, shift + 16 * eps * diagonal)
-        diagonal = jnp.where(diagonal > 0, diagonal, tree.nonzero(jnp.max(diagonal)))
-        return self.factor(entries, shift + eps**TIGHT * diagonal)
 
 
 class Factor(NamedTuple):
@@ -75,11 +106,6 @@ class Factor(NamedTuple):
 
     def solve(self, rhs: Array) -> Array:
         return numeric.solve(self.program, self.values, rhs)
-
-    def precondition(self, v: Vector) -> Vector:
-        """The solve, or the identity if the factorisation has failed."""
-        flat = tree.flatten(v)
-        return tree.unflatten(jnp.where(self.is_definite(), self.solve(flat), flat), v)
 
 
 @functools.lru_cache(maxsize=4)

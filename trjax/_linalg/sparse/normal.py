@@ -1,4 +1,4 @@
-"""JᵀJ for a sparse Jacobian J, from one product for each colour of its columns.
+"""JᵀJ for a sparse Jacobian J, from one product for each colour of its columns, or from a `Chain`.
 
 Rows with the same columns form a dense block B, which adds BᵀB. Blocks are padded to a few shapes.
 """
@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from .. import tree
 from ..tree import Vector
+from .chain import Chain
 from .colouring import colour_columns
 from .graphs import Graph, ceil_divide, graph_of, group_rows, ranges, starts_of
 from .indexing import add_at, take
@@ -29,10 +30,12 @@ _DENSE_ROWS, _DENSE_LENGTH = 16, 64
 class _Blocks(NamedTuple):
     rows: np.ndarray
     """(height, blocks), or -1 for padding."""
-    colours: np.ndarray
-    """(width, blocks)."""
+    columns: np.ndarray
+    """(width, blocks), likewise."""
     targets: np.ndarray
     """Where each entry of BᵀB's lower triangle goes among those of JᵀJ."""
+    middles: np.ndarray | None
+    """With a chain, the terms of each entry of B."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +44,7 @@ class JacobianPattern:
 
     shape: tuple[int, int]
     packed: bytes = dataclasses.field(repr=False)
+    chain: Chain | None = dataclasses.field(default=None, repr=False)
 
     @staticmethod
     def of(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> "JacobianPattern":
@@ -83,7 +87,7 @@ class JacobianPattern:
 
     @property
     def products(self) -> int:
-        return int(self.colours.max()) + 1
+        return sum(self.chain.passes) if self.chain else int(self.colours.max()) + 1
 
     @functools.cached_property
     def blocks(self) -> list[_Blocks]:
@@ -106,7 +110,8 @@ class JacobianPattern:
             high, low = (own[:, side].astype(np.int64) for side in np.tril_indices(width))
             targets = np.searchsorted(self.normal.keys, high * self.shape[1] + low)
             targets = np.where(high < 0, len(self.normal.keys), targets).astype(np.int32)
-            found.append(_Blocks(rows.T, self.colours[own].T, targets.T))
+            middles = self.chain and self.chain.middles(rows.T[:, None], own.T[None])
+            found.append(_Blocks(rows.T, own.T, targets.T, middles))
         return found
 
 
@@ -140,22 +145,36 @@ def _choose_widths(widths: np.ndarray) -> tuple[int, ...]:
 
 
 def normal_entries(
-    push: Callable[[Vector], Vector], like: Vector, pattern: JacobianPattern
+    push: Callable[[Vector], Vector], like: Vector, pattern: JacobianPattern, halves: Any = None
 ) -> Array:
-    """The values of `pattern.normal`, for `push` = v ↦ Jv."""
-    dtype, size = tree.dtype(like), len(pattern.normal.keys)
+    """The values of `pattern.normal`, for `push` = v ↦ Jv. A chain needs its two `halves`."""
+    dtype, size, chain = tree.dtype(like), len(pattern.normal.keys), pattern.chain
 
     def product(colour: Array) -> Array:
         return tree.flatten(push(tree.unflatten((colour == pattern.colours).astype(dtype), like)))
 
     # Given all colours at once, XLA lays them out badly and takes three times as long.
-    products = lax.map(product, jnp.arange(pattern.products)).ravel()
+    products: Any = (
+        chain.factors(*halves, like) if chain else lax.map(product, jnp.arange(pattern.products))
+    )
     entries = jnp.zeros(size + 1, dtype)
-    for rows, colours, targets in pattern.blocks:
+    for rows, columns, targets, middles in pattern.blocks:
         rows = jnp.asarray(rows)[:, None, :]
-        block = take(products, colours[None] * pattern.shape[0] + jnp.maximum(rows, 0))
+        if chain and middles is not None:
+            block = chain.entries(products, rows, jnp.asarray(columns)[None], middles)
+        else:
+            starts = pattern.colours[columns][None] * pattern.shape[0]
+            block = take(products.ravel(), starts + jnp.maximum(rows, 0))
         block = jnp.where((rows < 0) | ~jnp.isfinite(block), 0, block)
-        high, low = np.tril_indices(len(colours))
-        terms = [take(row, high) * take(row, low) for row in block]
-        entries = add_at(entries, targets, functools.reduce(jnp.add, terms))
+        entries = add_at(entries, targets, _squares(block))
     return entries[:size]
+
+
+def _squares(block: Array) -> Array:
+    """In a loop, each entry of BᵀB is a product of whole rows, which XLA vectorises."""
+
+    def square(pair: tuple[Array, ...]) -> Array:
+        high, low = (lax.dynamic_index_in_dim(block, k, 1, False) for k in pair)
+        return functools.reduce(jnp.add, high * low)
+
+    return lax.map(square, np.tril_indices(block.shape[1]))

@@ -53,6 +53,12 @@ class Entries:
     def diagonal(self) -> np.ndarray:
         return np.flatnonzero(self.rows == self.columns).astype(np.int32)
 
+    def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Among the entries, from either triangle. One that is absent comes after the last."""
+        wanted = np.maximum(rows, columns) * np.int64(self.size) + np.minimum(rows, columns)
+        found = np.searchsorted(self.keys, wanted)
+        return np.where(self.keys.take(found, mode="clip") == wanted, found, len(self.keys))
+
     @property
     def graph(self) -> Graph:
         """Both triangles."""

@@ -31,6 +31,11 @@ class Stepper:
         """A lower bound on pᵀHp, for any p that moves a variable by its own size."""
         return self.solver.least_curvature(self.work) * jnp.min(jnp.abs(tree.flatten(x))) ** 2
 
+    def diagonal_terms(self, x: Vector) -> tuple[Vector, Vector]:
+        """Hⱼⱼ in the solver's units, and Hⱼⱼxⱼ²."""
+        diagonal, _ = self.model.hessian.main_diagonal(x)
+        return diagonal, tree.multiply(tree.multiply(diagonal, x), x)
+
     def uphill(self) -> Vector:
         return self.model.grad
 
@@ -88,6 +93,9 @@ class InUnits(Stepper):
 
     def least_energy(self, x: Vector) -> Array:
         return self.inner.least_energy(jax.tree.map(jnp.divide, x, self.units))
+
+    def diagonal_terms(self, x: Vector) -> tuple[Vector, Vector]:
+        return self.inner.diagonal_terms(jax.tree.map(jnp.divide, x, self.units))
 
     def stopping_short(self, caution: Vector) -> Stepper:
         return InUnits(self.inner.stopping_short(caution), self.units)

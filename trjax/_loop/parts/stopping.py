@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import tree
-from ..._linalg.precision import HALF, TIGHT
+from ..._linalg.precision import HALF, ROUGH, ROUNDING, TIGHT
 from ..._linalg.tree import Vector
+from ..._results.status import Status
 from ..._subproblem.base import Candidate
-from ..records import FLATTER, StepVerdict, is_creeping, is_unfelt
+from ..records import FLATTER, Records, StepVerdict, is_creeping, is_unfelt
 from ..run import Run
 from .stepper import Stepper
 
@@ -36,6 +37,9 @@ class AbstractStopping(abc.ABC):
     follows_descents: ClassVar[bool] = True
     """Whether the loop goes on from every lower point that a review finds, or only the first."""
 
+    sees_tails: ClassVar[bool] = False
+    """Whether it has `runs_off`, whose word is then final."""
+
     @abc.abstractmethod
     def judge(self, before: Run, run: Run, step: Candidate, x: Vector, eps: float) -> StepVerdict:
         """`run` has just taken or refused the step. The step and x are in the model's units."""
@@ -44,6 +48,10 @@ class AbstractStopping(abc.ABC):
         self, run: Run, stepper: Stepper, step: Candidate, x: Vector, eps: float
     ) -> Array | None:
         """Whether this step from the run's point shows that it is a minimiser. None if none can."""
+        return None
+
+    def runs_off(self, before: Run, run: Run, step: Candidate, eps: float) -> Array | None:
+        """Whether the step shows that there is no minimiser to reach. None if none can."""
         return None
 
     def tolerance(self, run: Run, gtol: Array | None) -> tree.Scalar:
@@ -116,7 +124,53 @@ class DirectSteps(WorkingPrecision):
         is_noise = (-step.value <= eps ** (2 * TIGHT) * size) & (
             run.slope >= FLATTER * records.slope
         )
-        is_adrift = (step.length >= _LONG_STEP * records.extent) & (records.age >= _SEASONED)
-        is_adrift &= run.accepted & (records.value - run.point.value <= eps**HALF * size)
+        is_adrift = _is_adrift(records, run, step, eps)
         verdict = super().judge(before, run, step, x, eps)
         return verdict._replace(is_negligible=verdict.is_negligible | is_noise | is_adrift)
+
+
+class DirectFit(DirectSteps):
+    """For a sparse fit, whose own steps can tell either end without a review."""
+
+    sees_tails: ClassVar[bool] = True
+
+    def is_proof(
+        self, run: Run, stepper: Stepper, step: Candidate, x: Vector, eps: float
+    ) -> Array | None:
+        """The whole fall that the model has left is lost in rounding, and its step is short.
+
+        On a tail the fall is lost too, but the step is as long as x, or a column has vanished.
+        """
+        if not self.solves_exactly:
+            return None
+        size, first = run.point.value, run.records.first_value
+        diagonal, energies = stepper.diagonal_terms(x)
+        # What rounding x does to the value. It must not excuse much just because x has grown.
+        noise = jnp.minimum(eps**2 * tree.total(energies), eps**HALF * size + eps * first)
+        is_undamped = step.multiplier <= eps**ROUNDING * tree.max_abs(diagonal)
+        is_whole = is_undamped & ~step.on_boundary & (step.status == int(Status.CONVERGED))
+        is_short = is_unfelt(run.records, step.p, x, eps**ROUGH, 0.5 * eps**ROUGH)
+        has_effects = tree.all_of(lambda entry: entry > 0, diagonal)
+        return (-step.value <= eps * size + noise) & is_whole & is_short & has_effects
+
+    def runs_off(self, before: Run, run: Run, step: Candidate, eps: float) -> Array:
+        """Some variables are still growing fast, though that gains next to nothing."""
+        has_grown = run.records.extent > (1 + _LONG_STEP) * before.records.extent
+        return has_grown & _is_adrift(before.records, run, step, eps)
+
+
+def _is_adrift(records: Records, run: Run, step: Candidate, eps: float) -> Array:
+    is_long = (step.length >= _LONG_STEP * records.extent) & (records.age >= _SEASONED)
+    gain = records.value - run.point.value
+    return is_long & run.accepted & (gain <= eps**HALF * jnp.abs(run.point.value))
+
+
+def gains_little(before: Run, run: Run, step: Candidate, ftol: Array) -> Array:
+    """The test of `ftol`, on the step's gain and on its promise, as in MINPACK.
+
+    A step says nothing if it did poorly, or if it was held back by a region that is still growing.
+    """
+    value = before.point.value
+    is_small = jnp.maximum(value - run.point.value, -step.value) <= ftol * value
+    is_free = (run.radius == before.radius) | (2 * step.extent < before.radius)
+    return is_small & is_free & run.accepted

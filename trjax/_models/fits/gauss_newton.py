@@ -1,5 +1,6 @@
 """Models from the Jacobian of a residual."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -154,6 +155,7 @@ class GaussNewton(AbstractMethod):
             norms = tree.unflatten(jnp.linalg.norm(hessian.matrix, axis=0), x)
         elif pattern is not None:
             hessian, products = objective.linearise(x).sparse(pattern, x), pattern.products
+            hessian = dataclasses.replace(hessian, height=point.value)
             norms = jax.tree.map(jnp.sqrt, hessian.main_diagonal(x)[0])
         else:
             linearised = objective.linearise(x)

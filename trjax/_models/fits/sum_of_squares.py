@@ -15,6 +15,7 @@ from ..._linalg.tree import Vector
 from ..._operators.base import AbstractOperator, Product
 from ..._operators.jacobian import Jacobian
 from ..._operators.sparse import Sparse
+from ..._sparsity.gathers import split_at_gathers
 from ..objective import AbstractObjective, Conventions, Objective, Point
 from .rows import by_rows, jacobian_of
 
@@ -41,7 +42,8 @@ class Linearised(NamedTuple):
         return Product(lambda v: self.pull(self.push(v)))
 
     def sparse(self, pattern: JacobianPattern, like: Vector) -> Sparse:
-        entries = normal_entries(self.push, like, pattern)
+        halves = pattern.chain and split_at_gathers(self.push, like)
+        entries = normal_entries(self.push, like, pattern, halves)
         return Sparse(self.normal().finite_part(), entries, pattern.normal)
 
 

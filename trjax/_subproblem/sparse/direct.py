@@ -9,16 +9,17 @@ from jax import Array
 from ..._linalg import tree
 from ..._linalg.sparse.indexing import take
 from ..._linalg.tree import Vector
+from ..._operators.sparse import Sparse
 from ..base import AbstractSolver, Candidate, Hint, Subproblem, outcome
 from .preconditioner import SparseCholesky
 from .shifts import Scaled, search_shifts
 
 _BRAKING, _RELEASE = 1e-4, 3
 """A fit's multiplier after its first poor step, beside the diagonal, and its fastest fall."""
+_CLOSE, _MOST_HASTE = 0.03, 100
+"""It falls faster the nearer a step's ratio is to 1, from this distance and up to this factor."""
 _BOLD = 1e8
 """The first region leaves room for any Gauss-Newton step."""
-_FLAT = 1e-13
-"""Beside the diagonal, a fit's curvature is at least this. Even in float32, JᵀJv resolves it."""
 
 
 class _Work(NamedTuple):
@@ -52,6 +53,13 @@ class SparseDirect(AbstractSolver):
         """For a fit λ, which is 0 until it has braked. Otherwise λ·radius, which changes less."""
         return Hint(jnp.zeros((), tree.dtype(grad)))
 
+    def learn(self, warm: Hint, ratio: Array) -> Hint:
+        if not self.is_convex:
+            return warm
+        haste = jnp.clip(_CLOSE / jnp.abs(1 - ratio), 1, _MOST_HASTE)
+        hint = jnp.maximum(warm.value / jnp.fmax(haste, 1), tree.eps(ratio) ** 2)
+        return Hint(jnp.where(warm.value > 0, hint, warm.value))
+
     def prepare(self, problem: Subproblem) -> _Work:
         return _Work(problem, *self.preconditioner.gather(problem.hessian, problem.grad))
 
@@ -66,21 +74,21 @@ class SparseDirect(AbstractSolver):
         length = jnp.maximum(slope / unit, eps**2 * radius)
         entries = entries / unit
         diagonal = take(entries, self.preconditioner.analysis.pattern.diagonal)
-        # Rounding must not turn a flat direction into one that leads to the boundary.
-        floor = (_FLAT if self.is_convex else 4 * eps) * jnp.abs(diagonal)
         problem = Scaled(
-            lambda v: tree.flatten(hessian.mv(tree.unflatten(v, like))) / unit + floor * v,
+            lambda v: tree.flatten(hessian.mv(tree.unflatten(v, like))) / unit,
+            jnp.abs(diagonal),
             lambda shift: self.preconditioner.factor(entries, shift),
             grad / unit / length,
             radius / length,
             slope / unit / radius,
-            braking=None,
         )
         wanted = jnp.ones((), bool) if forcing is None else forcing < 1
         if self.is_convex:
             braking = jnp.where(warm.value == 0, _BRAKING * jnp.mean(diagonal), 0)
             damping = jnp.fmax(warm.value / unit / _RELEASE, 0)
-            problem, lower = problem._replace(braking=braking), jnp.zeros_like(unit)
+            assert isinstance(hessian, Sparse) and hessian.height is not None
+            height, lower = hessian.height / unit / length / length, jnp.zeros_like(unit)
+            problem = problem._replace(braking=braking, height=height)
             last = search_shifts(problem, damping, lower, damping, wanted)
             hint = unit * jnp.maximum(last.subspace.multiplier, eps**2 * (warm.value != 0))
         else:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import tree
-from ..._linalg.cholesky.analysis import Factor
+from ..._linalg.cholesky.analysis import AnyFactor
 from ..._linalg.control import when
 from ..._linalg.krylov.shifted import Shifted
 from ..._linalg.secular.decisions import Bracket, Tolerances, bisect, zero_shift
@@ -26,7 +26,7 @@ _ROUNDING = 32
 
 
 class _Columns(NamedTuple):
-    factor: Factor
+    factor: AnyFactor
 
     def is_definite(self) -> Array:
         return self.factor.is_definite()

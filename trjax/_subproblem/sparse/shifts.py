@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._linalg import loops, tree
-from ..._linalg.cholesky.analysis import Factor
+from ..._linalg.cholesky.analysis import AnyFactor
 from ..._linalg.control import count
-from ..._linalg.precision import FINE, HALF
+from ..._linalg.precision import FINE, HALF, ROUGH
 from ..._linalg.secular.decisions import zero_shift
 from .subspace import Subspace
 
@@ -26,6 +26,8 @@ _ON_BOUNDARY, _INSIDE = 0.05, 1e-3
 """The parts of the model's fall that a step may leave."""
 _PATIENCE = 4
 """So many solves cost about as much as a new factor."""
+_FLAT = 1e-13
+"""Beside the diagonal, the least curvature of a fit whose gradient is all rounding error."""
 _MAX_SOLVES, _MAX_FACTORS = 100, 20
 
 
@@ -33,13 +35,16 @@ class Scaled(NamedTuple):
     """The subproblem on flat vectors, in units where neither H nor g is larger than about 1."""
 
     product: Callable[[Array], Array]
-    factor: Callable[[Array], Factor]
+    diagonal: Array
+    factor: Callable[[Array], AnyFactor]
     grad: Array
     radius: Array
     pull: Array
     """‖g‖/radius."""
-    braking: Array | None
-    """For a convex model alone: the least multiplier, once the step has met the boundary."""
+    braking: Array | None = None
+    """For a fit alone: the least multiplier, once the step has met the boundary."""
+    height: Array | None = None
+    """And its value."""
 
 
 class Search(NamedTuple):
@@ -63,6 +68,8 @@ class _Turn(NamedTuple):
     search: Search
     bound: Array
     """No point of the region has a lower value."""
+    floor: Array
+    """Rounding must not turn a flat direction into one that leads to the boundary."""
     is_rough: Array
     """Whether true products have shown that the factor is of another matrix."""
     number: Array
@@ -117,9 +124,10 @@ def _next_shift(search: Search) -> Array:
     return jnp.maximum(jnp.maximum(search.subspace.multiplier, least), zero_shift(tree.eps(least)))
 
 
-def _improve(search: Search, problem: Scaled, factor: Factor, wanted: Array) -> Search:
+def _improve(search: Search, problem: Scaled, factor: AnyFactor, wanted: Array) -> Search:
     """Solve with one factor until the step is good enough, or calls for another shift."""
     shift, is_convex = search.shift, search.damping is not None
+    eps = tree.eps(shift)
 
     def turn(last: _Turn) -> _Turn:
         search, old, is_first = last.search, last.search.subspace, last.number == 0
@@ -133,16 +141,24 @@ def _improve(search: Search, problem: Scaled, factor: Factor, wanted: Array) -> 
         if not is_convex:
             eigenvector = jnp.where(is_first | is_residual, search.eigenvector, direction)
             search = search._replace(eigenvector=eigenvector)
-        new, is_new = old.extended(direction, problem.product)
+        energy, floor = tree.dot(rhs, solution), last.floor
+        if problem.height is not None:
+            # A symmetry's slope is rounding error, which the factor magnifies to about this energy.
+            is_noise = energy <= eps * problem.height
+            floor = jnp.where(is_first, _FLAT * jnp.fmin(eps * problem.height / energy, 1), floor)
+            direction = jnp.where(is_noise & ~is_first, 0, direction)
+        new, is_new = old.extended(
+            direction, lambda v: problem.product(v) + floor * problem.diagonal * v
+        )
         miss = new.image_of(direction) + shift * direction - shrink * rhs
-        is_rough = last.is_rough | (tree.dot(miss, miss) > tree.eps(miss) ** (2 * FINE))
+        is_rough = last.is_rough | (tree.dot(miss, miss) > eps ** (2 * FINE))
         new = new.minimised(problem.grad, problem.radius, search.damping)
         search = search._replace(subspace=new, products=search.products + 1)
 
-        energy = tree.dot(rhs, solution)
         bound = jnp.where(is_first, -0.5 * (energy + shift * problem.radius**2), last.bound)
         is_optimal = new.on_boundary & (new.value <= (1 - _ON_BOUNDARY) * bound) & ~is_rough
-        is_level = _is_level(new, jnp.where(is_residual, energy, jnp.inf), shift, is_rough)
+        energy = jnp.where(is_residual, energy, jnp.inf)
+        is_level = _is_level(new, energy, shift, is_rough, problem.height)
         is_level |= ~is_new & ~is_first
         brakes = jnp.zeros((), bool)
         if search.damping is not None and problem.braking is not None:
@@ -157,17 +173,29 @@ def _improve(search: Search, problem: Scaled, factor: Factor, wanted: Array) -> 
         moves_on = brakes | (is_far & ((number >= _PATIENCE) | (is_level & is_past_pole)))
         search = search._replace(is_solved=is_solved, is_open=~is_solved & moves_on)
         has_turns = number < jnp.where(is_rough, len(rhs), 0) + _MAX_SOLVES
-        return _Turn(search, bound, is_rough, number, ~is_solved & ~moves_on & has_turns)
+        return _Turn(search, bound, floor, is_rough, number, ~is_solved & ~moves_on & has_turns)
 
-    start = _Turn(search, jnp.zeros_like(shift), jnp.zeros((), bool), count(), wanted)
+    start = _Turn(
+        search,
+        jnp.zeros_like(shift),
+        jnp.full_like(shift, 4 * eps),
+        jnp.zeros((), bool),
+        count(),
+        wanted,
+    )
     return loops.while_loop(lambda last: last.goes_on, turn, start).search
 
 
-def _is_level(found: Subspace, energy: Array, shift: Array, is_rough: Array) -> Array:
+def _is_level(
+    found: Subspace, energy: Array, shift: Array, is_rough: Array, height: Array | None
+) -> Array:
     """`energy` is rᵀ(H + σI)⁻¹r for the residual r of the step before."""
     # The factor is stiffer than H + λI by up to this ratio, as far as the subspace knows.
     excess = jnp.fmax((shift + found.softest) / (found.multiplier + found.softest), 1)
     share, fall = jnp.where(found.on_boundary, _ON_BOUNDARY, _INSIDE), jnp.abs(found.value)
+    if height is not None:  # What stiff residuals leave of the value may be all that matters.
+        left = jnp.maximum(height - fall, tree.eps(fall) ** ROUGH * fall)
+        fall = jnp.where(found.on_boundary, fall, jnp.minimum(fall, left))
     work = jnp.sqrt(tree.dot(found.residual, found.residual)) * found.length
     is_small = (
         jnp.where(is_rough, work, 0.5 * energy * excess) <= jnp.where(is_rough, 0.1, share) * fall

@@ -7,6 +7,7 @@ from jax import Array
 
 from ..._linalg import tree
 from ..._linalg.control import when
+from ..._linalg.precision import COARSE
 from ..._linalg.tree import Vector
 from ..._results.status import Status
 from ..base import AbstractSolver, Candidate, Hint, Subproblem, no_step
@@ -26,12 +27,18 @@ class Switching(AbstractSolver):
     def derivative_preconditioner(self) -> Any:
         return self.direct.preconditioner
 
+    def first_reach(self) -> float:
+        return self.direct.first_reach()
+
+    def learn(self, warm: Hint, ratio: Array) -> Hint:
+        return self.direct.learn(warm, ratio)
+
     def init(self, grad: Vector) -> Hint:
         return Hint(jnp.full((), jnp.nan, tree.dtype(grad)))
 
     def solve(self, work: Subproblem, radius: Array, warm: Hint) -> tuple[Candidate, Hint]:
         def iterate(_: Candidate) -> Candidate:
-            step, _ = self.iterative.solve(self.iterative.prepare(work), radius, None)
+            step, _ = self.iterative.solve(self.iterative.prepare(self._posed(work)), radius, None)
             return step._replace(slope=None)
 
         def factor(carry: tuple[Candidate, Hint]) -> tuple[Candidate, Hint]:
@@ -45,3 +52,10 @@ class Switching(AbstractSolver):
         is_early = jnp.isnan(warm.value)
         step = when(is_early, iterate, no_step(work.grad))
         return when(~is_early | (step.status == int(Status.MAX_STEPS)), factor, (step, warm))
+
+    def _posed(self, work: Subproblem) -> Subproblem:
+        """A fit's loose steps would mend only its stiff directions, and never meet the limit."""
+        if not self.direct.is_convex or work.forcing is None:
+            return work
+        tight = tree.eps(work.grad) ** COARSE
+        return work._replace(forcing=jnp.where(work.forcing < 1, tight, work.forcing))
