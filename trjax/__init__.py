@@ -4,17 +4,19 @@ import importlib as _importlib
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
-from . import extend
+from . import extend, manifolds
 from ._adapters.pickles import keep_released_modules as _keep_released_modules
 from ._api.blank_state import blank_state
 from ._api.find_sparsity import find_sparsity
 from ._api.least_squares import least_squares
+from ._api.marginal import marginal
 from ._api.minimize import minimize
 from ._api.root import root
 from ._api.solution import LeastSquaresSolution, Multipliers, RootSolution, Solution
 from ._api.solve_subproblem import solve_subproblem
 from ._constraints.interior.method import InteriorPoint
 from ._constraints.multipliers.methods import AugmentedLagrangian, ModifiedBarrier, QuadraticPenalty
+from ._inputs.functions.losses import Loss
 from ._loop.host.listener import Snapshot
 from ._loop.stored.state import State
 from ._loop.watch import History, Stats
@@ -58,6 +60,7 @@ __all__ = [
     "IncompleteCholesky",
     "InteriorPoint",
     "LeastSquaresSolution",
+    "Loss",
     "LowRank",
     "LowRankExact",
     "ModifiedBarrier",
@@ -81,6 +84,8 @@ __all__ = [
     "extend",
     "find_sparsity",
     "least_squares",
+    "manifolds",
+    "marginal",
     "minimize",
     "optax",
     "root",

@@ -10,18 +10,16 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._constraints.interior.method import InteriorPoint
 from .._inputs.functions.constraints import UserConstraints
+from .._inputs.functions.losses import Loss, as_losses
 from .._inputs.functions.objective import check_autodiff
 from .._inputs.functions.residuals import Fit, as_mask, build_fit, rows_in_use
-from .._inputs.mistakes.checks import require
 from .._inputs.mistakes.errors import explain_mistakes
-from .._inputs.mistakes.idle_options import check_loss_scale
 from .._inputs.options import Call, Options, Variables, as_watch, set_up
-from .._inputs.tracing.compiled import as_data
 from .._linalg import tree
 from .._loop.host.listener import Snapshot
 from .._loop.stored.state import State
+from .._manifolds.chart import with_centre
 from .._models.fits.covariance import covariance_at
-from .._models.fits.losses import LOSSES
 from .._models.objective import Autodiff
 from .._solve.request import Method
 from .diagnosis import spoilt_row
@@ -36,12 +34,13 @@ def least_squares(
     x0: PyTree,
     args: Any = (),
     *,
-    loss: Literal["huber", "soft_l1", "cauchy"] | Callable[[Array], Array] | None = None,
+    loss: Literal["huber", "soft_l1", "cauchy"] | Callable[[Array], Array] | Loss | PyTree = None,
     loss_scale: ArrayLike = 1.0,
     covariance: bool | Literal["absolute"] = False,
     mask: PyTree | None = None,
     method: Method | InteriorPoint | None = None,
     bounds: Any = None,
+    manifold: PyTree | None = None,
     equality: Callable[..., Any] | None = None,
     inequality: Callable[..., Any] | None = None,
     linear_equality: tuple[Any, Any] | None = None,
@@ -68,7 +67,9 @@ def least_squares(
         residual: It returns any pytree of real or complex arrays, or with `has_aux` a pair of that
             and `aux`.
         loss: A robust loss ρ, which makes the objective ½ Σ C²ρ(|r|²/C²). The names mean what they
-            do in SciPy. A function takes the scalar |r|²/C², and returns ρ alone.
+            do in SciPy. A function takes the scalar |r|²/C², and returns ρ alone. A `Loss`
+            acts on the norms of blocks. A prefix of the residual's tree gives each leaf its own, or
+            None.
         loss_scale: C, the size of residual at which the loss starts to resist outliers.
         covariance: Whether to return the covariance and the standard errors. With True the variance
             of the data is estimated from the residual. With "absolute" it is 1, which suits a
@@ -83,28 +84,23 @@ def least_squares(
     """
     if not callable(residual):
         raise TypeError(f"`residual` must be a function, not {residual!r}.")
-    require(loss_scale, lambda v: (v > 0) & (v < jnp.inf), "loss_scale", "positive and finite")
-    check_loss_scale(loss, loss_scale)
-    if isinstance(loss, str) and loss in ("linear", *LOSSES):
-        loss = LOSSES.get(loss)
-    if loss is not None and not callable(loss):
-        raise ValueError(f"`loss` must be None, one of {list(LOSSES)} or a function, not {loss!r}.")
+    losses = as_losses(loss, loss_scale)
     if covariance not in (False, True, "absolute"):
         raise ValueError(f'`covariance` must be False, True or "absolute", not {covariance!r}.')
     if covariance and not (equality is None and inequality is None and linear_equality is None):
         raise ValueError(
             "`covariance` allows `bounds` but no other constraint. Eliminate them first."
         )
-    if covariance == "absolute" and loss is not None:
+    if covariance == "absolute" and losses is not None:
         raise ValueError(
             "With a `loss` the covariance comes from the residual. Pass `covariance=True`."
         )
     check_autodiff(autodiff)
-    fit = Fit(residual, loss, as_data(loss_scale), covariance, has_aux, autodiff, as_mask(mask))
+    fit = Fit(residual, losses, has_aux, autodiff, as_mask(mask), covariance)
     watch = as_watch(history, iterates, progress, callback, max_seconds)
     options = Options(method, max_steps, radius, state, watch, gtol, line_search, ftol)
     constraints = UserConstraints(equality, inequality, linear_equality)
-    call = Call(Variables(x0, bounds, scale), args, options, constraints)
+    call = Call(Variables(x0, bounds, scale, manifold), args, options, constraints)
     return run(functools.partial(_least_squares, fit), call)
 
 
@@ -113,11 +109,11 @@ def _least_squares(fit: Fit, call: Call) -> LeastSquaresSolution:
     call = call.with_indices()
     setup = set_up(call, fit.residual, fit.has_aux)
     layout, request = setup.layout, setup.request
-    objective = build_fit(fit, call.args, layout, request.x, setup.scale)
-    setup = setup._replace(
-        request=request._replace(valid=request.valid & (objective.loss_scale > 0))
-    )
-    solution, x, objective = solve(objective, call, setup)
+    objective = build_fit(fit, call.args, layout, setup.start, setup.scale)
+    for loss in filter(None, objective.losses or ()):
+        request = request._replace(valid=request.valid & (loss.scale > 0))
+    solution, result, objective = solve(objective, call, setup._replace(request=request))
+    x = result.found.x
     residual, aux = objective.function(x)[1]
 
     covariance = standard_errors = None
@@ -128,10 +124,11 @@ def _least_squares(fit: Fit, call: Call) -> LeastSquaresSolution:
             else tree.flatten(setup.box.is_free(x))
         )
         rows = objective.rows if fit.mask is None else rows_in_use(fit.mask, residual)
+        chart = with_centre(request.chart, result.centre)
         covariance, errors = covariance_at(
-            objective, x, free, rows, absolute=fit.covariance == "absolute"
+            objective, x, free, rows, chart and chart.point, absolute=fit.covariance == "absolute"
         )
-        standard_errors = layout.unpack(tree.unflatten(errors, x), keep_rest=False)
+        standard_errors = layout.unpack(tree.unflatten(errors, setup.start), keep_rest=False)
     fields = {**vars(solution), "aux": aux, "stats": one_more_value(solution.stats)}
     fields["_row"] = spoilt_row(objective, x, solution.status)
     return LeastSquaresSolution(

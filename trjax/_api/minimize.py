@@ -29,6 +29,7 @@ def minimize(
     *,
     method: Method | InteriorPoint | None = None,
     bounds: Any = None,
+    manifold: PyTree | None = None,
     equality: Callable[..., Any] | None = None,
     inequality: Callable[..., Any] | None = None,
     linear_equality: tuple[Any, Any] | None = None,
@@ -65,6 +66,9 @@ def minimize(
         bounds: `(lower, upper)`, whose sides are scalars, None or prefixes of `x0`'s tree. SciPy's
             `Bounds` and its list of pairs work too. No point outside them is evaluated, except by
             `ModifiedBarrier`.
+        manifold: Where the variables live: one of `trjax.manifolds`, or a prefix of `x0`'s tree of
+            them and None. A leaf's leading axes hold separate points. `x0` and the result stay
+            plain arrays, while steps, `gtol`, `radius` and `scale` are in tangent coordinates.
         equality: `equality(x, *args)` must be zero. It may return any pytree of real arrays.
         inequality: `inequality(x, *args)` must be at least zero.
         linear_equality: `(A, b)` for a few equations Ax = b on the flattened variables. Every
@@ -105,7 +109,7 @@ def minimize(
     watch = as_watch(history, iterates, progress, callback, max_seconds)
     options = Options(method, max_steps, radius, state, watch, gtol, line_search)
     constraints = UserConstraints(equality, inequality, linear_equality)
-    call = Call(Variables(x0, bounds, scale), args, options, constraints)
+    call = Call(Variables(x0, bounds, scale, manifold), args, options, constraints)
     return run(functools.partial(_minimize, user), call, hvp, hessian)
 
 
@@ -113,10 +117,12 @@ def minimize(
 def _minimize(user: UserFunctions, call: Call) -> Solution:
     call = call.with_indices()
     setup = set_up(call, user.fun, user.has_aux)
-    objective = build_objective(user, call.args, setup.layout, setup.request.x, setup.scale)
-    solution, x, _ = solve(objective, call, setup)
+    objective = build_objective(user, call.args, setup.layout, setup.start, setup.scale)
+    solution, result, _ = solve(objective, call, setup)
     if not user.has_aux:
         return solution
     return dataclasses.replace(
-        solution, aux=objective.fun(x)[1], stats=one_more_value(solution.stats)
+        solution,
+        aux=objective.fun(setup.point(result.found.x, result))[1],
+        stats=one_more_value(solution.stats),
     )

@@ -12,14 +12,16 @@ from jax import Array
 from .._constraints.problem import Problem
 from .._implicit.linear import frozen
 from .._inputs.mistakes.errors import in_any_reading
-from .._inputs.options import Call
+from .._inputs.options import Call, Setup
 from .._inputs.tracing.compiled import at_full_precision, compiled
 from .._inputs.variables.layout import Layout
 from .._linalg import tree
 from .._linalg.tree import Vector
 from .._loop.host.interrupts import waiting
+from .._loop.stored.charted import wrap
 from .._loop.stored.state import State
 from .._loop.watch import History, Stats
+from .._manifolds.chart import with_centre
 from .._results.reason import Finding, Reason
 from .._results.status import Status, first_status
 from .._solve.request import Request, Result
@@ -60,7 +62,7 @@ def listening(request: Request, problem: Problem, layout: Layout) -> Request:
         return request
 
     def to_user(x: Vector) -> Any:
-        return frozen(layout.unpack(tree.unflatten(tree.flatten(x), request.x)))
+        return frozen(layout.unpack(tree.unflatten(tree.flatten(x), request.given or request.x)))
 
     listener = listener.begin(frozen((request, problem)), to_user)
     return request._replace(watch=request.watch._replace(listener=listener))
@@ -79,9 +81,12 @@ def reason_of(finding: Finding, status: Array, *, has_tolerance: bool) -> Array:
     )
 
 
-def records(
-    result: Result, call: Call, layout: Layout
-) -> tuple[Array, Stats, History | None, State]:
+def records(result: Result, call: Call, setup: Setup) -> tuple[Array, Stats, History | None, State]:
+    layout, state = setup.layout, result.state
+    if setup.request.chart is not None:
+        chart = frozen(with_centre(setup.request.chart, result.centre))
+        point = frozen(setup.point(state.x, result))
+        state = wrap(state, chart.centre_of(point), point)
     status, (_, history, is_stopped), watch = result.status, result.log, call.options.watch
     watch.end(status)
     if watch.listener is not None and is_stopped is not None:
@@ -90,4 +95,4 @@ def records(
     if history is not None and history.x is not None:
         iterates = jax.vmap(lambda x: layout.unpack(x, keep_rest=False))(history.x)
         history = dataclasses.replace(history, x=iterates)
-    return status, result.log.stats, *call.alarms.quiet((history, result.state))
+    return status, result.log.stats, *call.alarms.quiet((history, state))

@@ -17,9 +17,11 @@ from .._inputs.tracing.compiled import as_data
 from .._linalg import tree
 from .._loop.host.listener import Snapshot
 from .._loop.stored.state import State
+from .._manifolds.chart import with_centre
 from .._models.fits.gauss_newton import GaussNewton
 from .._models.fits.sum_of_squares import SumOfSquares
 from .._models.objective import Autodiff
+from .._models.on_chart import on_chart
 from .._plan import choice
 from .._solve.roots.solve import solve_root
 from .diagnosis import Suspects, spoilt_row, unsolved_entries
@@ -36,6 +38,7 @@ def root(
     *,
     method: GaussNewton | None = None,
     bounds: Any = None,
+    manifold: PyTree | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike = 10_000,
     radius: ArrayLike | None = None,
@@ -70,30 +73,33 @@ def root(
     check_autodiff(autodiff)
     watch = as_watch(history, iterates, progress, callback, max_seconds)
     call = Call(
-        Variables(x0, bounds, scale), args, Options(method, max_steps, radius, state, watch)
+        Variables(x0, bounds, scale, manifold),
+        args,
+        Options(method, max_steps, radius, state, watch),
     )
-    fit = Fit(fun, None, 1.0, False, has_aux, autodiff)
+    fit = Fit(fun, None, has_aux, autodiff)
     return run(functools.partial(_root, fit, as_data(tol)), call)
 
 
 @entry
 def _root(fit: Fit, tol: Any, call: Call) -> RootSolution:
     call = call.with_indices()
-    layout, request, scale, box = set_up(call, fit.residual, fit.has_aux)
+    setup = set_up(call, fit.residual, fit.has_aux, is_root=True)
+    layout, request, scale, box, _ = setup
     if tol is not None:
         tol = as_scalar(tol, layout.dtype, "tol")
         request = request._replace(valid=request.valid & (tol >= 0))
-    x = request.x
-    problem = Problem(build_fit(fit, call.args, layout, x, scale), box, None, None)
+    system = on_chart(build_fit(fit, call.args, layout, setup.start, scale), request.chart)
+    problem = Problem(system, box, None, None)
     method = call.options.method or GaussNewton()
     assert isinstance(method, GaussNewton)
-    problem, plan = choice.for_root(problem, method, request, layout)
-    system = problem.objective
-    assert isinstance(system, SumOfSquares)
+    problem, plan = choice.for_root(problem, method, request, setup.tangent)
     result = solve_root(problem, plan, listening(request, problem, layout), tol)
-    status, stats, history, state = records(result, call, layout)
+    status, stats, history, state = records(result, call, setup)
+    system = with_centre(problem.objective, result.centre)
+    assert isinstance(system, SumOfSquares)
     residual, aux = system.function(result.found.x)[1]
-    x = layout.unpack(result.found.x)
+    x = layout.unpack(setup.point(result.found.x, result))
     row = spoilt_row(system, result.found.x, status)
     reason = reason_of(result.finding, status, has_tolerance=tol is not None)
     parts = tree.unflatten(result.finding.suspects, jax.eval_shape(system.residual, request.x))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,7 +18,10 @@ from .._loop.host.listener import Callback, Listener
 from .._loop.stored.state import State
 from .._loop.trust_region import Limits
 from .._loop.watch import Watch
-from .._solve.request import Method, Request
+from .._manifolds.chart import with_centre
+from .._manifolds.positive import Simplex
+from .._results.status import Status
+from .._solve.request import Method, Request, Result
 from .functions.constraints import UserConstraints
 from .functions.objective import split_aux
 from .mistakes.caller import warn
@@ -29,6 +33,8 @@ from .tracing.debugging import Alarms
 from .tracing.indices import hide_indices, show_indices, wants_detection
 from .variables.bounds import as_box, as_sides
 from .variables.layout import Layout
+from .variables.manifolds import Atlas, as_kinds, check_bounds, check_start
+from .variables.prefixes import completed
 
 _MOST_STEPS = 2**30
 """A higher limit is cut to this, which an int32 can count to."""
@@ -38,16 +44,24 @@ class Variables(NamedTuple):
     x0: Any
     bounds: Any
     scale: Any
+    manifold: Any = None
+    """Once checked, that of each leaf."""
 
-    def checked(self) -> "Variables":
+    def checked(self, *, is_start: bool = True) -> "Variables":
         if isinstance(self.scale, str):
             raise TypeError(
                 f"`scale` takes numbers, not {self.scale!r}. To scale a fit by its Jacobian, as "
                 'SciPy\'s `x_scale="jac"` does, leave `scale` out.'
             )
         require(self.scale, lambda v: (v > 0) & (v < np.inf), "scale", "positive and finite")
-        x0, scale = as_data((self.x0, self.scale))
-        return Variables(x0, None if self.bounds is None else as_sides(self.bounds, self.x0), scale)
+        x0, scale = as_data((self.x0, completed(self.scale, self.x0, 1.0)))
+        sides = None if self.bounds is None else as_sides(self.bounds, self.x0)
+        if kinds := as_kinds(self.manifold, x0):
+            for side in sides or ():
+                check_bounds(kinds, x0, side.limits)
+            if is_start:
+                check_start(kinds, x0)
+        return Variables(x0, sides, scale, kinds)
 
 
 class Options(NamedTuple):
@@ -97,7 +111,16 @@ class Call(NamedTuple):
             self._warn_of_idle_options(options.method, hvp, hessian)
         args = as_data(as_arguments(self.args))
         args = hide_indices(args) if wants_detection(options.method) else args
-        return Call(self.variables.checked(), args, options, constraints, Alarms.now())
+        variables = self.variables.checked(is_start=options.state is None)
+        if options.line_search and any(isinstance(k, Simplex) for k in variables.manifold or ()):
+            raise ValueError("`line_search` would leave a `Simplex`, so it can't be used on one.")
+        return Call(variables, args, options, constraints, Alarms.now())
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether it takes a method for constraints."""
+        is_asked = isinstance(self.options.method, InteriorPoint | AbstractMultiplierMethod)
+        return is_asked or any(kind is not None for kind in self.constraints)
 
     def with_indices(self) -> "Call":
         """Inside the compiled call."""
@@ -155,10 +178,32 @@ class Setup(NamedTuple):
     request: Request
     scale: Vector | None
     box: Box | None
+    atlas: Atlas | None
+    """With manifolds. All else but the layout is then in the coordinates of `request.chart`."""
+
+    @property
+    def tangent(self) -> Layout:
+        """The layout of a step."""
+        return self.layout if self.atlas is None else self.atlas.tangent
+
+    @property
+    def start(self) -> Vector:
+        """As the user's functions take it."""
+        return self.request.given or self.request.x
+
+    def point(self, x: Vector, result: Result) -> Vector:
+        """From the coordinates in the result's chart."""
+        if (chart := self.request.chart) is None:
+            return x
+        is_invalid = result.status == int(Status.INVALID_INPUT)
+        # This is 0, and brings along the NaN that is the derivative of a failed solve.
+        link = jnp.nan_to_num(tree.total(tree.subtract(x, frozen(x))))
+        given = jax.tree.map(lambda part: part + link, frozen(self.start))
+        return tree.where(is_invalid, given, with_centre(chart, result.centre).point(x))
 
 
-def set_up(call: Call, fun: Callable[..., Any], has_aux: bool) -> Setup:
-    (x0, bounds, scale), options = call.variables, call.options
+def set_up(call: Call, fun: Callable[..., Any], has_aux: bool, *, is_root: bool = False) -> Setup:
+    (x0, bounds, scale, kinds), options = call.variables, call.options
     layout = Layout(x0, "x0")
     if layout.eps > jnp.finfo(jnp.float32).eps:
         raise TypeError(
@@ -178,8 +223,9 @@ def set_up(call: Call, fun: Callable[..., Any], has_aux: bool) -> Setup:
         radius = as_scalar(radius, layout.dtype, "radius")
         valid &= radius > 0
         radius = jnp.minimum(radius, jnp.finfo(layout.dtype).max ** 0.5)
+    atlas = Atlas.of(kinds, layout) if kinds else None
     if scale is not None:
-        scale = frozen(layout.broadcast(scale, "scale"))
+        scale = frozen((atlas.tangent if atlas else layout).broadcast(scale, "scale"))
         valid &= tree.all_of(lambda s: (s > 0) & (s < jnp.inf), scale)
     if bounds is not None:
         box, is_box = as_box(bounds, layout)
@@ -197,4 +243,18 @@ def set_up(call: Call, fun: Callable[..., Any], has_aux: bool) -> Setup:
     request = Request(
         x, options.state, radius, Limits(gtol, max_steps, ftol), options.line_search, watch, valid
     )
-    return Setup(layout, request, scale, box)
+    if atlas is None:
+        return Setup(layout, request, scale, box, None)
+    chart, coordinates, state, is_near = atlas.start(x, options.state)
+    keeps_chart = is_root or call.is_constrained
+    limits_angles = keeps_chart and not options.line_search
+    box, is_box = atlas.box(box, chart, coordinates, limits_angles=limits_angles)
+    request = request._replace(
+        x=coordinates,
+        state=state,
+        watch=watch._replace(chart=frozen(chart)),
+        valid=valid & is_near & is_box,
+        chart=chart,
+        given=x,
+    )
+    return Setup(layout, request, scale, box, atlas)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from .._linalg.tree import Vector
+from .._manifolds.chart import Centre
 from .._models.objective import Point
 from .records import Records
 from .watch import Log
@@ -45,6 +46,8 @@ class Run(NamedTuple):
     """Whether a review has found x far out on a tail. No later one may call it a minimiser."""
     log: Log
     status: Array
+    centre: Centre | None = None
+    """On manifolds, that of the chart in which the point is."""
     anchor: Any = None
     """The watchdog's, while the loop runs."""
 

@@ -10,6 +10,7 @@ from jax import Array
 from .._linalg import tree
 from .._linalg.control import count
 from .._linalg.lanes import CHUNK
+from .._manifolds.chart import Chart, with_centre
 from .._models.base import AbstractMethod, Trial
 from .._models.objective import AbstractObjective, Point
 from .._results.status import RUNNING, Status, first_status
@@ -73,6 +74,16 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
     watch: Watch = Watch()  # noqa: RUF009
     takes_one_step: bool = False
     """Whether to pause after the first step that is accepted."""
+    chart: Chart | None = None
+    """With one, each step is made in the tangent space at its own start."""
+
+    def centred(self, run: Run) -> "TrustRegion":
+        """In the run's chart."""
+        if run.centre is None:
+            return self
+        objective, chart = with_centre((self.objective, self.chart), run.centre)
+        watch = self.watch._replace(chart=chart)
+        return dataclasses.replace(self, objective=objective, watch=watch, chart=chart)
 
     def in_unit(self, unit: Array | None) -> "TrustRegion":
         """With a residual in another unit. The tolerance means what it did."""
@@ -107,6 +118,7 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
             status=first_status(
                 (~valid, Status.INVALID_INPUT), (~is_finite, Status.NONFINITE), otherwise=RUNNING
             ),
+            centre=self.chart and self.chart.centre,
         )
 
     def finish(self, run: Run) -> Run:
@@ -148,7 +160,8 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
         return (state.status == RUNNING) & has_work & ~pauses & ~self._is_unbounded(state)
 
     def build(self, state: Run) -> tuple[_Model, _Tries]:
-        objective, (method, solver, radius_rule, *_), x = self.objective, self.plan, state.point.x
+        objective, x = self.centred(state).objective, state.point.x
+        method, solver, radius_rule, *_ = self.plan
         model = method.model(objective, state.point, state.memory)
         run = state if model.memory is None else state._replace(memory=model.memory)
         domain = self.domain.near(objective, x, run.caution, run.records.extent)
@@ -173,7 +186,7 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
         step, warm = stepper.stopping_short(before.caution).propose(
             before.radius, before.warm, escape and escape.way_out
         )
-        run = self._try(before._replace(warm=warm), step)
+        run = self.centred(before)._try(before._replace(warm=warm), step)
         products = step.products * stepper.model.counts_products
         run = run.spend(subproblem_iters=step.iterations, hvp_evals=products)
         if self.watch.is_on:
@@ -182,7 +195,8 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
                 value, grad_norm, before.radius, run.ratio, run.accepted, step.iterations, None
             )
             is_live = self._may_try(tries) & (run.log.counts[0] > before.log.counts[0])
-            run = run._replace(log=self.watch.report(run.log, row._replace(x=run.point.x), is_live))
+            watch = self.centred(run).watch
+            run = run._replace(log=watch.report(run.log, row._replace(x=run.point.x), is_live))
         has_settled = self.is_settled(run)
         if escape is not None and run.second_order is not None:
             run = run.noting(earlier_effort=run.second_order.earlier_effort + step.iterations)
@@ -216,7 +230,7 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
     def _try(self, run: Run, step: Candidate) -> Run:
         """Evaluate the step, move if it is accepted, and let every part learn from it."""
         objective, plan, x = self.objective, self.plan, run.point.x
-        test = functools.partial(ratio_test, objective, self.domain, run)
+        test = functools.partial(ratio_test, objective, self.domain, self.chart, run)
         tried = plan.radius_rule.attempt(test, step, run, objective.rescale(run.point.grad))
         outcome, accepted = tried.outcome, tried.outcome.accepted
         is_spoilt = jnp.isnan(outcome.reduction)
@@ -227,7 +241,13 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
         grad_norm, slope = domain.grad_norms(objective, outcome.point)
         # Eisenstat and Walker (1996), choice 2, but with an exponent of 1.
         forcing = jnp.fmax(jnp.minimum(0.9 * slope / run.slope, FIRST_FORCING), _TIGHTEST_FORCING)
-        moved = run._replace(point=outcome.point, grad_norm=grad_norm, slope=slope, forcing=forcing)
+        moved = run._replace(
+            point=outcome.point,
+            grad_norm=grad_norm,
+            slope=slope,
+            forcing=forcing,
+            centre=outcome.centre,
+        )
         after = tree.where(accepted, moved, run)._replace(
             memory=plan.method.learn(run.memory, self._lesson(run, tried, slope)),
             caution=caution,
@@ -272,7 +292,7 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
         return Trial(
             step=tried.step,
             x=run.point.x,
-            new_x=outcome.point.x,
+            new_x=outcome.end,
             grad=grad,
             new_grad=new_grad,
             grad_size=run.slope if is_whole else tree.nonzero(tree.max_abs(grad)),

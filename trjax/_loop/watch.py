@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._linalg import tree
 from .._linalg.control import count
+from .._manifolds.chart import Chart
 from .host.bar import BAR
 from .host.listener import Listener, Snapshot
 
@@ -118,6 +120,10 @@ class Watch(NamedTuple):
     keeps_iterates: bool = False
     shows_progress: bool = False
     listener: Listener | None = None
+    chart: Chart | None = None
+    """It is shown the points, and not their coordinates."""
+    earlier: Log | None = None
+    """Of the same solve in other charts."""
 
     @property
     def is_on(self) -> bool:
@@ -128,6 +134,9 @@ class Watch(NamedTuple):
             blank = jnp.full_like(entry, jnp.nan if eqx.is_inexact_array(entry) else 0)
             return jnp.broadcast_to(blank, (self.rows, *entry.shape))
 
+        if self.earlier is not None:
+            return self.earlier
+        x = self._placed(x)
         history, no = None, jnp.zeros((), bool)
         if self.rows:
             real = jnp.zeros((), jax.tree.leaves(x)[0].dtype)
@@ -144,7 +153,7 @@ class Watch(NamedTuple):
         columns = jax.tree.map(
             lambda column, entry: column.at[place].set(entry, mode="drop"),
             Row(*(getattr(log.history, name) for name in Row._fields)),
-            row if self.keeps_iterates else row._replace(x=None),
+            row._replace(x=self._placed(row.x) if self.keeps_iterates else None),
         )
         return log._replace(
             history=History(*columns, length=jnp.minimum(length + is_wanted, self.rows))
@@ -157,9 +166,12 @@ class Watch(NamedTuple):
             return log
         if self.shows_progress:
             jax.debug.callback(BAR.advance, row.value, row.grad_norm, row.radius)
-        seen: Any = (log.counts[0], row.x, *row[:5])
+        seen: Any = (log.counts[0], self._placed(row.x), *row[:5])
         wants_end = self.listener.wants_end(Snapshot(*seen), is_live)
         return log._replace(is_stopped=log.is_stopped | (wants_end & is_live))
+
+    def _placed(self, x: Any) -> Any:
+        return x if self.chart is None else self.chart.point(self.chart.shaped(tree.flatten(x)))
 
     def end(self, status: Array) -> None:
         if self.shows_progress:

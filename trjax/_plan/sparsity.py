@@ -72,7 +72,7 @@ def with_sparsity(
     return method, objective
 
 
-def _if_sparse(graph: Graph | None) -> Graph | None:
+def if_sparse(graph: Graph | None) -> Graph | None:
     return graph if graph is not None and graph.nnz <= _DENSEST * np.prod(shape_of(graph)) else None
 
 
@@ -96,7 +96,7 @@ def _for_newton(method: Newton, objective: AbstractObjective, x: Vector, has_gto
         )
 
     def detect(effort: Effort) -> Entries | None:
-        graph = _if_sparse(hessian_graph(objective, x, effort))
+        graph = if_sparse(hessian_graph(objective, x, effort))
         return None if graph is None else pattern_of(*positions_in(graph), size)
 
     if pattern is None:
@@ -123,7 +123,7 @@ def _for_fit(
     pattern, shape = method.pattern, (objective.rows, tree.size(x))
 
     def detect(effort: Effort) -> JacobianPattern | None:
-        graph = _if_sparse(jacobian_graph(objective, x, effort))
+        graph = if_sparse(jacobian_graph(objective, x, effort))
         if graph is None:
             return None
         return _with_chain(JacobianPattern.of(*positions_in(graph), shape), objective, x, effort)
@@ -137,11 +137,7 @@ def _for_fit(
             return sparse.default_for_fit(found), found
         # A bent step would leave the box.
         return None if has_box else _for_dense_fit(objective, x), None
-    if isinstance(pattern, JacobianPattern) and pattern.shape != shape:
-        raise ValueError(
-            f"`sparsity` is {pattern.shape[0]} × {pattern.shape[1]}, but the Jacobian of the real "
-            f"residuals in the real variables is {shape[0]} × {shape[1]}."
-        )
+    pattern = pattern.checked(shape) if isinstance(pattern, JacobianPattern) else pattern
     if shape[1] <= sizes.DENSE_NEWTON_SIZE or not _takes_direct_steps(method.solver):
         return None, None
     pattern = pattern if isinstance(pattern, JacobianPattern) else detect(THOROUGH)

@@ -50,7 +50,9 @@ class _Descent(NamedTuple):
 
 def run_descent(problem: Problem, plan: Plan, affine: AffineSet | None, request: Request) -> Result:
     objective = problem.objective if affine is None else OnAffineSet(problem.objective, affine)
-    method = TrustRegion(objective, problem.box or Domain(), plan, request.limits, request.watch)
+    method = TrustRegion(
+        objective, problem.box or Domain(), plan, request.limits, request.watch, chart=request.chart
+    )
     x, state = start_point(problem, affine, request), request.state
 
     def begin() -> tuple[Array | None, Point]:
@@ -72,7 +74,7 @@ def run_descent(problem: Problem, plan: Plan, affine: AffineSet | None, request:
         point, log = problem.objective.in_unit(unit).first_order(point.x), log.evaluated()
     found = Optimum(*point[:3], jnp.zeros(0, point.value.dtype))
     active = ActiveSet(jnp.zeros(0, bool))
-    return Result(found, active, run.status, log, store(run), unit, finding)
+    return Result(found, active, run.status, log, store(run), unit, finding, run.centre)
 
 
 class _Stages(NamedTuple):
@@ -94,14 +96,22 @@ class _Stages(NamedTuple):
             stages.append(Stage(self._restart, self._needs_restart, is_costly=True))
         return self._search(first) if len(stages) == 1 else drive(stages, first)
 
+    def _method(self, last: _Descent) -> TrustRegion:
+        return self.method.in_unit(last.unit).centred(last.run)
+
+    def _start(self, run: Run) -> Vector:
+        """In the run's chart."""
+        chart = self.method.centred(run).chart
+        return self.start if chart is None else chart.start(self.start)
+
     def _search(self, last: _Descent) -> _Descent:
-        run = self.method.in_unit(last.unit).finish(last.run)
+        run = self._method(last).finish(last.run)
         extent = jnp.maximum(last.extent, run.records.extent)
         # This holds only if the loop itself has found the solution.
         proof = Reason.NEWTON_STEP if self.method.limits.ftol is None else Reason.WITHIN_TOLERANCE
         finding = last.finding._replace(reason=count(proof))
         if self.method.plan.stopping.sees_tails:
-            way = self.method.objective.in_model_units(tree.subtract(run.point.x, self.start))
+            way = self.method.objective.in_model_units(tree.subtract(run.point.x, self._start(run)))
             tail = Finding.along(count(Reason.RAN_OFF), way)
             finding = tree.where(self._is_on_tail(run), tail, finding)
         return last._replace(run=run, extent=extent, has_moved=jnp.zeros((), bool), finding=finding)
@@ -114,8 +124,8 @@ class _Stages(NamedTuple):
         return needs_review(last.run) & ~self._is_on_tail(last.run)
 
     def _review(self, last: _Descent) -> _Descent:
-        origin = Origin(self.start, last.extent, last.descents)
-        run, has_moved, finding = review_run(self.method.in_unit(last.unit), last.run, origin)
+        origin = Origin(self._start(last.run), last.extent, last.descents)
+        run, has_moved, finding = review_run(self._method(last), last.run, origin)
         last = _Descent(run, last.unit, last.extent, last.descents + has_moved, has_moved, finding)
         is_unexplained = needs_review(run) & ~has_moved & (finding.reason == Reason.NO_PROGRESS)
         return when(is_unexplained, self._explain, last)
@@ -123,7 +133,7 @@ class _Stages(NamedTuple):
     def _explain(self, last: _Descent) -> _Descent:
         """A solve that is only slow ends here if a kink holds it, as it would crawl for ever."""
         run = last.run
-        site = site_of(self.method.in_unit(last.unit), run, last.extent)
+        site = site_of(self._method(last), run, last.extent)
         finding, evaluations = find_obstacle(site, run.status != RUNNING)
         status = first_status((finding.reason == Reason.KINK, Status.STALLED), otherwise=run.status)
         run = run._replace(log=run.log.evaluated(evaluations), status=status)
@@ -132,7 +142,7 @@ class _Stages(NamedTuple):
     def _report_move(self, last: _Descent) -> _Descent:
         run, objective = last.run, self.method.objective.in_unit(last.unit)
         row = Row.at(run.point.x, *objective.to_user((run.point.value, run.grad_norm)))
-        log = self.method.watch.report(run.log, row, last.has_moved)
+        log = self._method(last).watch.report(run.log, row, last.has_moved)
         return last._replace(run=run._replace(log=log))
 
     def _forget(self, last: _Descent) -> _Descent:
@@ -154,9 +164,10 @@ class _Stages(NamedTuple):
         """A fit's model needs the Jacobian at the new point, or in the new unit."""
         assert last.unit is not None
         old, x = last.run, last.run.point.x
-        fitting = self.method.objective.fitting_unit(x, last.unit)
+        method = self.method.centred(old)
+        fitting = method.objective.fitting_unit(x, last.unit)
         unit = jnp.where(self._is_faint(last), fitting, last.unit)
-        method, is_same = self.method.in_unit(unit), unit == last.unit
+        method, is_same = method.in_unit(unit), unit == last.unit
         radius = jnp.where(is_same, old.radius, 0)
         run = method.start(method.objective.evaluate(x), radius, jnp.ones((), bool), old.log)
         # A radius that has been kept is in the units that the memory holds.

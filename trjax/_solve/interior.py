@@ -69,7 +69,7 @@ def run_interior(problem: Problem, form: Form, request: Request) -> Result:
         passes = stages.solve(passes, request.valid)
         convex = convex and convex._replace(job=count(ABANDONED))
     run, log = passes.run, passes.run.log
-    if log.history is not None and log.history.x is not None:
+    if log.history is not None and log.history.x is not None and watch.chart is None:
         iterates = jax.vmap(lambda x: tree.unflatten(x, like))(log.history.x)
         log = log._replace(history=dataclasses.replace(log.history, x=iterates))
     (x, value, grad, _), errors = run.best

@@ -17,9 +17,12 @@ from .._loop.review.causes import find_wrong_entry
 from .._loop.review.site import Site
 from .._loop.trust_region import Plan
 from .._loop.watch import Log
+from .._manifolds.chart import with_centre
 from .._models.objective import Objective, Point
+from .._models.on_chart import off_chart
 from .._results.reason import Finding, Reason
 from .._results.status import Status, first_status
+from .charts import in_charts
 from .descent import run_descent
 from .interior import InteriorPlan, run_interior
 from .request import Request, Result
@@ -34,10 +37,19 @@ def solve_minimum(problem: Problem, plan: AnyPlan, request: Request, viewed: Pro
     `viewed` is the same problem with the Hessian that the plan's method takes.
     """
     viewed, plan, resumed = frozen((viewed, plan, request.resumed()))
-    result = _with_cause(_run(viewed, plan, resumed), viewed, request.limits.gtol is None)
+
+    def solve(viewed: Problem, request: Request) -> tuple[Result, None]:
+        result = _run(viewed, plan, request)
+        return _with_cause(
+            result, with_centre(viewed, result.centre), request.limits.gtol is None
+        ), None
+
+    result, _ = (
+        solve(viewed, resumed) if isinstance(plan, Plan) else in_charts(solve, viewed, resumed)
+    )
     success, found = result.status == int(Status.CONVERGED), result.found
-    forgotten = with_start(request.x, tree.zeros_like(found), success)
-    problem = problem.in_unit(result.unit)
+    forgotten = with_start(request.given or request.x, tree.zeros_like(found), success)
+    problem = with_centre(problem, result.centre).in_unit(result.unit)
     if isinstance(plan, InteriorPlan) and plan.smoothing is not None:
         mu = problem.objective.from_user(jnp.asarray(plan.smoothing, found.value.dtype))
         found = smoothed_optimum(problem, found, plan.form, mu, success)
@@ -73,7 +85,7 @@ def _with_cause(result: Result, problem: Problem, is_default: bool) -> Result:
     is_void = (result.finding.reason == Reason.POLE) & (result.status == int(Status.CONVERGED))
     status = jnp.where(is_void & is_default, int(Status.STALLED), result.status)
     result = result._replace(finding=result.finding._replace(suspects=suspects), status=status)
-    if not isinstance(objective, Objective) or objective.grad is None:
+    if not isinstance(own := off_chart(objective), Objective) or own.grad is None:
         return result
 
     is_solved = (result.status == int(Status.CONVERGED)) & is_default

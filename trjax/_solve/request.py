@@ -16,6 +16,7 @@ from .._loop.stored.extended import as_plain
 from .._loop.stored.state import BLANK_VERSION, FORMAT_VERSION, State, check_state
 from .._loop.trust_region import Limits
 from .._loop.watch import Log, Watch
+from .._manifolds.chart import Centre, Chart
 from .._models.base import AbstractMethod
 from .._models.objective import AbstractObjective
 from .._results.reason import Finding
@@ -33,6 +34,10 @@ class Request(NamedTuple):
     line_search: bool
     watch: Watch
     valid: Array
+    chart: Chart | None = None
+    """With manifolds, that in which x and the state are."""
+    given: Vector | None = None
+    """And the start as the user has it."""
 
     def resumed(self) -> "Request":
         """With the point of its state, and invalid if that is of an unknown format."""
@@ -58,6 +63,8 @@ class Result(NamedTuple):
     unit: Array | None
     """Of the residual, for a sum of squares. The values, slopes and multipliers follow it."""
     finding: Finding
+    centre: Centre | None = None
+    """Of the chart in which it has ended."""
 
 
 def start_point(problem: Problem, affine: AffineSet | None, request: Request) -> Vector:

@@ -72,11 +72,12 @@ def generated_graph(size: int) -> Graph:
     return Graph(poses, np.stack([first, second], 1), rng.normal(exact, 0.02), roots)
 
 
-def graph_problem(graph: Graph) -> Problem:
-    poses, error = graph.poses, _planar_error
-    if poses.shape[1] == 7:
+def graph_problem(graph: Graph, on_manifold: bool = False) -> Problem:
+    """Without `Pose`, a rotation in space is a plain rotation vector."""
+    poses = graph.poses
+    error = _planar_error if poses.shape[1] == 3 else _spatial_error
+    if poses.shape[1] == 7 and not on_manifold:
         poses = np.hstack([poses[:, :3], Rotation.from_quat(poses[:, 3:]).as_rotvec()])
-        error = _spatial_error
     first, second = graph.edges.T
 
     def residual(free: Array, measurements: Array) -> Array:
@@ -121,9 +122,10 @@ def _times(p: Array, q: Array) -> Array:
 
 
 def _spatial_error(a: Array, b: Array, z: Array) -> Array:
-    back, undo = _inverse(_quaternion(a[3:])), _inverse(z[3:] / jnp.linalg.norm(z[3:]))
+    start, end = (p[3:] if len(p) == 7 else _quaternion(p[3:]) for p in (a, b))
+    back, undo = _inverse(start), _inverse(z[3:] / jnp.linalg.norm(z[3:]))
     t = _rotated(undo, _rotated(back, b[:3] - a[:3]) - z[:3])
-    q = _times(undo, _times(back, _quaternion(b[3:])))
+    q = _times(undo, _times(back, end))
     sine = jnp.sqrt(jnp.sum(q[:3] ** 2) + 1e-20)
     half = jnp.arctan(sine / q[3])
     rotation = 2 * half / sine * q[:3]

@@ -45,7 +45,7 @@ def evaluate(fun: Callable[..., Any], x: Array, args: Any) -> Array:
 def jacobian(fun: Callable[..., Any], start: Array, args: Any) -> Array:
     layout = Layout(start, "x0")
     x = layout.pack(start)
-    fit = build_fit(Fit(fun, None, 1.0, False, False, "mixed"), args, layout, x, None)
+    fit = build_fit(Fit(fun), args, layout, x, None)
     fit = in_working_mode(Problem(fit, None, None, None), x)[0].objective
     assert isinstance(fit, SumOfSquares)
     return fit.jacobian(x)[1].T

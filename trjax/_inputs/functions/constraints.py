@@ -11,7 +11,9 @@ from ..._constraints.box import Box
 from ..._constraints.problem import Constraints, Problem
 from ..._linalg import dense, tree
 from ..._linalg.tree import Vector
+from ..._manifolds.chart import Chart, Charted
 from ..._models.objective import AbstractObjective
+from ..._models.on_chart import on_chart
 from ..tracing.closures import convert_closure
 from ..tracing.compiled import as_data
 from ..variables.layout import Layout
@@ -66,7 +68,9 @@ def build_problem(
     args: tuple[Any, ...],
     layout: Layout,
     x: Vector,
+    chart: Chart | None = None,
 ) -> tuple[Problem, Shapes]:
+    """x is a point as the user's functions take it, and the result is in any chart."""
     linear = user.linear_equality
     if linear is not None:
         matrix, target = as_rows(linear[0], layout, x, "linear_equality"), jnp.asarray(linear[1])
@@ -76,7 +80,7 @@ def build_problem(
             )
         linear = matrix, jnp.broadcast_to(target.astype(layout.dtype), len(matrix))
     # No projection is known that keeps both at once, so with bounds these are ordinary equalities.
-    kept, relaxed = (linear, None) if box is None else (None, linear)
+    kept, relaxed = (linear, None) if box is None and chart is None else (None, linear)
     shapes = [Shapes(None if linear is None else linear[1], None, None)]
 
     def function(x: Vector) -> Array:
@@ -91,12 +95,15 @@ def build_problem(
         return tree.flatten([leaf.astype(layout.dtype) for leaf in leaves])
 
     traced = convert_closure(function, x)
+    traced = traced if chart is None else Charted(traced, chart)
     _refuse_comparisons(equality=shapes[0].equality, inequality=shapes[0].inequality)
     equalities = tree.size(shapes[0].equality) + (0 if relaxed is None else len(relaxed[1]))
     constraints = Constraints(
         traced, equalities, tree.size(shapes[0].inequality), objective.autodiff
     )
-    return Problem(objective, box, constraints if constraints.size else None, kept), shapes[0]
+    return Problem(
+        on_chart(objective, chart), box, constraints if constraints.size else None, kept
+    ), shapes[0]
 
 
 def _as_arrays(values: Any) -> Any:

@@ -14,26 +14,25 @@ from ..._linalg import tree
 from ..._linalg.tree import Vector
 from ..._models.fits.sum_of_squares import Residual, SumOfSquares
 from ..._models.objective import Autodiff
-from ..mistakes.checks import as_scalar
 from ..tracing.closures import convert_closure
 from ..variables.layout import Layout
+from .losses import build_losses
 from .objective import conventions_for, split_aux
 
 
 class Fit(NamedTuple):
     residual: Callable[..., Any]
-    loss: Callable[[Array], Array] | None
-    loss_scale: Any
-    covariance: bool | str
-    has_aux: bool
-    autodiff: Autodiff
+    losses: Any = None
+    has_aux: bool = False
+    autodiff: Autodiff = "mixed"
     mask: Any = None
+    covariance: bool | str = False
 
 
 def build_fit(
     fit: Fit, args: tuple[Any, ...], layout: Layout, x: Vector, scale: Vector | None
 ) -> SumOfSquares:
-    precisions, rows = [layout.eps], []
+    precisions, rows, shapes = [layout.eps], [], []
 
     def function(x: Vector) -> tuple[Residual, Any]:
         residual, aux = split_aux(fit.residual(layout.unpack(x), *args), fit.has_aux, "residual")
@@ -47,19 +46,18 @@ def build_fit(
         leaves = jax.tree.leaves(residual)
         precisions.extend(float(jnp.finfo(r.dtype).eps) for r in leaves if eqx.is_inexact_array(r))
         parts = [jnp.stack([r.real, r.imag]) if jnp.iscomplexobj(r) else r[None] for r in leaves]
+        shapes.append(jax.tree.map(lambda r: jax.ShapeDtypeStruct(r.shape, r.dtype), residual))
         rows.append(tree.size(parts))
         return [part.astype(layout.dtype) for part in parts], (residual, aux)
 
     traced = convert_closure(function, x)
     if not rows[0]:
         raise ValueError("`residual` returned no numbers.")
-    loss, loss_scale = fit.loss, as_scalar(fit.loss_scale, layout.dtype, "loss_scale")
-    if loss is not None:
-        given = loss
-        loss = convert_closure(lambda z: as_scalar(given(z), z.dtype, "loss(z)"), loss_scale)
     conventions = conventions_for(scale, fit.autodiff, precisions)
-    conventions = dataclasses.replace(conventions, unit=jnp.ones_like(loss_scale))
-    return SumOfSquares(traced, loss, loss_scale, conventions, rows[0])
+    conventions = dataclasses.replace(conventions, unit=jnp.ones((), layout.dtype))
+    return SumOfSquares(
+        traced, build_losses(fit.losses, shapes[0], layout.dtype), conventions, rows[0]
+    )
 
 
 def rows_in_use(mask: Any, residual: Any) -> Array:

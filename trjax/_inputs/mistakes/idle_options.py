@@ -24,7 +24,7 @@ from .caller import warn
 
 def check_loss_scale(loss: Any, loss_scale: Any) -> None:
     if loss is None and not (isinstance(loss_scale, numbers.Real) and loss_scale == 1):
-        warn('`loss_scale` has no effect without a `loss`. Pass one, such as `loss="huber"`.')
+        warn('`loss_scale` has no effect without a plain `loss`, such as `loss="huber"`.')
 
 
 def check_multiplier_method(

@@ -13,6 +13,7 @@ from ..._constraints.box import Box
 from ..._linalg import tree
 from ..tracing.compiled import Traced, as_data
 from .layout import Layout
+from .prefixes import completed
 from .two_by_two import doubt_reading
 
 
@@ -111,6 +112,7 @@ def _fitted(side: Any, x0: Any, far: float) -> Any:
     is_scalars = isinstance(x0, tuple) and _is_row(x0)
     if is_prefix or (is_scalars and (_is_row(side) or np.shape(side) == (len(x0),))):
         side = jax.tree.structure(x0, lambda node: node is not x0).unflatten(list(side))
+    side = completed(side, x0, far)
     return as_data(
         jax.tree.map(lambda v: far if v is None else v, side, is_leaf=lambda v: v is None)
     )

@@ -65,6 +65,14 @@ class Layout:
             leaves[i] = leaf.astype(dtype)
         return self.structure.unflatten(leaves)
 
+    def example(self) -> list[Array]:
+        return self.pack(self.structure.unflatten(self.leaves))
+
+    def for_each_part(self, values: list[Any]) -> list[Any]:
+        """From a value for each leaf to one for each real array."""
+        pairs = zip(self.variables, self.dtypes, strict=True)
+        return [values[i] for i, dtype in pairs for _ in range(1 + _is_complex(dtype))]
+
     def broadcast(self, prefix: Any, name: str) -> list[Array]:
         """One real number for each variable, from a scalar or a prefix of the example's tree."""
         example = self.structure.unflatten(self.leaves)

@@ -29,7 +29,7 @@ def _read(flat: Array, start: Array, *shape: int) -> Array:
     return lax.dynamic_slice(flat, [start], [size], allow_negative_indices=False).reshape(shape)
 
 
-def _write(flat: Array, start: Array, block: Array) -> Array:
+def write(flat: Array, start: Array, block: Array) -> Array:
     return lax.dynamic_update_slice(flat, block.ravel(), [start], allow_negative_indices=False)
 
 
@@ -43,7 +43,7 @@ def _times(matrix: Array, vector: Array, *, transposed: bool = False) -> Array:
     )
 
 
-class _Batch(NamedTuple):
+class Batch(NamedTuple):
     stage: Stage
     pivot: Array
     address: Array
@@ -51,10 +51,10 @@ class _Batch(NamedTuple):
     chunks: Array
 
     @staticmethod
-    def at(stage: Stage, number: Array) -> "_Batch":
+    def at(stage: Stage, number: Array) -> "Batch":
         first, end = _row(stage.first_chunk, number), _row(stage.first_chunk, number + 1)
         pivot = stage.first_pivot + number * (stage.shape.lanes * stage.shape.width)
-        return _Batch(stage, pivot, _row(stage.address, number), first, end - first)
+        return Batch(stage, pivot, _row(stage.address, number), first, end - first)
 
     def part(self, vector: Array) -> Array:
         return _read(vector, self.pivot, *self.stage.shape[:2])
@@ -73,6 +73,13 @@ class _Batch(NamedTuple):
 
     def rows(self, number: Array) -> Array:
         return _row(self.stage.rows, self.first_chunk + number)
+
+    def addresses(self, program: Program, i: Array, j: Array) -> Array:
+        """Where the factor has the entries between the rows of two chunks, for i ≥ j."""
+        height = self.stage.shape.height
+        rows = i * height + jnp.arange(height, dtype=jnp.int32)[None, :, None]
+        lookup, column = (_row(table, self.first_chunk + j) for table in self.stage[-2:])
+        return take(program.targets, lookup[:, None, :] + rows) + column[:, None, :]
 
 
 def _signed(program: Program, triangles: Array, columns: Array) -> Array:
@@ -112,7 +119,7 @@ def factorize(program: Program, entries: Array, diagonal: Array) -> Array:
 def _eliminate(
     program: Program, stage: Stage, diagonal: Array, number: Array, factor: Array
 ) -> Array:
-    batch, (lanes, width, height) = _Batch.at(stage, number), stage.shape
+    batch, (lanes, width, _) = Batch.at(stage, number), stage.shape
     identity = np.tile(np.eye(width, dtype=factor.dtype), (lanes, 1, 1))
     block = batch.diagonal_block(factor) + identity * batch.part(diagonal)[:, :, None]
     root = _root(program, block)
@@ -121,20 +128,15 @@ def _eliminate(
     def finish_chunk(i: Array, factor: Array) -> Array:
         # A product with the inverse would not be backward stable.
         chunk = lapack.triangular_solve(root, batch.chunk(factor, i), lower=True, transpose_a=True)
-        rows = i * height + jnp.arange(height, dtype=jnp.int32)[None, :, None]
 
         def update(j: Array, factor: Array) -> Array:
-            lookup, column = (_row(table, batch.first_chunk + j) for table in stage[-2:])
-            addresses = take(program.targets, lookup[:, None, :] + rows) + column[:, None, :]
             tile = _times_transposed(negative, batch.chunk(factor, j))
-            return add_at(factor, addresses, tile)
+            return add_at(factor, batch.addresses(program, i, j), tile)
 
         negative = -_signed(program, root, chunk)
-        return loops.fori_loop(
-            count(), i + 1, update, _write(factor, batch.chunk_address(i), chunk)
-        )
+        return loops.fori_loop(count(), i + 1, update, write(factor, batch.chunk_address(i), chunk))
 
-    factor = _write(factor, batch.address, inverse)
+    factor = write(factor, batch.address, inverse)
     return loops.fori_loop(count(), batch.chunks, finish_chunk, factor)
 
 
@@ -150,7 +152,7 @@ def solve(program: Program, factor: Array, rhs: Array) -> Array:
 
 
 def _forward(program: Program, stage: Stage, factor: Array, number: Array, x: Array) -> Array:
-    batch = _Batch.at(stage, number)
+    batch = Batch.at(stage, number)
     inverse = batch.diagonal_block(factor)
     part = _times(inverse, batch.part(x))
 
@@ -158,15 +160,15 @@ def _forward(program: Program, stage: Stage, factor: Array, number: Array, x: Ar
         return add_at(x, batch.rows(i), _times(batch.chunk(factor, i), negative))
 
     negative = -_signed(program, inverse, part)
-    return loops.fori_loop(count(), batch.chunks, spread, _write(x, batch.pivot, part))
+    return loops.fori_loop(count(), batch.chunks, spread, write(x, batch.pivot, part))
 
 
 def _backward(program: Program, stage: Stage, factor: Array, turn: Array, x: Array) -> Array:
-    batch = _Batch.at(stage, len(stage.address) - 1 - turn)
+    batch = Batch.at(stage, len(stage.address) - 1 - turn)
 
     def collect(i: Array, part: Array) -> Array:
         return part - _times(batch.chunk(factor, i), take(x, batch.rows(i)), transposed=True)
 
     part = loops.fori_loop(count(), batch.chunks, collect, batch.part(x))
     inverse = batch.diagonal_block(factor)
-    return _write(x, batch.pivot, _times(inverse, _signed(program, inverse, part), transposed=True))
+    return write(x, batch.pivot, _times(inverse, _signed(program, inverse, part), transposed=True))

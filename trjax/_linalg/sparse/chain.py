@@ -32,7 +32,7 @@ class Chain:
         """For the rows of B that are `kept`."""
         back = _only_rows(back, kept)
         return Chain(
-            back, _only_rows(front, np.bincount(back.indices, minlength=back.shape[1]) > 0)
+            back, _only_rows(front, np.bincount(back.indices, minlength=shape_of(back)[1]) > 0)
         )
 
     @functools.cached_property
@@ -104,4 +104,6 @@ class Chain:
 
 def _only_rows(graph: Graph, is_kept: np.ndarray) -> Graph:
     rows = row_numbers(graph)
-    return graph_of(rows[is_kept[rows]], graph.indices[is_kept[rows]], graph.shape)
+    return graph_of(
+        rows[is_kept[rows]], graph.indices[is_kept[rows]], (len(is_kept), shape_of(graph)[1])
+    )

@@ -45,6 +45,7 @@ class JacobianPattern:
     shape: tuple[int, int]
     packed: bytes = dataclasses.field(repr=False)
     chain: Chain | None = dataclasses.field(default=None, repr=False)
+    dense_rows: int = _DENSE_ROWS
 
     @staticmethod
     def of(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> "JacobianPattern":
@@ -52,12 +53,23 @@ class JacobianPattern:
         keys = np.sort((rows.astype(np.int64) * shape[1] + columns)[is_inside])
         return JacobianPattern(shape, keys[np.diff(keys, prepend=-1) > 0].tobytes())
 
+    def checked(self, shape: tuple[int, int]) -> "JacobianPattern":
+        if self.shape != shape:
+            raise ValueError(
+                f"`sparsity` is {self.shape[0]} × {self.shape[1]}, but the Jacobian of the real "
+                f"residuals in the real variables is {shape[0]} × {shape[1]}."
+            )
+        return self
+
+    def with_all_rows(self) -> "JacobianPattern":
+        return JacobianPattern(self.shape, self.packed, dense_rows=0)
+
     @functools.cached_property
     def graph(self) -> Graph:
         """Without the few dense rows, which would fill JᵀJ. The solver's iteration adds them."""
         rows, columns = np.divmod(np.frombuffer(self.packed, np.int64), self.shape[1])
         lengths = np.bincount(rows, minlength=self.shape[0])
-        usual = np.sort(lengths)[-min(_DENSE_ROWS + 1, len(lengths))]
+        usual = np.sort(lengths)[-min(self.dense_rows + 1, len(lengths))]
         is_kept = (lengths <= max(4 * usual, _DENSE_LENGTH))[rows]
         return graph_of(rows[is_kept], columns[is_kept], self.shape)
 
@@ -155,7 +167,9 @@ def normal_entries(
 
     # Given all colours at once, XLA lays them out badly and takes three times as long.
     products: Any = (
-        chain.factors(*halves, like) if chain else lax.map(product, jnp.arange(pattern.products))
+        chain.factors(halves.front, halves.back, like)
+        if chain
+        else lax.map(product, jnp.arange(pattern.products))
     )
     entries = jnp.zeros(size + 1, dtype)
     for rows, columns, targets, middles in pattern.blocks:

@@ -7,6 +7,8 @@ from jax import Array
 
 from ..._linalg import tree
 from ..._linalg.precision import NOISE
+from ..._linalg.tree import Vector
+from ..._manifolds.chart import Centre, Chart, with_centre
 from ..._models.objective import AbstractObjective, Point
 from ..._subproblem.base import Candidate
 from ..run import Run
@@ -45,12 +47,21 @@ class Outcome(NamedTuple):
     ratio: Array
     """What the radius follows. It is 1 for an exact model, and NaN or negative for no gain."""
     accepted: Array
+    end: Vector
+    """The point in the chart that the step was made in."""
+    centre: Centre | None
+    """Of the point's own chart."""
 
 
-def ratio_test(objective: AbstractObjective, domain: Domain, run: Run, step: Candidate) -> Outcome:
+def ratio_test(
+    objective: AbstractObjective, domain: Domain, chart: Chart | None, run: Run, step: Candidate
+) -> Outcome:
     """Evaluate the objective at the end of the step, and judge it."""
     point, p = run.point, objective.rescale(step.p)
-    trial = objective.evaluate(domain.move(objective, point.x, step.p))
+    end = domain.move(objective, point.x, step.p)
+    chart, x = (None, end) if chart is None else chart.moved(end)
+    centre = chart and chart.centre
+    trial = with_centre(objective, centre).evaluate(x)
     size = tree.max_abs(objective.in_model_units(trial.x))
     change = Change(
         value=point.value,
@@ -62,7 +73,7 @@ def ratio_test(objective: AbstractObjective, domain: Domain, run: Run, step: Can
     )
     reduction = safe_reduction(change, objective.eps)
     ratio = jnp.where(change.predicted > 0, reduction / change.predicted, jnp.nan)
-    return Outcome(trial, size, change, reduction, ratio, ratio > _ACCEPTABLE)
+    return Outcome(trial, size, change, reduction, ratio, ratio > _ACCEPTABLE, end, centre)
 
 
 def safe_reduction(change: Change, eps: float) -> Array:

@@ -17,6 +17,7 @@ from ..._operators.jacobian import Jacobian
 from ..._operators.sparse import Sparse
 from ..._sparsity.gathers import split_at_gathers
 from ..objective import AbstractObjective, Conventions, Objective, Point
+from .losses import BlockLoss
 from .rows import by_rows, jacobian_of
 
 Residual = list[Array]
@@ -51,8 +52,8 @@ class SumOfSquares(AbstractObjective):
     """`function` maps x to the residual and to whatever else is to be handed back with it."""
 
     function: Callable[[Vector], tuple[Residual, Any]]
-    loss: Callable[[Array], Array] | None
-    loss_scale: Array
+    losses: list[BlockLoss | None] | None
+    """One for each leaf, unless there is none at all."""
     own: Conventions
     rows: int = eqx.field(static=True)
     pattern: JacobianPattern | None = eqx.field(static=True, default=None)
@@ -80,26 +81,23 @@ class SumOfSquares(AbstractObjective):
         return jnp.where(is_usable & ~fits, fitting, unit)
 
     def value_of(self, residual: Residual) -> Array:
-        if self.loss is None:
+        if self.losses is None:
             return 0.5 * tree.dot(residual, residual)
-        losses = [jnp.sum(self._loss(self._squares(leaf))) for leaf in residual]
-        return 0.5 * self._threshold() ** 2 * jnp.sum(jnp.stack(losses))
+        pairs = zip(self.losses, residual, strict=True)
+        return tree.total(
+            [loss.value(r, self.unit) if loss else 0.5 * tree.dot(r, r) for loss, r in pairs]
+        )
 
     def weigh(self, residual: Residual) -> Weighted:
-        if self.loss is None:
+        """A block of several rows has one weight, as in iteratively reweighted least squares."""
+        if self.losses is None:
             return Weighted(self.value_of(residual), residual, None)
         forces, weights = [], []
-        for leaf in residual:
-            z = self._squares(leaf)
-            slope, bend = jax.vmap(self._loss_derivatives)(z.ravel())
-            slope, bend = slope.reshape(1, *z.shape), bend.reshape(1, *z.shape)
-            # Triggs's correction is the true curvature of a real residual's term, but vanishes or
-            # turns negative for an outlier.
-            curvature = (
-                slope if len(leaf) == 2 else jnp.fmax(slope + 2 * bend * z[None], 0.05 * slope)
-            )
-            forces.append(slope * leaf)
-            weights.append(jnp.broadcast_to(jnp.sqrt(jnp.maximum(curvature, 0)), leaf.shape))
+        for loss, r in zip(self.losses, residual, strict=True):
+            across, along = loss.curvatures(r, self.unit) if loss else (jnp.ones_like(r),) * 2
+            curvature = along if loss and loss.is_scalar(r) else across
+            forces.append(across * r)
+            weights.append(jnp.broadcast_to(jnp.sqrt(jnp.maximum(curvature, 0)), r.shape))
         return Weighted(self.value_of(residual), forces, weights)
 
     def jacobian(self, x: Vector) -> tuple[Residual, Array]:
@@ -166,19 +164,3 @@ class SumOfSquares(AbstractObjective):
             return self.value_of(self.residual(x)), None
 
         return Objective(fun, self.own)
-
-    def _squares(self, leaf: Array) -> Array:
-        return jnp.sum((leaf / self._threshold()) ** 2, axis=0)
-
-    def _threshold(self) -> Array:
-        # So far above the residual, C has no effect but to make its square overflow.
-        ceiling = jnp.where(self.unit < 1, jnp.finfo(self.unit.dtype).max ** 0.25, jnp.inf)
-        return jnp.minimum(self.loss_scale / self.unit, ceiling)
-
-    def _loss(self, z: Array) -> Array:
-        assert self.loss is not None
-        return jax.vmap(self.loss)(z.ravel())
-
-    def _loss_derivatives(self, z: Array) -> tuple[Array, Array]:
-        assert self.loss is not None
-        return jax.value_and_grad(jax.grad(self.loss))(z)

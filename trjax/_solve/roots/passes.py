@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._constraints.box import Box
+from ..._implicit.linear import frozen
 from ..._linalg import tree
 from ..._linalg.control import count, when
 from ..._linalg.precision import HALF, ROUGH, TIGHT
@@ -47,6 +48,14 @@ class _Weighted(eqx.Module):
     def __call__(self, x: Vector) -> tuple[Residual, Any]:
         residual, rest = self.function(x)
         return tree.multiply(self.weights, residual), rest
+
+
+def weighted(system: SumOfSquares, weights: Array, x: Vector) -> SumOfSquares:
+    """In the unit that suits it at x."""
+    shaped = tree.unflatten(weights, jax.eval_shape(frozen(system).residual, x))
+    system = dataclasses.replace(system, function=_Weighted(system.function, shaped))
+    fixed = frozen(system)
+    return system.in_unit(fixed.fitting_unit(x, fixed.unit))
 
 
 class Answer(NamedTuple):
@@ -101,17 +110,10 @@ class RootStages(NamedTuple):
             [Stage(self._search), Stage(self._judge, lambda p: p.status != RUNNING)], passes
         )
 
-    def weighted(self, system: SumOfSquares, weights: Array, x: Vector) -> SumOfSquares:
-        """In the unit that suits it at x."""
-        shaped = tree.unflatten(weights, jax.eval_shape(self.system.residual, x))
-        fixed = dataclasses.replace(self.system, function=_Weighted(self.system.function, shaped))
-        system = dataclasses.replace(system, function=_Weighted(system.function, shaped))
-        return system.in_unit(fixed.fitting_unit(x, fixed.unit))
-
     def _search(self, passes: Passes) -> Passes:
         last, request, is_starting = passes.run, self.request, passes.is_starting
         system, max_steps = (
-            self.weighted(self.system, passes.weights, passes.start),
+            weighted(self.system, passes.weights, passes.start),
             request.limits[1],
         )
         pause = last.log.counts[0] + _FIRST_STEPS - jnp.where(is_starting, 0, last.records.age)

@@ -1,6 +1,7 @@
 """One solve of a system of equations: from a request or a state, and back as a function."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,13 +21,15 @@ from ..._loop.stored.extended import ExtendedState, extend, unpack
 from ..._loop.stored.state import State, store
 from ..._loop.trust_region import Plan
 from ..._loop.watch import Row
+from ..._manifolds.chart import with_centre
 from ..._models.fits.gauss_newton import GaussNewtonView
 from ..._models.fits.sum_of_squares import SumOfSquares
 from ..._results.reason import Finding
 from ..._results.status import RUNNING, Status, first_status
+from ..charts import in_charts
 from ..request import Request, Result, start_point
 from .damped import Damped, DampedNewton
-from .passes import Passes, RootStages
+from .passes import Passes, RootStages, weighted
 
 _LANES = 32
 
@@ -50,32 +53,42 @@ class _Solve(NamedTuple):
 
 def solve_root(problem: Problem, plan: RootPlan, request: Request, tol: Array | None) -> Result:
     """Of `found`, only x has a meaning. It is a function of the problem. The suspects are rows."""
-    system, solver, given = problem.objective, plan.trust_region.solver, request.x
+    solver, given = plan.trust_region.solver, request.given or request.x
+    fixed, plan, request, tol = frozen((problem, plan, request.resumed(), tol))
+    result, weights = in_charts(functools.partial(_search, plan, tol), fixed, request)
+    system, found = with_centre(problem.objective, result.centre), result.found
     assert isinstance(system, SumOfSquares)
-    problem, plan, request, tol = frozen((problem, plan, request.resumed(), tol))
-    x = start_point(problem, None, request)
-    stages = RootStages(frozen(system), problem.box, plan.trust_region, request._replace(x=x), tol)
+    x, success = found.x, result.status == int(Status.CONVERGED)
+    forgotten = with_start(given, tree.zeros_like(found), success)
+    active = result.active._replace(preconditioner=solver.derivative_preconditioner())
+    if solver.needs_matrix and system.rows == tree.size(x):
+        x = differentiable_root(system, x, success)
+    else:
+        # At a root JᵀJ is the true Hessian.
+        view = GaussNewtonView(weighted(system, weights, x), solver.needs_matrix)
+        x = differentiable_optimum(Problem(view, None, None, None), found, active, success).x
+    return result._replace(found=found._replace(x=tree.add(x, forgotten.x)), active=active)
+
+
+def _search(
+    plan: RootPlan, tol: Array | None, problem: Problem, request: Request
+) -> tuple[Result, Array]:
+    """With the last weights on the equations."""
+    system, x = problem.objective, start_point(problem, None, request)
+    assert isinstance(system, SumOfSquares)
+    stages = RootStages(system, problem.box, plan.trust_region, request._replace(x=x), tol)
     log = request.watch.empty_log(x)
     first = _Solve(x, Damped.start(x, log) if plan.is_damped_first else None, stages.first(x, log))
     if isinstance(request.state, ExtendedState):
         first = _resumed(stages, first, request.state)
     last = _run(stages._replace(request=request._replace(x=first.first_x)), first)
-
-    passes = last.passes
-    x, success = passes.latest.x, passes.status == int(Status.CONVERGED)
-    state, zero = _state(stages, last), jnp.zeros_like(passes.latest.norm)
-    found = Optimum(x, zero, tree.zeros_like(x), jnp.zeros(0, zero.dtype))
-    forgotten = with_start(given, tree.zeros_like(found), success)
-    active = ActiveSet(jnp.zeros(0, bool), solver.derivative_preconditioner())
-    if solver.needs_matrix and system.rows == tree.size(x):
-        x = differentiable_root(system, x, success)
-    else:
-        # At a root JᵀJ is the true Hessian.
-        view = GaussNewtonView(stages.weighted(system, passes.weights, x), solver.needs_matrix)
-        x = differentiable_optimum(Problem(view, None, None, None), found, active, success).x
-    found = found._replace(x=tree.add(x, forgotten.x))
-    finding = Finding(passes.latest.reason, passes.latest.is_unsolved)
-    return Result(found, active, passes.status, passes.run.log, state, None, finding)
+    passes, (x, norm, reason, is_unsolved) = last.passes, last.passes.latest
+    found = Optimum(x, jnp.zeros_like(norm), tree.zeros_like(x), jnp.zeros(0, norm.dtype))
+    active, finding = ActiveSet(jnp.zeros(0, bool)), Finding(reason, is_unsolved)
+    state = _state(stages, last)
+    return Result(
+        found, active, passes.status, passes.run.log, state, None, finding
+    ), passes.weights
 
 
 def _run(stages: RootStages, first: _Solve) -> _Solve:

@@ -20,7 +20,7 @@ _LANES = 16
 def solve_quadratic(
     stages: InteriorStages, passes: Passes, convex: Convex, valid: Array
 ) -> tuple[Passes, Convex]:
-    program, form, (gtol, max_steps), watch = stages
+    program, form, (gtol, max_steps, _), watch = stages
     start, log = passes.start, passes.run.log
     qp, is_open = Quadratic.of(program, form, start.x), ~convex.is_over & valid
     is_open &= qp.is_convex & jnp.isfinite(jnp.sum(0 * start.x) + jnp.sum(qp.grad) + jnp.sum(qp.c))

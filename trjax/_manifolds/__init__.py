@@ -1,0 +1,1 @@
+"""Sets that variables live on, and the charts in which the solvers see them."""
