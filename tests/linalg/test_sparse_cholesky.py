@@ -11,6 +11,8 @@ import scipy.sparse
 
 from trjax._linalg.cholesky import stages
 from trjax._linalg.cholesky.analysis import analyse
+from trjax._linalg.cholesky.inverse import selected_inverse
+from trjax._linalg.cholesky.schur import Schur, with_leaves_first
 from trjax._linalg.sparse.normal import as_jacobian_pattern, normal_entries
 from trjax._linalg.sparse.pattern import as_pattern
 
@@ -134,3 +136,40 @@ def test_coloured_products_give_the_normal_matrix(seed):
     found = np.zeros((mask.shape[1],) * 2)
     found[pattern.normal.rows, pattern.normal.columns] = entries
     np.testing.assert_allclose(found, np.tril(jacobian.T @ jacobian), atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PATTERNS)
+def test_the_selected_inverse_is_part_of_the_inverse(name):
+    matrix, pattern = with_least_eigenvalue(PATTERNS[name], 0.1), as_pattern(PATTERNS[name], None)
+    analysis, places = analyse(pattern), (pattern.rows, pattern.columns)
+
+    def invert(entries):
+        return selected_inverse(*analysis.factor(entries, jnp.zeros(len(matrix))))
+
+    found = jax.jit(invert)(matrix[places])
+    np.testing.assert_allclose(found, np.linalg.inv(matrix)[places], atol=1e-10)
+
+
+@pytest.mark.parametrize("width", [1, 3])
+def test_leaves_are_eliminated_first_among_hubs_of_any_width(width):
+    """The last two variables meet no leaf, and the first leaf is wider than the rest."""
+    rng, hubs = np.random.default_rng(0), [12, 16, 1, 9, 16]
+    links = rng.random((500, 5)) < 0.6
+    links = np.repeat(np.repeat(links, hubs, axis=1), [width + 1] + [width] * 499, axis=0)
+    own = scipy.linalg.block_diag(np.ones((width + 1,) * 2), *[np.ones((width, width))] * 499)
+    mask = np.pad(np.block([[own, links], [links.T, np.ones((54, 54))]]), (0, 2))
+    mask[-1, -5] = 1
+    order = rng.permutation(len(mask))
+    mask = mask[order][:, order]
+    matrix, pattern = with_least_eigenvalue(mask, 0.01), as_pattern(mask, None)
+    analysis, rhs = with_leaves_first(pattern), rng.normal(size=len(mask))
+    assert isinstance(analysis, Schur)
+
+    def solve(shift):
+        factor = analysis.factor(matrix[pattern.rows, pattern.columns], jnp.full_like(rhs, shift))
+        return factor.solve(rhs), factor.is_definite()
+
+    x, is_definite = jax.jit(jax.vmap(solve))(np.array([0, -0.0099, -0.0101, -1e3]))
+    assert is_definite.tolist() == [True, True, False, False]
+    np.testing.assert_allclose(x[0], np.linalg.solve(matrix, rhs), atol=1e-8)

@@ -89,12 +89,66 @@ def test_a_wrong_gradient_is_no_success():
 
 @DTYPES
 @pytest.mark.parametrize("size", [7, 80])
-def test_an_invariant_subspace_whose_basis_is_free_to_turn(size, dtype, atol):
+def test_principal_components_whose_basis_is_free_to_turn(size, dtype, atol):
     matrix, frame = symmetric(size)
     x0, matrix = np.eye(size, 3, dtype=dtype), matrix.astype(dtype)
-    solution = minimize(lambda x: jnp.trace(x.T @ matrix @ x), x0, manifold=Stiefel())
-    assert solution.success
-    np.testing.assert_allclose(solution.x @ solution.x.T, frame[:, :3] @ frame[:, :3].T, atol=atol)
+    solution = minimize(lambda x: -jnp.trace(x.T @ matrix @ x), x0, manifold=Stiefel())
+    assert solution.success and solution.stats.steps < (12 if size == 7 else 35)
+    np.testing.assert_allclose(
+        solution.x @ solution.x.T, frame[:, -3:] @ frame[:, -3:].T, atol=atol
+    )
+
+
+def test_a_least_value_that_is_zero_by_cancellation():
+    matrix, _ = symmetric(300, 1)
+    start = symmetric(300, 2)[1][:, :5]
+    solve = jax.jit(
+        lambda x0: minimize(lambda x: jnp.sum(x * (matrix @ x)), x0, manifold=Stiefel())
+    )
+    for solution in map(solve, (start, np.eye(300, 5), -start[::-1])):
+        assert solution.success and abs(solution.value) < 1e-12
+
+
+@DTYPES
+@pytest.mark.parametrize("size", [6, 120])
+def test_a_subspace_that_is_fitted_to_data(size, dtype, atol):
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(size, 3)) @ rng.normal(size=(3, 40)) + 0.1 * rng.normal(size=(size, 40))
+    x0, basis = np.eye(size, 3, dtype=dtype), np.linalg.svd(data)[0][:, :3]
+    solution = least_squares(
+        lambda x, d: d - x @ (x.T @ d), x0, data.astype(dtype), manifold=Stiefel()
+    )
+    assert solution.success and solution.stats.steps < 30
+    np.testing.assert_allclose(solution.x @ solution.x.T, basis @ basis.T, atol=atol)
+
+
+def test_the_derivative_of_a_subspace_ignores_its_basis():
+    matrix, change = symmetric(6)[0], symmetric(6, 1)[0]
+
+    def found(t):
+        x = minimize(
+            lambda x: jnp.sum(x * ((matrix + t * change) @ x)), np.eye(6, 2), manifold=Stiefel()
+        ).x
+        return x @ x.T
+
+    def exact(t):
+        x = jnp.linalg.eigh(matrix + t * change)[1][:, :2]
+        return x @ x.T
+
+    np.testing.assert_allclose(jax.jacrev(found)(0.1), jax.jacfwd(exact)(0.1), atol=1e-8)
+
+
+def test_many_axes_whose_bodies_are_free_to_spin():
+    seen = np.random.default_rng(0).normal([1, 0.5, 0], 0.2, (2, 100, 3))
+    start = SciPyRotation.random(100, rng=0).as_quat()
+
+    def axes(turns):
+        return jax.vmap(rotated, (0, None))(turns, np.eye(3)[2:])[:, 0]
+
+    solution = least_squares(lambda q: axes(q)[None] - seen, start, manifold=Rotation())
+    mean = seen.mean(0) / np.linalg.norm(seen.mean(0), axis=1, keepdims=True)
+    assert solution.success and solution.stats.steps < 40
+    np.testing.assert_allclose(axes(solution.x), mean, atol=1e-6)
 
 
 POINTS = RNG.normal(size=(12, 3))

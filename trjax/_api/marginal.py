@@ -24,7 +24,6 @@ from .._linalg.sparse.normal import JacobianPattern
 from .._linalg.sparse.pattern import AUTO, Entries, pattern_of, positions_in
 from .._linalg.tree import Vector
 from .._loop.watch import Watch
-from .._manifolds.chart import Chart
 from .._models.fits.gauss_newton import GaussNewton, GaussNewtonView
 from .._models.fits.marginals import TOO_LARGE, marginals
 from .._models.fits.sum_of_squares import SumOfSquares
@@ -63,7 +62,7 @@ def marginal(
     A block for every variable costs only a few factorisations. A variance that the data don't
     determine, or that rounding hides, is infinite. The arguments not listed here are those of
     `least_squares`. A `loss` weights J as it does the steps, and a variable on a bound counts as
-    fixed.
+    fixed. It batches, but has no derivative.
 
     Args:
         x: The solution.
@@ -93,9 +92,6 @@ def _marginal(fit: Fit, wanted: _Wanted, call: Call) -> Any:
     call = call.with_indices()
     setup = set_up(call, fit.residual, fit.has_aux)
     x, chart = setup.request.x, setup.request.chart
-    if chart is not None:  # Unlike a solution, the blocks depend on where the chart lies.
-        shift = tree.subtract(setup.start, frozen(setup.start))
-        chart, x = Chart.at(chart.patches, tree.add(frozen(chart.point(x)), shift))
     objective = on_chart(build_fit(fit, call.args, setup.layout, setup.start, None), chart)
     objective = in_working_mode(Problem(objective, None, None, None), x)[0].objective
     assert isinstance(objective, SumOfSquares) and isinstance(call.options.method, GaussNewton)
@@ -125,6 +121,7 @@ def _marginal(fit: Fit, wanted: _Wanted, call: Call) -> Any:
     if graph is None:
         raise ValueError(TOO_LARGE)
     blocks = marginals((entries, pattern), select, graph.sorted_indices(), x)
+    blocks = _without_derivative(blocks, setup.start)
     factor = objective.from_user(jnp.ones((), entries.dtype))
     if not wanted.absolute:
         rows = (
@@ -137,6 +134,20 @@ def _marginal(fit: Fit, wanted: _Wanted, call: Call) -> Any:
             spare > 0, 2 * objective.value_of(objective.residual(x)) / spare, jnp.inf
         )
     return tree.scale(jnp.where(setup.request.valid, factor, jnp.nan).astype(entries.dtype), blocks)
+
+
+@jax.custom_jvp
+def _without_derivative(blocks: Any, x: Vector) -> Any:
+    """It takes x too, whose derivative a chart would hide."""
+    return blocks
+
+
+@_without_derivative.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "`marginal` has no derivative. Pass its inputs through `jax.lax.stop_gradient`, or "
+        "differentiate the `covariance` of `least_squares`."
+    )
 
 
 def _normal(objective: SumOfSquares, x: Vector, pattern: Any) -> tuple[Array, Entries]:

@@ -246,9 +246,8 @@ def set_up(call: Call, fun: Callable[..., Any], has_aux: bool, *, is_root: bool 
     if atlas is None:
         return Setup(layout, request, scale, box, None)
     chart, coordinates, state, is_near = atlas.start(x, options.state)
-    keeps_chart = is_root or call.is_constrained
-    limits_angles = keeps_chart and not options.line_search
-    box, is_box = atlas.box(box, chart, coordinates, limits_angles=limits_angles)
+    is_kept = (is_root or call.is_constrained) and not options.line_search
+    box, is_box = atlas.box(box, chart, coordinates, is_kept=is_kept)
     request = request._replace(
         x=coordinates,
         state=state,

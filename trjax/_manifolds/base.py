@@ -25,6 +25,8 @@ class AbstractManifold(eqx.Module):
 
     least: ClassVar[float] = -np.inf
     """A bound on the coordinates, where the set has an edge."""
+    is_open: ClassVar[bool] = False
+    """Whether it has an edge that it leaves out, and so has `onward`."""
 
     @abc.abstractmethod
     def point_shape(self, shape: Shape) -> Shape:
@@ -51,6 +53,10 @@ class AbstractManifold(eqx.Module):
 
     def point_at(self, centre: Array, origin: Array, coordinates: Array) -> Array:
         return self.retract(centre, coordinates - origin)
+
+    def onward(self, point: Array, start: Array) -> Array:
+        """Two changes of the point that go on towards an edge. Each is 0 unless it has come far."""
+        raise NotImplementedError
 
     def is_angle(self, shape: Shape) -> np.ndarray:
         """Which coordinates lead round a closed set. A chart is good only while they are small."""

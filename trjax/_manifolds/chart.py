@@ -28,6 +28,7 @@ class Patch(eqx.Module):
 
     point_at: Callable[[Array, Array, Array], Array]
     origin: Callable[[Array], Array]
+    onward: Callable[[Array, Array], Array] | None
     is_angle: tuple[bool, ...] = eqx.field(static=True)
 
 
@@ -102,6 +103,24 @@ class Chart(eqx.Module):
         ]
         return jnp.any(jnp.stack(is_far))
 
+    def angles(self, v: Vector) -> Vector:
+        """With 0 in all other entries."""
+        pairs = zip(self.patches, v, strict=True)
+        return [
+            jnp.where(patch is not None and _angles(patch, own), own, 0) for patch, own in pairs
+        ]
+
+    def largest_in_angles(self, v: Vector) -> Vector:
+        """For each angle, the largest finite size among those of its point. Elsewhere 0."""
+
+        def part(patch: Patch | None, own: Array) -> Array:
+            if patch is None:
+                return jnp.zeros_like(own)
+            sizes = jnp.where(_angles(patch, own) & jnp.isfinite(own), jnp.abs(own), 0)
+            return _angles(patch, own) * jnp.max(sizes, axis=-1, keepdims=True)
+
+        return list(map(part, self.patches, v))
+
     def _offsets(self, x: Vector) -> list[Any]:
         pairs = zip(self.centre.origins, x, strict=True)
         return [None if origin is None else own - origin for origin, own in pairs]
@@ -119,6 +138,11 @@ class Charted(eqx.Module):
 
     def __call__(self, x: Vector) -> Any:
         return self.function(self.chart.point(x))
+
+
+def chart_in(holder: Any) -> Chart | None:
+    nodes = jax.tree.leaves(holder, is_leaf=lambda node: isinstance(node, Chart))
+    return next((node for node in nodes if isinstance(node, Chart)), None)
 
 
 def with_centre(holder: T, centre: Centre | None) -> T:

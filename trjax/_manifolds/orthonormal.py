@@ -14,6 +14,7 @@ from .base import AbstractManifold, Shape, last_axes
 
 _SWITCH = -2 / np.pi
 """Below this entry a reflection changes sign. The usual 0 is just where many solutions lie."""
+_LONGEST = 10
 _POLAR_STEPS = 5
 """Each squares the error of a matrix that is nearly orthonormal."""
 
@@ -64,15 +65,17 @@ class Stiefel(AbstractManifold):
         return rows * columns - columns * (columns + 1) // 2
 
     def retract(self, point: Array, v: Array) -> Array:
-        """The orthonormal factor of X + XΩ + X⊥K, for a skew Ω."""
+        """The orthonormal factor of X + X⊥K, times that of I + Ω for a skew Ω.
+
+        With the two apart, a function of the span alone doesn't depend on Ω at all.
+        """
         rows, columns = point.shape
-        turns, leaves = jnp.split(v, [columns * (columns - 1) // 2])
+        turns, leaves = map(_limited, jnp.split(v, [columns * (columns - 1) // 2]))
         lower = strictly_lower(turns, columns) / 2**0.5
-        moved = point + dense.matmul(point, lower - lower.T)
         if rows > columns:
-            moved += _outside(point, leaves.reshape(rows - columns, columns))
-        root = dense.cholesky(dense.symmetric_part(dense.matmul(moved.T, moved)))
-        return dense.solve_lower(root, moved.T).T
+            point += _outside(point, leaves.reshape(rows - columns, columns))
+        turn = _orthonormal(dense.add_diagonal(lower - lower.T, 1.0))
+        return dense.matmul(_orthonormal(point), turn)
 
     def distance(self, point: Array) -> Array:
         return jnp.linalg.norm(dense.add_diagonal(dense.matmul(point.T, point), -1.0)) / 2
@@ -97,6 +100,16 @@ def strictly_lower(entries: Array, size: int) -> Array:
     places = np.zeros((size, size), np.int32)
     places[np.tril_indices(size, -1)] = np.arange(len(entries)) + 1
     return dense.take(jnp.pad(entries, (1, 0)), jnp.asarray(places))
+
+
+def _limited(v: Array) -> Array:
+    """A longer step would lead no further, and would cost its orthonormal factor digits."""
+    return v / jnp.sqrt(1 + jnp.sum(v**2) / _LONGEST**2)
+
+
+def _orthonormal(matrix: Array) -> Array:
+    root = dense.cholesky(dense.symmetric_part(dense.matmul(matrix.T, matrix)))
+    return dense.solve_lower(root, matrix.T).T
 
 
 def _mirror(column: Array, is_pole: Array | np.ndarray) -> Array:

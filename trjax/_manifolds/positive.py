@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg import dense
+from .._linalg import dense, lapack, tree
+from .._linalg.precision import ROUGH
 from .base import AbstractManifold, Shape, last_axes
 from .orthonormal import strictly_lower
 
@@ -20,6 +21,8 @@ class PositiveDefinite(AbstractManifold):
     Steps are measured in the affine-invariant metric, so the matrix's units don't matter. The set
     is open: if the best matrix is singular, there is no minimiser.
     """
+
+    is_open: ClassVar[bool] = True
 
     def point_shape(self, shape: Shape) -> Shape:
         wanted = "last axes (n, n)"
@@ -45,6 +48,17 @@ class PositiveDefinite(AbstractManifold):
 
     def project(self, point: Array) -> Array:
         return dense.symmetric_part(point)
+
+    def onward(self, point: Array, start: Array) -> Array:
+        """They double the matrix where it has grown most, and halve it where it has shrunk most."""
+        root = dense.cholesky(point)
+        whitened = dense.solve_lower(root, dense.solve_lower(root, start).T)
+        vectors, ratios = lapack.eigh(dense.symmetric_part(whitened))
+        least, ways = tree.eps(point) ** ROUGH, dense.matmul(root, vectors).T
+        grown = jnp.where(ratios[0] < least, jnp.outer(ways[0], ways[0]), 0)
+        # One that is singular to rounding gives NaN, which is no rise.
+        shrunk = jnp.where(ratios[-1] <= 1 / least, 0, jnp.outer(ways[-1], ways[-1]))
+        return jnp.stack([grown, -0.5 * shrunk])
 
 
 class Simplex(AbstractManifold):
@@ -80,9 +94,6 @@ class Simplex(AbstractManifold):
     def project(self, point: Array) -> Array:
         weights = jnp.maximum(point, 0)
         return weights / jnp.sum(weights)
-
-    def is_angle(self, shape: Shape) -> np.ndarray:
-        return np.ones(self.dimension(shape), bool)
 
 
 def _is_pivot(weights: Array) -> Array:

@@ -82,6 +82,10 @@ class AbstractObjective(eqx.Module):
     def gradient(self, x: Vector) -> Vector:
         return self.first_order(x).grad
 
+    def magnitude(self, point: Point) -> Array:
+        """The size of the terms in the value, which sets its rounding error."""
+        return jnp.abs(point.value)
+
     def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
         raise NotImplementedError
 

@@ -4,13 +4,16 @@ import dataclasses
 from typing import TypeVar, cast
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
 from .._linalg import tree, varying
 from .._linalg.tree import Vector
 from .._manifolds.chart import Chart, Charted
-from .._operators.base import AbstractOperator, Dense, Product
+from .._operators.base import AbstractOperator, Product
 from .fits.sum_of_squares import SumOfSquares
 from .objective import AbstractObjective, AbstractWrapper, Point
+from .symmetry import clean_slopes, firm_curvature
 
 Kind = TypeVar("Kind", bound=AbstractObjective)
 
@@ -23,17 +26,24 @@ class OnChart(AbstractWrapper):
     def evaluate(self, x: Vector) -> Point:
         point, pull = jax.vjp(self.chart.point, x)
         _, value, grad, _ = self.inner.evaluate(point)
-        return Point(x, value, varying.taking(point, pull)(grad)[0])
+        return Point(
+            x, value, clean_slopes(self.chart, varying.taking(point, pull), grad, self.eps)
+        )
+
+    def magnitude(self, point: Point) -> Array:
+        """The gradient across a manifold stays large, so rounding the point shows in the value."""
+        placed = self.chart.point(point.x)
+        parts = zip(self.chart.patches, self.inner.gradient(placed), placed, strict=True)
+        terms = [jnp.sum(jnp.abs(grad * part)) for patch, grad, part in parts if patch is not None]
+        return jnp.fmax(jnp.abs(point.value), tree.total(terms))
 
     def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
         point, push = jax.linearize(self.chart.point, x)
         hessian = self.inner.second_derivative(point, as_matrix=self.has_only_matrix())
         grad, pull = self.inner.gradient(point), jax.linear_transpose(push, x)
         _, bend = jax.linearize(jax.grad(lambda x: tree.dot(grad, self.chart.point(x))), x)
-        product = Product(
-            varying.taking(x, lambda v: tree.add(pull(hessian.mv(push(v)))[0], bend(v)))
-        )
-        return Dense(product.as_matrix(x)) if as_matrix else product
+        product = varying.taking(x, lambda v: tree.add(pull(hessian.mv(push(v)))[0], bend(v)))
+        return firm_curvature(self.chart, Product(product), x, self.eps, as_matrix=as_matrix)
 
 
 def on_chart(objective: Kind, chart: Chart | None) -> Kind:

@@ -41,6 +41,10 @@ class Sparse(AbstractOperator):
         entries = left * self.entries * right
         return dataclasses.replace(self, whole=self.whole.scaled(factors), entries=entries)
 
+    def plus_diagonal(self, diagonal: Vector) -> "Sparse":
+        entries = add_at(self.entries, self.pattern.diagonal, tree.flatten(diagonal))
+        return dataclasses.replace(self, whole=self.whole.plus_diagonal(diagonal), entries=entries)
+
     def restricted(self, free: Vector, filler: tree.Scalar) -> "Sparse":
         kept = jnp.where(jnp.logical_and(*self._on_both_sides(free)), self.entries, 0)
         fill = jnp.where(tree.flatten(free), 0, filler).astype(kept.dtype)

@@ -20,13 +20,17 @@ from .._linalg.tree import Vector
 from .._loop.driver import Stage, drive
 from .._loop.parts.domain import Domain
 from .._loop.review.causes import find_obstacle
+from .._loop.review.edges import find_edge
 from .._loop.review.records import MAX_DESCENTS
 from .._loop.review.stage import Origin, needs_review, review_run, site_of
 from .._loop.run import Run
 from .._loop.stored.state import check_state, resume, store
 from .._loop.trust_region import Plan, TrustRegion
 from .._loop.watch import Row
+from .._manifolds.chart import Chart, with_centre
+from .._models.fits.gauss_newton import GaussNewtonView
 from .._models.objective import Point
+from .._models.on_chart import off_chart
 from .._results.reason import Finding, Reason
 from .._results.status import RUNNING, Status, first_status
 from .._subproblem.dense.singular import Singular
@@ -69,12 +73,32 @@ def run_descent(problem: Problem, plan: Plan, affine: AffineSet | None, request:
         run = tree.where(request.is_blank, run, resume(first, run, state)[0])
         run = run if request.radius is None else run._replace(radius=request.radius)
     run, unit, *_, finding = _Stages(method, x).solve(run, unit)
+    if request.chart is not None and request.limits.gtol is None and request.limits.ftol is None:
+        run, finding = _unless_at_edge(method.in_unit(unit), request.chart, run, finding)
     point, log = run.point, run.log
     if affine is not None:  # The loop has seen only the projected gradient.
         point, log = problem.objective.in_unit(unit).first_order(point.x), log.evaluated()
     found = Optimum(*point[:3], jnp.zeros(0, point.value.dtype))
     active = ActiveSet(jnp.zeros(0, bool))
     return Result(found, active, run.status, log, store(run), unit, finding, run.centre)
+
+
+def _unless_at_edge(
+    method: TrustRegion, start: Chart, run: Run, finding: Finding
+) -> tuple[Run, Finding]:
+    if not any(patch and patch.onward for patch in start.patches):
+        return run, finding
+    objective, chart = with_centre((method.objective, start), run.centre)
+    objective = objective.inner if isinstance(objective, GaussNewtonView) else objective
+    edge = find_edge(
+        off_chart(objective), chart, run.point.x, start, objective.magnitude(run.point)
+    )
+    is_void = (run.status == int(Status.CONVERGED)) & (edge.reason == Reason.RAN_OFF)
+    status = first_status((is_void, Status.STALLED), otherwise=run.status)
+    run = run._replace(
+        status=status, has_run_off=run.has_run_off | is_void, log=run.log.evaluated(2)
+    )
+    return run, tree.where(is_void, edge, finding)
 
 
 class _Stages(NamedTuple):

@@ -180,18 +180,27 @@ class Atlas:
         coordinates = tree.zeros_like(
             jax.ShapeDtypeStruct(self._tangent_shape(kind, part), part.dtype)
         )
+
+        def onward(point: Array, start: Array) -> Array:
+            ways = _over_points(kind, part, kind.onward)(point, start)
+            return jnp.moveaxis(ways, coordinates.ndim - 1, 0)
+
         return Patch(
             convert_closure(
                 _over_points(kind, part, kind.point_at), part, coordinates, coordinates
             ),
             convert_closure(_over_points(kind, part, kind.origin), part),
+            convert_closure(onward, part, part) if kind.is_open else None,
             tuple(kind.is_angle(kind.point_shape(part.shape)).tolist()),
         )
 
     def box(
-        self, given: Box | None, chart: Chart, x: Vector, *, limits_angles: bool
+        self, given: Box | None, chart: Chart, x: Vector, *, is_kept: bool
     ) -> tuple[Box | None, Array]:
-        """The bounds on the coordinates, and whether those given leave the manifolds alone."""
+        """The bounds on the coordinates, and whether those given leave the manifolds alone.
+
+        A chart that `is_kept` for many steps must not be left far behind.
+        """
         is_valid, lower, upper = jnp.ones((), bool), [], []
         has_sides = given is not None
         for number, (kind, patch, own) in enumerate(zip(self.kinds, chart.patches, x, strict=True)):
@@ -199,8 +208,9 @@ class Atlas:
             low, high = (given.lower[number], given.upper[number]) if given else (-far, far)
             if kind is not None and patch is not None:
                 is_valid &= jnp.all(jnp.isinf(low) & jnp.isinf(high))
-                is_limited = np.broadcast_to(np.array(patch.is_angle) & limits_angles, own.shape)
-                # No origin of an angle lies outside [0, 1].
+                is_closed = np.array(patch.is_angle) | (kind.least > -np.inf)
+                is_limited = np.broadcast_to(is_closed & is_kept, own.shape)
+                # No origin in a closed set lies outside [0, 1].
                 low = jnp.maximum(jnp.where(is_limited, -REACH, -far), kind.least)
                 high = jnp.where(is_limited, 1 + REACH, far)
                 has_sides |= bool(is_limited.any()) or kind.least > -np.inf

@@ -12,6 +12,7 @@ from ..._linalg import loops, tree
 from ..._linalg.control import count
 from ..._linalg.precision import HALF, ROUGH, TIGHT
 from ..._linalg.tree import Vector
+from ..._manifolds.chart import chart_in
 from ..._models.objective import AbstractObjective, Point
 from ..._operators.factored import Factored
 from ..parts.domain import Domain
@@ -106,6 +107,13 @@ class Site(NamedTuple):
     def reduce(self, grad: Vector) -> Vector:
         """The part of a gradient that no bound takes up."""
         return self._joined(self.domain.reduce(self.point.x, self.split(grad)))
+
+    def shared(self, sizes: Vector) -> Vector:
+        """The angles of a manifold's point all get the largest, as one may have no effect."""
+        if (chart := chart_in(self.objective)) is None:
+            return sizes
+        largest = chart.largest_in_angles(chart.shaped(tree.flatten(sizes)))
+        return jax.tree.map(jnp.maximum, sizes, tree.unflatten(tree.flatten(largest), sizes))
 
     def inward(self, step: Vector) -> Vector:
         return self._joined(self.domain.inward(self.point.x, self.split(step)))

@@ -37,7 +37,7 @@ def needs_review(run: Run) -> Array:
 def site_of(method: TrustRegion, run: Run, earlier_extent: Array) -> Site:
     objective, extent = method.objective, jnp.maximum(earlier_extent, run.records.extent)
     domain = method.domain.near(objective, run.point.x, run.caution, extent)
-    return Site.at(objective, domain, run.point, extent, jnp.abs(run.point.value))
+    return Site.at(objective, domain, run.point, extent, objective.magnitude(run.point))
 
 
 def review_run(method: TrustRegion, run: Run, origin: Origin) -> tuple[Run, Array, Finding]:

@@ -16,12 +16,15 @@ from ..._linalg.precision import ROUGH, TIGHT
 from ..._linalg.sparse.normal import JacobianPattern, as_jacobian_pattern
 from ..._linalg.sparse.pattern import AUTO, is_auto
 from ..._linalg.tree import Vector
+from ..._manifolds.chart import chart_in
 from ..._operators.base import AbstractOperator, Dense
 from ..._operators.factored import Factored
+from ..._operators.sparse import Sparse
 from ..._subproblem.base import AbstractSolver, check_solver
 from ..._subproblem.gram.solver import Gram
 from ..base import AbstractMethod, Model, Trial
 from ..objective import AbstractObjective, AbstractWrapper, Point
+from ..symmetry import idle_columns
 from .sum_of_squares import Linearised, SumOfSquares
 
 _PROBES = 8
@@ -162,6 +165,13 @@ class GaussNewton(AbstractMethod):
             hessian = linearised.normal().finite_part()
             is_new = tree.max_abs(memory.column_norms) == 0
             norms = when(is_new, lambda _: _estimate_norms(linearised, x), memory.column_norms)
+        if (chart := chart_in(objective)) is not None:
+            # A point's angles share a unit, so that the region doesn't depend on their basis.
+            largest = chart.largest_in_angles(norms)
+            if isinstance(hessian, Sparse):
+                stiffness = tree.mask(idle_columns(chart, norms, objective.eps), largest)
+                hessian = hessian.plus_diagonal(tree.multiply(stiffness, stiffness))
+            norms = jax.tree.map(jnp.maximum, norms, largest)
         fading = _DENSE_FADING if objective.is_dense else 1 if pattern is None else _FADING
         if objective.is_dense:
             norms = _evened(norms, memory.column_norms, x)

@@ -12,11 +12,13 @@ from ..._linalg import tree, varying
 from ..._linalg.columns import map_columns
 from ..._linalg.sparse.normal import JacobianPattern, normal_entries
 from ..._linalg.tree import Vector
+from ..._manifolds.chart import chart_in
 from ..._operators.base import AbstractOperator, Product
 from ..._operators.jacobian import Jacobian
 from ..._operators.sparse import Sparse
 from ..._sparsity.gathers import split_at_gathers
 from ..objective import AbstractObjective, Conventions, Objective, Point
+from ..symmetry import clean_slopes, firm_curvature, idle_columns
 from .losses import BlockLoss
 from .rows import by_rows, jacobian_of
 
@@ -102,6 +104,14 @@ class SumOfSquares(AbstractObjective):
 
     def jacobian(self, x: Vector) -> tuple[Residual, Array]:
         """The residual, and the transpose of its Jacobian, by whichever mode takes fewer passes."""
+        residual, transposed = self._jacobian(x)
+        if (chart := chart_in(self.function)) is None:
+            return residual, transposed
+        norms = tree.unflatten(jnp.max(jnp.abs(transposed), axis=1), x)
+        is_idle = tree.flatten(idle_columns(chart, norms, self.eps))
+        return residual, jnp.where(is_idle[:, None], 0, transposed)
+
+    def _jacobian(self, x: Vector) -> tuple[Residual, Array]:
         size = tree.size(x)
         if self.autodiff == "forward" or (self.autodiff == "mixed" and size <= self.rows):
             residual, push = jax.linearize(self.residual, x)
@@ -154,10 +164,17 @@ class SumOfSquares(AbstractObjective):
         return self.linearise(x).sparse(self.pattern, x)
 
     def evaluate(self, x: Vector) -> Point:
-        return self._as_scalar().evaluate(x)
+        if (chart := chart_in(self.function)) is None or self.autodiff == "forward":
+            return self._as_scalar().evaluate(x)
+        residual, pull = jax.vjp(self.residual, x)
+        value, force, _ = self.weigh(residual)
+        return Point(x, value, clean_slopes(chart, varying.taking(residual, pull), force, self.eps))
 
     def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
-        return self._as_scalar().second_derivative(x, as_matrix=as_matrix)
+        if (chart := chart_in(self.function)) is None:
+            return self._as_scalar().second_derivative(x, as_matrix=as_matrix)
+        hessian = self._as_scalar().second_derivative(x, as_matrix=False)
+        return firm_curvature(chart, hessian, x, self.eps, as_matrix=as_matrix)
 
     def _as_scalar(self) -> Objective:
         def fun(x: Vector) -> tuple[Array, None]:

@@ -55,9 +55,10 @@ def _balance(baseline: Baseline, wanted: Array) -> Vector:
         )
         probed = site.look(site.inward(step))
         change = tree.subtract(probed.grad, site.grad)
-        return turn + 1, last, jax.tree.map(estimate, probed.step, change, last)
+        return turn + 1, last, site.shared(jax.tree.map(estimate, probed.step, change, last))
 
     first = jax.tree.map(lambda x, response: estimate(x, response, even), x, baseline.response)
+    first = site.shared(first)
     _, before, last = loops.while_loop(
         lambda carry: wanted & (carry[0] < _BALANCING_TURNS), improve, (count(), first, first)
     )
