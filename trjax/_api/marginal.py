@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jaxtyping import ArrayLike, PyTree
 
 from .._constraints.problem import Problem
@@ -32,6 +34,8 @@ from .._operators.base import MAX_DENSE_SIZE
 from .._plan.sparsity import THOROUGH, if_sparse, jacobian_graph
 from .._sparsity.walk import find_pattern
 from .records import entry, run
+
+T = TypeVar("T")
 
 
 class _Wanted(NamedTuple):
@@ -93,6 +97,9 @@ def _marginal(fit: Fit, wanted: _Wanted, call: Call) -> Any:
     setup = set_up(call, fit.residual, fit.has_aux)
     x, chart = setup.request.x, setup.request.chart
     objective = on_chart(build_fit(fit, call.args, setup.layout, setup.start, None), chart)
+    _refuse_derivative(
+        [x for x in jax.tree.leaves((objective, setup.start)) if isinstance(x, Tracer)]
+    )
     objective = in_working_mode(Problem(objective, None, None, None), x)[0].objective
     assert isinstance(objective, SumOfSquares) and isinstance(call.options.method, GaussNewton)
     objective = objective.in_unit(frozen(objective.fitting_unit(x, objective.unit)))
@@ -121,7 +128,6 @@ def _marginal(fit: Fit, wanted: _Wanted, call: Call) -> Any:
     if graph is None:
         raise ValueError(TOO_LARGE)
     blocks = marginals((entries, pattern), select, graph.sorted_indices(), x)
-    blocks = _without_derivative(blocks, setup.start)
     factor = objective.from_user(jnp.ones((), entries.dtype))
     if not wanted.absolute:
         rows = (
@@ -136,13 +142,12 @@ def _marginal(fit: Fit, wanted: _Wanted, call: Call) -> Any:
     return tree.scale(jnp.where(setup.request.valid, factor, jnp.nan).astype(entries.dtype), blocks)
 
 
-@jax.custom_jvp
-def _without_derivative(blocks: Any, x: Vector) -> Any:
-    """It takes x too, whose derivative a chart would hide."""
-    return blocks
+@eqx.filter_custom_jvp
+def _refuse_derivative(value: T) -> T:
+    return value
 
 
-@_without_derivative.defjvp
+@_refuse_derivative.def_jvp
 def _(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(
         "`marginal` has no derivative. Pass its inputs through `jax.lax.stop_gradient`, or "

@@ -168,7 +168,10 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
         stepper = domain.stepper(objective, x, solver, model, self._forcing(run))
         products = model.setup_products + model.counts_products * stepper.setup_products()
         run = radius_rule.ensure(
-            run.spend(hvp_evals=products), stepper, objective.in_model_units(x)
+            run.spend(hvp_evals=products),
+            stepper,
+            objective.in_model_units(x),
+            self.chart if objective.scale is None else None,
         )
         escape = None
         if method.is_second_order:

@@ -110,6 +110,11 @@ class Chart(eqx.Module):
             jnp.where(patch is not None and _angles(patch, own), own, 0) for patch, own in pairs
         ]
 
+    def largest_turn(self, v: Vector) -> Array:
+        """The longest part of this step in the angles of any one point."""
+        pairs = zip(self.patches, self.angles(v), strict=True)
+        return tree.max_abs([jnp.linalg.norm(own, axis=-1) for patch, own in pairs if patch])
+
     def largest_in_angles(self, v: Vector) -> Vector:
         """For each angle, the largest finite size among those of its point. Elsewhere 0."""
 
@@ -117,7 +122,7 @@ class Chart(eqx.Module):
             if patch is None:
                 return jnp.zeros_like(own)
             sizes = jnp.where(_angles(patch, own) & jnp.isfinite(own), jnp.abs(own), 0)
-            return _angles(patch, own) * jnp.max(sizes, axis=-1, keepdims=True)
+            return jnp.max(sizes, axis=-1, keepdims=True) * _angles(patch, own)
 
         return list(map(part, self.patches, v))
 

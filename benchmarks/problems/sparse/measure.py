@@ -1,6 +1,5 @@
 """Each measurement gives one row of a table, and runs in a worker of its own."""
 
-import resource
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,8 @@ from jax.experimental.sparse import BCOO
 import trjax
 from benchmarks.harness.markdown import duration
 from benchmarks.harness.memory import working_bytes
-from benchmarks.harness.timing import best_of, compile_ahead, timed
-from benchmarks.problems.sparse import peers, problems
+from benchmarks.harness.timing import best_of, compile_ahead
+from benchmarks.problems.sparse import problems
 
 GRIDS = {
     "Chain of 12,000": ((12_000,), 1),
@@ -24,40 +23,6 @@ GRIDS = {
     "Grid of 25³": ((25, 25, 25), 1),
 }
 _ROUNDS = 3
-
-
-def against_peer(folder: Path, name: str) -> list[Any]:
-    residual, start, measurements = problems.load(folder, name)
-
-    def solve(max_steps: int) -> Any:
-        options = {"max_steps": max_steps, "history": True}
-        return jax.block_until_ready(trjax.least_squares(residual, start, measurements, **options))
-
-    def run_peer() -> peers.Trace:
-        if name == problems.BUNDLE:
-            return peers.run_ceres(folder / f"{name}.txt")
-        return peers.run_gtsam(problems.read_graph(folder / f"{name}.g2o"))
-
-    _, compiling = timed(lambda: solve(0))
-    solution, whole = timed(lambda: solve(10_000))
-    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    traces, times = [], []
-    for _ in range(_ROUNDS):
-        traces.append(run_peer())
-        steps = int(np.argmax(solution.history.value <= traces[0].goal))
-        times.append(timed(lambda steps=steps: solve(steps))[1])
-    theirs = min(trace.seconds_to_goal for trace in traces)
-    return [
-        name,
-        f"{traces[0].values.min():.7g}",
-        f"{solution.value:.7g}",
-        duration(theirs),
-        f"{duration(min(times))}, {steps} steps" if steps else "not reached",
-        f"{min(times) / theirs:.2f}",
-        duration(min(trace.seconds[-1] for trace in traces)),
-        f"{duration(whole)}, {trjax.Status(int(solution.status)).name}",
-        f"{duration(compiling)}, {gigabytes:.1f} GB",
-    ]
 
 
 def _matrix(folder: Path, name: str) -> scipy.sparse.csr_array:

@@ -3,15 +3,15 @@
 import subprocess
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from benchmarks.harness.jsonl import RESULTS
 from benchmarks.problems.sparse.problems import Graph
 
-NEAR = 1e-4
-"""A value this close to the peer's last, relatively, has reached it."""
+GTSAM_TOLERANCE, CERES_TOLERANCE = 1e-5, 1e-6
+"""The relative change of the value at which each ends."""
 
 
 class Trace(NamedTuple):
@@ -20,16 +20,9 @@ class Trace(NamedTuple):
     seconds: np.ndarray
     values: np.ndarray
 
-    @property
-    def goal(self) -> float:
-        return float(self.values.min()) * (1 + NEAR)
 
-    @property
-    def seconds_to_goal(self) -> float:
-        return float(self.seconds[np.argmax(self.values <= self.goal)])
-
-
-def run_gtsam(graph: Graph) -> Trace:
+def _in_gtsam(graph: Graph) -> tuple[Any, Any]:
+    """The factors, and the poses."""
     import gtsam
 
     def pose(p: np.ndarray) -> object:
@@ -47,7 +40,24 @@ def run_gtsam(graph: Graph) -> Trace:
     for (i, j), z, root in zip(graph.edges, graph.measurements, graph.roots, strict=True):
         root = root if is_planar else np.roll(root, 3, axis=1)  # GTSAM puts the rotation first.
         factors.add(between(i, j, pose(z), gtsam.noiseModel.Gaussian.Information(root.T @ root)))
+    return factors, start
 
+
+def gtsam_marginals(graph: Graph) -> tuple[np.ndarray, float]:
+    """Of every pose but the first, with the translation first, and the seconds that they took."""
+    import gtsam
+
+    factors, poses = _in_gtsam(graph)
+    begun = time.perf_counter()
+    marginals = gtsam.Marginals(factors, poses)
+    blocks = np.array([marginals.marginalCovariance(i) for i in range(1, len(graph.poses))])
+    return np.roll(blocks, 3, axis=(1, 2)), time.perf_counter() - begun
+
+
+def run_gtsam(graph: Graph) -> Trace:
+    import gtsam
+
+    factors, start = _in_gtsam(graph)
     begun, options = time.perf_counter(), gtsam.LevenbergMarquardtParams()
     optimizer = gtsam.LevenbergMarquardtOptimizer(factors, start, options)
     rows = [(0.0, optimizer.error())]

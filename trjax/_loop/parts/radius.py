@@ -11,10 +11,11 @@ from jax import Array
 from ..._linalg import tree
 from ..._linalg.control import when
 from ..._linalg.tree import Vector
+from ..._manifolds.chart import Chart
 from ..._subproblem.base import Candidate
 from ..run import Run
 from .acceptance import Outcome
-from .stepper import Stepper
+from .stepper import InUnits, Stepper
 
 _TRUSTED_GROWTH = 8
 """A model that is right to a percent is good for a much longer step."""
@@ -46,13 +47,18 @@ class AbstractRadiusRule(abc.ABC):
     def attempt(self, test: Test, step: Candidate, run: Run, grad: Vector) -> Attempt:
         """Try the step. `grad` is the gradient in the step's units."""
 
-    def ensure(self, run: Run, stepper: Stepper, x: Vector) -> Run:
+    def ensure(self, run: Run, stepper: Stepper, x: Vector, chart: Chart | None) -> Run:
         """The run with a radius, if it had none yet."""
         unset, records = run.radius == 0, run.records
 
         def choose(_: object) -> tuple[Array, Array]:
             measured = self.measures_first
             length = stepper.first_length(x) if measured else tree.nonzero(records.extent)
+            if chart is not None and not isinstance(stepper, InUnits):
+                # On a closed set the curvature changes sign, so it may be nil where a solve starts.
+                length = jnp.fmin(
+                    length, 1 / chart.largest_turn(tree.normalize(stepper.uphill())[0])
+                )
             return length * stepper.region_unit(), length
 
         radius, length = when(unset, choose, (run.radius, run.radius))

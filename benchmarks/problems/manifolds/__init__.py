@@ -1,0 +1,1 @@
+"""Closed-form problems on manifolds, against Pymanopt."""
