@@ -16,7 +16,7 @@ from jax import Array, lax
 from .. import lapack, loops
 from ..control import count
 from ..dense import batched
-from ..sparse.indexing import add_at, set_at, take
+from ..sparse.indexing import add_at, add_runs, set_at, take
 from .program import Program, Stage
 
 
@@ -74,11 +74,13 @@ class Batch(NamedTuple):
     def rows(self, number: Array) -> Array:
         return _row(self.stage.rows, self.first_chunk + number)
 
-    def addresses(self, program: Program, i: Array, j: Array) -> Array:
+    def addresses(self, program: Program, i: Array, j: Array, every: int = 1) -> Array:
         """Where the factor has the entries between the rows of two chunks, for i ≥ j."""
         height = self.stage.shape.height
         rows = i * height + jnp.arange(height, dtype=jnp.int32)[None, :, None]
-        lookup, column = (_row(table, self.first_chunk + j) for table in self.stage[-2:])
+        lookup, column = (
+            _row(table, self.first_chunk + j)[:, ::every] for table in self.stage[-2:]
+        )
         return take(program.targets, lookup[:, None, :] + rows) + column[:, None, :]
 
 
@@ -131,7 +133,7 @@ def _eliminate(
 
         def update(j: Array, factor: Array) -> Array:
             tile = _times_transposed(negative, batch.chunk(factor, j))
-            return add_at(factor, batch.addresses(program, i, j), tile)
+            return add_runs(factor, batch.addresses(program, i, j, program.node_width), tile)
 
         negative = -_signed(program, root, chunk)
         return loops.fori_loop(count(), i + 1, update, write(factor, batch.chunk_address(i), chunk))

@@ -50,6 +50,8 @@ class Program:
     factor_size: int
     negatives: int
     """The pivots that should be negative."""
+    node_width: int
+    """So many columns of an update always go to neighbouring addresses."""
 
 
 class _Panels(NamedTuple):
@@ -124,7 +126,17 @@ def write_program(
     addresses = row_address(owner(low), high) + low - panels.pivot[owner(low)]
     place, addresses = place.astype(np.int32), addresses.astype(np.int32)
     pivots = addresses[high == low]
-    return Program(stages, targets, place, padded_size, addresses, pivots, factor_size, negatives)
+    return Program(
+        stages,
+        targets,
+        place,
+        padded_size,
+        addresses,
+        pivots,
+        factor_size,
+        negatives,
+        supernodes.node_width,
+    )
 
 
 def _lay_out(planned: list[Panels]) -> tuple[_Panels, list[Stage], int, int]:

@@ -19,7 +19,7 @@ _WORTH, _WORTH_NANOSECONDS = 1.08, 1e6
 """A stage takes some 60 kernels to compile, so it must gain this factor and this time."""
 _WIDTHS = (2, 3, 4, 6, 8, 9, 12, 16, 24, 32, 48, 64, 96, 128)
 _HEIGHTS = (2, 4, 8, 16, 32, 64, 128)
-"""XLA divides by the height for each entry that it scatters."""
+"""In nodes. XLA divides by this for each run of entries that it scatters."""
 _TURN = 3000
 """The nanoseconds that a turn of a loop takes on a CPU, whatever its work."""
 _BATCH_ENTRIES = 2**14
@@ -48,11 +48,11 @@ class Panels(NamedTuple):
     nanoseconds: float
 
 
-def _cost(chunks: np.ndarray, width: int, height: int) -> np.ndarray:
+def _cost(chunks: np.ndarray, width: int, height: int, node: int) -> np.ndarray:
     """The nanoseconds for one panel, with its share of two solves."""
     pivots = 150 + width**2 * (10 + 0.04 * width)
     chunk = 100 + height * width * (8 + 0.08 * width)
-    tile = 40 + height**2 * (2 + 0.08 * width)
+    tile = 40 + height**2 * (1.2 + 0.8 / node + 0.08 * width)
     return pivots + chunks * chunk + chunks * (chunks + 1) / 2 * tile
 
 
@@ -69,6 +69,7 @@ def _cut(widths: np.ndarray, heights: np.ndarray, width: int) -> tuple[np.ndarra
 
 def plan_stages(supernodes: Supernodes) -> list[Panels]:
     widths, heights = np.bincount(supernodes.owner), np.diff(supernodes.below.indptr)
+    node = supernodes.node_width
     # No stage may come before that of a descendant.
     reach = (widths + heights).tolist()
     for child, parent in enumerate(supernodes.parent.tolist()):
@@ -83,10 +84,10 @@ def plan_stages(supernodes: Supernodes) -> list[Panels]:
     cuts = np.unique([0, *by_size, *by_number, len(order)])
     plans = [
         [
-            _batch(supernodes.parent, np.sort(order[start:end]), widths, heights, *shape)
+            _batch(supernodes.parent, np.sort(order[start:end]), widths, heights, shape, node)
             for start, end, shape in runs
         ]
-        for runs in _cheapest(widths[order], heights[order], depth[order], cuts)
+        for runs in _cheapest(widths[order], heights[order], depth[order], cuts, node)
     ]
     times = [sum(stage.nanoseconds for stage in plan) for plan in plans]
     enough = _WORTH * min(times) + _WORTH_NANOSECONDS
@@ -94,20 +95,22 @@ def plan_stages(supernodes: Supernodes) -> list[Panels]:
 
 
 def _cheapest(
-    widths: np.ndarray, heights: np.ndarray, depth: np.ndarray, cuts: np.ndarray
+    widths: np.ndarray, heights: np.ndarray, depth: np.ndarray, cuts: np.ndarray, node: int
 ) -> Iterator[list[tuple[int, int, tuple[int, int]]]]:
     """For each number of stages, their runs of supernodes, and their panels' widths and heights."""
     parts = np.searchsorted(cuts, np.arange(len(widths)), side="right")
     lanes = [(b - a) / len(np.unique(depth[a:b])) for a, b in itertools.pairwise(cuts)]
     kinds, counts = np.unique((parts << 42) + (widths << 21) + heights, return_counts=True)
     parts, widths, heights = kinds >> 42, (kinds >> 21) % 2**21, kinds % 2**21
-    shapes, totals = list(itertools.product(_WIDTHS, _HEIGHTS)), []
-    for width in _WIDTHS:
+    allowed_widths = [width for width in _WIDTHS if width % node == 0]
+    allowed_heights = [node * height for height in _HEIGHTS if node * height <= _HEIGHTS[-1]]
+    shapes, totals = list(itertools.product(allowed_widths, allowed_heights)), []
+    for width in allowed_widths:
         kind, _, rows = _cut(widths, heights, width)
-        for height in _HEIGHTS:
+        for height in allowed_heights:
             chunks = ceil_divide(rows, height)
             sharing = np.minimum(np.take(lanes, parts[kind] - 1), _most_lanes(width, height))
-            cost = _cost(chunks, width, height) + _TURN * _turns(chunks) / sharing
+            cost = _cost(chunks, width, height, node) + _TURN * _turns(chunks) / sharing
             totals.append(np.cumsum(np.bincount(parts[kind], counts[kind] * cost, len(cuts))))
     spans = np.array(totals)[:, None, :] - np.array(totals)[:, :, None]
     best, choice, last = spans.min(axis=0), spans.argmin(axis=0), len(cuts) - 1
@@ -139,9 +142,10 @@ def _batch(
     members: np.ndarray,
     widths: np.ndarray,
     heights: np.ndarray,
-    width: int,
-    height: int,
+    sides: tuple[int, int],
+    node: int,
 ) -> Panels:
+    width, height = sides
     durations = np.zeros_like(widths)
     durations[members] = ceil_divide(widths[members], width)
     local, first, rows = _cut(widths[members], heights[members], width)
@@ -152,7 +156,7 @@ def _batch(
 
     def cost(lanes: int) -> float:
         tallest = chunks[place % lanes == 0]
-        return float(np.sum(lanes * _cost(tallest, width, height) + _TURN * _turns(tallest)))
+        return float(np.sum(lanes * _cost(tallest, width, height, node) + _TURN * _turns(tallest)))
 
     lanes = min((2**k for k in range(_most_lanes(width, height).bit_length())), key=cost)
     slot = np.repeat(lanes * starts_of(ceil_divide(crowds, lanes)), crowds) + place

@@ -9,6 +9,8 @@ import numpy as np
 from ..sparse.graphs import Graph, as_lists, graph_of, membership
 from .ordering import Ordering
 
+_NODE_WIDTHS = (1, 2, 3, 4, 6)
+
 
 class Supernodes(NamedTuple):
     """Children come before their parents."""
@@ -21,6 +23,8 @@ class Supernodes(NamedTuple):
     """For each supernode, the variables in its rows below the diagonal block."""
     parent: np.ndarray
     """-1 for a root."""
+    node_width: int
+    """Every node has a multiple of so many variables, which lie side by side in the factor."""
 
 
 @dataclasses.dataclass(slots=True)
@@ -114,6 +118,7 @@ def _as_arrays(blocks: list[_Block], node_of: np.ndarray) -> Supernodes:
     np.minimum.at(parent, numbers, owner[nodes])
     below = graph_of(numbers, nodes, (len(blocks), len(owner))) @ membership(node_of).T
     rank = np.argsort(np.lexsort((node_of, owner[node_of])))
-    return Supernodes(
-        owner[node_of], rank, Graph(below), np.where(parent < len(blocks), parent, -1)
-    )
+    common = int(np.gcd.reduce(np.bincount(node_of)))
+    width = max(width for width in _NODE_WIDTHS if common % width == 0)
+    parent = np.where(parent < len(blocks), parent, -1)
+    return Supernodes(owner[node_of], rank, Graph(below), parent, width)

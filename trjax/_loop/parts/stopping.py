@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import tree
-from ..._linalg.precision import HALF, ROUGH, ROUNDING, TIGHT
+from ..._linalg.precision import HALF, NOISE, ROUGH, ROUNDING, TIGHT
 from ..._linalg.tree import Vector
 from ..._results.status import Status
 from ..._subproblem.base import Candidate
@@ -151,7 +151,7 @@ class DirectFit(DirectSteps):
         is_whole = is_undamped & ~step.on_boundary & (step.status == int(Status.CONVERGED))
         is_short = is_unfelt(run.records, step.p, x, eps**ROUGH, 0.5 * eps**ROUGH)
         has_effects = tree.all_of(lambda entry: entry > 0, diagonal)
-        return (-step.value <= eps * size + noise) & is_whole & is_short & has_effects
+        return (-step.value <= NOISE * eps * size + noise) & is_whole & is_short & has_effects
 
     def runs_off(self, before: Run, run: Run, step: Candidate, eps: float) -> Array:
         """Some variables are still growing fast, though that gains next to nothing."""
