@@ -63,6 +63,27 @@ def test_a_retraction_stays_on_its_manifold_and_spans_it(name):
         np.testing.assert_allclose(slopes.T @ slopes, np.eye(len(zero)), atol=1e-14)
 
 
+@pytest.mark.parametrize("name", POINTS)
+def test_the_cheap_form_differs_only_by_a_bend_within_the_manifold(name):
+    manifold, point = POINTS[name]
+    way = RNG.uniform(0, 1, manifold.dimension(point.shape))
+
+    @jax.jit
+    def measure(point):
+        origin = manifold.origin(point)
+
+        def gap(t):
+            given = point, origin, origin + t * way
+            return (manifold.point_near(*given) - manifold.point_at(*given)).ravel()
+
+        tangents = jax.jacfwd(lambda v: manifold.retract(point, v).ravel())(0 * way)
+        return gap(0.0), jax.jacfwd(gap)(0.0), jax.hessian(gap)(0.0), tangents
+
+    *first, bend, tangents = measure(point)
+    np.testing.assert_allclose(first, 0, atol=1e-13)
+    np.testing.assert_allclose(tangents @ np.linalg.lstsq(tangents, bend)[0], bend, atol=1e-12)
+
+
 @pytest.mark.parametrize("size", [1e-9, 0.2, 0.21, 2])
 def test_a_pose_moves_by_the_exponential_in_every_form(size):
     v = size * np.array([1.0, 2, -3, 2, -1, 0.8])

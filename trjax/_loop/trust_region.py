@@ -75,7 +75,10 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
     takes_one_step: bool = False
     """Whether to pause after the first step that is accepted."""
     chart: Chart | None = None
-    """With one, each step is made in the tangent space at its own start."""
+    """With one, each step is made in the tangent space at its own start.
+
+    The run's point is then always the centre of the run's chart.
+    """
 
     def centred(self, run: Run) -> "TrustRegion":
         """In the run's chart."""
@@ -160,7 +163,7 @@ class TrustRegion(AbstractSearch[Run, _Model, _Tries]):
         return (state.status == RUNNING) & has_work & ~pauses & ~self._is_unbounded(state)
 
     def build(self, state: Run) -> tuple[_Model, _Tries]:
-        objective, x = self.centred(state).objective, state.point.x
+        objective, x = with_centre(self.objective, state.centre, is_local=True), state.point.x
         method, solver, radius_rule, *_ = self.plan
         model = method.model(objective, state.point, state.memory)
         run = state if model.memory is None else state._replace(memory=model.memory)

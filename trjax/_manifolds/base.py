@@ -54,6 +54,10 @@ class AbstractManifold(eqx.Module):
     def point_at(self, centre: Array, origin: Array, coordinates: Array) -> Array:
         return self.retract(centre, coordinates - origin)
 
+    def point_near(self, centre: Array, origin: Array, coordinates: Array) -> Array:
+        """Or any cheaper function that stays on the manifold to second order at the origin."""
+        return self.point_at(centre, origin, coordinates)
+
     def onward(self, point: Array, start: Array) -> Array:
         """Two changes of the point that go on towards an edge. Each is 0 unless it has come far."""
         raise NotImplementedError

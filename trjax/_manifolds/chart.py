@@ -27,6 +27,7 @@ class Patch(eqx.Module):
     """A manifold's functions, for all the points of one leaf."""
 
     point_at: Callable[[Array, Array, Array], Array]
+    point_near: Callable[[Array, Array, Array], Array]
     origin: Callable[[Array], Array]
     onward: Callable[[Array, Array], Array] | None
     is_angle: tuple[bool, ...] = eqx.field(static=True)
@@ -47,6 +48,8 @@ class Chart(eqx.Module):
     centre: Centre
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     """Of the coordinates."""
+    is_local: bool = eqx.field(static=True, default=False)
+    """Whether it will be asked only for its centre, and for two orders of derivatives there."""
 
     @staticmethod
     def at(patches: list[Patch | None], point: Vector) -> tuple["Chart", Vector]:
@@ -61,11 +64,12 @@ class Chart(eqx.Module):
         return tree.unflatten(flat, [jax.ShapeDtypeStruct(s, flat.dtype) for s in self.shapes])
 
     def point(self, x: Vector) -> Vector:
-        parts = zip(self.patches, *self.centre[:2], x, strict=True)
-        return [
-            own if patch is None else patch.point_at(centre, origin, own)
-            for patch, centre, origin, own in parts
-        ]
+        def part(patch: Patch | None, centre: Array, origin: Array, own: Array) -> Array:
+            if patch is None:
+                return own
+            return (patch.point_near if self.is_local else patch.point_at)(centre, origin, own)
+
+        return list(map(part, self.patches, self.centre.points, self.centre.origins, x))
 
     def centre_of(self, point: Vector) -> Vector:
         """The point, with the centre in place of each part that is on a manifold."""
@@ -150,12 +154,16 @@ def chart_in(holder: Any) -> Chart | None:
     return next((node for node in nodes if isinstance(node, Chart)), None)
 
 
-def with_centre(holder: T, centre: Centre | None) -> T:
+def with_centre(holder: T, centre: Centre | None, *, is_local: bool = False) -> T:
     """The pytree with every chart in it moved."""
     if centre is None:
         return holder
 
     def move(node: Any) -> Any:
-        return dataclasses.replace(node, centre=centre) if isinstance(node, Chart) else node
+        return (
+            dataclasses.replace(node, centre=centre, is_local=is_local)
+            if isinstance(node, Chart)
+            else node
+        )
 
     return jax.tree.map(move, holder, is_leaf=lambda node: isinstance(node, Chart))

@@ -5,6 +5,8 @@ Householder's reflections give a basis of the tangent space, in O(np²) (Huang, 
 from one point to the next.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -69,13 +71,14 @@ class Stiefel(AbstractManifold):
 
         With the two apart, a function of the span alone doesn't depend on Ω at all.
         """
-        rows, columns = point.shape
-        turns, leaves = map(_limited, jnp.split(v, [columns * (columns - 1) // 2]))
-        lower = strictly_lower(turns, columns) / 2**0.5
-        if rows > columns:
-            point += _outside(point, leaves.reshape(rows - columns, columns))
-        turn = _orthonormal(dense.add_diagonal(lower - lower.T, 1.0))
-        return dense.matmul(_orthonormal(point), turn)
+        skew, outside, _ = _parts(point, v, _limited)
+        turn = _orthonormal(dense.add_diagonal(skew, 1.0))
+        return dense.matmul(_orthonormal(point + outside), turn)
+
+    def point_near(self, centre: Array, origin: Array, coordinates: Array) -> Array:
+        skew, outside, squares = _parts(centre, coordinates - origin, lambda v: v)
+        turn = dense.add_diagonal(skew + 0.5 * (dense.matmul(skew, skew) - squares), 1.0)
+        return dense.matmul(centre + outside, turn)
 
     def distance(self, point: Array) -> Array:
         return jnp.linalg.norm(dense.add_diagonal(dense.matmul(point.T, point), -1.0)) / 2
@@ -100,6 +103,15 @@ def strictly_lower(entries: Array, size: int) -> Array:
     places = np.zeros((size, size), np.int32)
     places[np.tril_indices(size, -1)] = np.arange(len(entries)) + 1
     return dense.take(jnp.pad(entries, (1, 0)), jnp.asarray(places))
+
+
+def _parts(point: Array, v: Array, limit: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
+    """Ω, X⊥K and KᵀK."""
+    rows, columns = point.shape
+    turns, leaves = map(limit, jnp.split(v, [columns * (columns - 1) // 2]))
+    lower, leaves = strictly_lower(turns, columns) / 2**0.5, leaves.reshape(rows - columns, columns)
+    outside = _outside(point, leaves) if rows > columns else jnp.zeros_like(point)
+    return lower - lower.T, outside, dense.matmul(leaves.T, leaves)
 
 
 def _limited(v: Array) -> Array:

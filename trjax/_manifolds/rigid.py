@@ -40,14 +40,19 @@ class Rotation(AbstractManifold):
     def dimension(self, shape: Shape) -> int:
         return 3 if len(shape) == 1 else Stiefel().dimension(shape)
 
-    def retract(self, point: Array, v: Array) -> Array:
+    def retract(self, point: Array, v: Array, is_near: bool = False) -> Array:
         if point.ndim == 1:
-            turned = _turned(jnp.roll(point, -self.scalar_first), v)
-            return jnp.roll(turned, int(self.scalar_first))
+            turned = _turned(jnp.roll(point, -self.scalar_first), v, is_near)
+            return jnp.roll(turned if is_near else self.project(turned), int(self.scalar_first))
         if len(point) > 3:
-            return Stiefel().retract(point, 2**0.5 * v)
+            move = Stiefel().point_near if is_near else Stiefel().point_at
+            return move(point, jnp.zeros_like(v), 2**0.5 * v)
+        turn = _series(v, 0, np.eye(len(point), dtype=v.dtype), is_near)
         # Polishing keeps rounding errors from adding up over the steps.
-        return dense.matmul(polished(point), _series(v, 0, np.eye(len(point), dtype=v.dtype)))
+        return dense.matmul(point if is_near else polished(point), turn)
+
+    def point_near(self, centre: Array, origin: Array, coordinates: Array) -> Array:
+        return self.retract(centre, coordinates - origin, is_near=True)
 
     def distance(self, point: Array) -> Array:
         if point.ndim == 1:
@@ -86,16 +91,20 @@ class Pose(AbstractManifold):
     def dimension(self, shape: Shape) -> int:
         return 3 if shape[0] == 3 else 6
 
-    def retract(self, point: Array, v: Array) -> Array:
+    def retract(self, point: Array, v: Array, is_near: bool = False) -> Array:
         (place, turn), (shift, spin) = self._parts(point), jnp.split(v, [_space(point.shape)])
-        shift = _series(spin, 1, shift)
+        shift = _series(spin, 1, shift, is_near)
+        if point.shape == (3,):
+            shift = jnp.cos(turn[0]) * shift + jnp.sin(turn[0]) * _across(shift)
+            return self._joined(place + shift, turn + spin)
         if point.ndim == 2:
             place += dense.matvec(turn, shift)
-            return self._joined(place, self._rotation(point).retract(turn, spin))
-        if len(point) == 3:
-            return self._joined(place + _series(turn, 0, shift), turn + spin)
-        place += _rotated(jnp.roll(turn, -self.scalar_first), shift)
-        return self._joined(place, self._rotation(point).retract(turn, spin))
+        else:
+            place += _rotated(jnp.roll(turn, -self.scalar_first), shift)
+        return self._joined(place, self._rotation(point).retract(turn, spin, is_near))
+
+    def point_near(self, centre: Array, origin: Array, coordinates: Array) -> Array:
+        return self.retract(centre, coordinates - origin, is_near=True)
 
     def distance(self, point: Array) -> Array:
         if point.shape == (3,):
@@ -158,11 +167,13 @@ def _is_mirrored(matrix: Array) -> Array:
     return jnp.linalg.det(matrix) < 0
 
 
-def _remainder(square: Array, order: int) -> Array:
+def _remainder(square: Array, order: int, is_near: bool) -> Array | float:
     """Σ (−θ²)ᵏ / (2k + order)!, which is cos θ, sin θ / θ, (1 − cos θ) / θ², and so on.
 
     The closed forms cancel near θ = 0, where a chart takes all its derivatives.
     """
+    if is_near:  # The others are multiplied by the angle, so their θ² is of third order.
+        return 1 / math.factorial(order) if order else 1 - square / 2
     is_small = square < _SERIES_LIMIT
     small, large = jnp.where(is_small, square, 0), jnp.where(is_small, 1, square)
     series = jnp.zeros_like(square)
@@ -173,15 +184,20 @@ def _remainder(square: Array, order: int) -> Array:
     return jnp.where(is_small, series, (1 - closed) / large if order >= 2 else closed)
 
 
-def _series(spin: Array, order: int, columns: Array | np.ndarray) -> Array:
+def _series(spin: Array, order: int, columns: Array | np.ndarray, is_near: bool) -> Array:
     """Σ Ωᵏ / (k + order)! times the columns: the rotation at order 0, and its mean at order 1."""
     square, columns = jnp.sum(spin**2), jnp.asarray(columns)
+    first = _remainder(square, order + 1, is_near)
     if len(spin) == 1:
-        across = spin[0] * jnp.stack([-columns[1], columns[0]])
-        return _remainder(square, order) * columns + _remainder(square, order + 1) * across
+        return _remainder(square, order, is_near) * columns + first * spin[0] * _across(columns)
     once = _cross(spin, columns)
-    first, second = _remainder(square, order + 1), _remainder(square, order + 2)
-    return columns + first * once + second * _cross(spin, once)
+    if is_near and order:  # The columns are then a part of the step too.
+        return columns + first * once
+    return columns + first * once + _remainder(square, order + 2, is_near) * _cross(spin, once)
+
+
+def _across(columns: Array) -> Array:
+    return jnp.stack([-columns[1], columns[0]])
 
 
 def _cross(a: Array, b: Array) -> Array:
@@ -193,8 +209,8 @@ def _rotated(quaternion: Array, v: Array) -> Array:
     return v + quaternion[3] * twist + _cross(quaternion[:3], twist)
 
 
-def _turned(quaternion: Array, spin: Array) -> Array:
+def _turned(quaternion: Array, spin: Array, is_near: bool) -> Array:
     square = jnp.sum(spin**2) / 4
     a, w = quaternion[:3], quaternion[3]
-    b, z = _remainder(square, 1) / 2 * spin, _remainder(square, 0)
-    return Sphere().project(jnp.append(w * b + z * a + _cross(a, b), w * z - jnp.sum(a * b)))
+    b, z = _remainder(square, 1, is_near) / 2 * spin, _remainder(square, 0, is_near)
+    return jnp.append(w * b + z * a + _cross(a, b), w * z - jnp.sum(a * b))

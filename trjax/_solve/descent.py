@@ -112,6 +112,8 @@ class _Stages(NamedTuple):
         stages = [Stage(self._search)]
         if self.method.limits.gtol is None:
             stages.append(Stage(self._review, self._needs_review, is_costly=True))
+            if self.method.chart is not None:
+                stages.append(Stage(self._recentre, lambda last: last.has_moved))
             if self.method.watch.is_on:
                 stages.append(Stage(self._report_move, lambda last: last.has_moved))
             if unit is None and run.memory is not None:
@@ -162,6 +164,17 @@ class _Stages(NamedTuple):
         status = first_status((finding.reason == Reason.KINK, Status.STALLED), otherwise=run.status)
         run = run._replace(log=run.log.evaluated(evaluations), status=status)
         return last._replace(run=run, finding=finding)
+
+    def _recentre(self, last: _Descent) -> _Descent:
+        method, run = self._method(last), last.run
+        assert method.chart is not None
+        chart, x = method.chart.moved(run.point.x)
+        point = with_centre(method.objective, chart.centre, is_local=True).first_order(x)
+        moved = run._replace(point=point._replace(local=run.point.local), centre=chart.centre)
+        # A matrix that is singular to rounding has no chart.
+        is_sound = jnp.isfinite(point.value)
+        run = tree.where(is_sound, moved, run._replace(status=count(Status.STALLED)))
+        return last._replace(run=run._replace(log=run.log.evaluated()), has_moved=is_sound)
 
     def _report_move(self, last: _Descent) -> _Descent:
         run, objective = last.run, self.method.objective.in_unit(last.unit)

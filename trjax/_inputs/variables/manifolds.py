@@ -185,10 +185,14 @@ class Atlas:
             ways = _over_points(kind, part, kind.onward)(point, start)
             return jnp.moveaxis(ways, coordinates.ndim - 1, 0)
 
+        def placing(function: Callable[..., Array]) -> Callable[..., Array]:
+            return convert_closure(
+                _over_points(kind, part, function), part, coordinates, coordinates
+            )
+
         return Patch(
-            convert_closure(
-                _over_points(kind, part, kind.point_at), part, coordinates, coordinates
-            ),
+            placing(kind.point_at),
+            placing(kind.point_near),
             convert_closure(_over_points(kind, part, kind.origin), part),
             convert_closure(onward, part, part) if kind.is_open else None,
             tuple(kind.is_angle(kind.point_shape(part.shape)).tolist()),

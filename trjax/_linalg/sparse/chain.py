@@ -18,7 +18,6 @@ from .. import tree, varying
 from ..tree import Vector
 from .colouring import colour_columns
 from .graphs import Graph, graph_of, ranges, row_numbers
-from .indexing import take
 from .pattern import shape_of
 
 
@@ -53,8 +52,8 @@ class Chain:
     def terms(self) -> int:
         return int(np.diff(self.front.indptr)[self.back.indices].sum())
 
-    def middles(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Along a new first axis, each k for which BᵢₖAₖⱼ may be nonzero, and then −1."""
+    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """For each term BᵢₖAₖⱼ of these entries, where `factors` has its two. Padding reads 0."""
         size, starts = shape_of(self.front)[1], self.front.indptr[self.back.indices]
         lengths = np.diff(self.front.indptr)[self.back.indices]
         keys = np.repeat(row_numbers(self.back), lengths) * np.int64(size)
@@ -64,12 +63,15 @@ class Chain:
         wanted = np.where((rows < 0) | (columns < 0), -1, rows * np.int64(size) + columns)
         first, end = (np.searchsorted(keys, wanted, side) for side in ("left", "right"))
         places = np.add.outer(np.arange(max(np.max(end - first), 1)), first)
-        return np.where(places < end, middles.take(places, mode="clip"), -1).astype(np.int32)
+        middles, width = middles.take(places, mode="clip"), shape_of(self.back)[1]
+        colours = self.row_colours[rows], self.column_colours[columns]
+        sides = [np.where(places < end, 1 + width * own + middles, 0) for own in colours]
+        return np.stack(sides, axis=1).astype(np.int32)
 
     def factors(
         self, front: Callable[[Vector], Any], back: Callable[[Any], Any], like: Vector
     ) -> tuple[Array, Array]:
-        """B and A, each with a row for each of its colours."""
+        """B and A. Each is a zero, and then the product for each of its colours."""
         dtype, middle = tree.dtype(like), jax.eval_shape(front, like)
         outputs, pull = jax.eval_shape(back, middle), jax.linear_transpose(back, middle)
 
@@ -78,28 +80,10 @@ class Chain:
                 seed = varying.like(like, tree.unflatten((colour == colours).astype(dtype), shapes))
                 return tree.flatten(linear(seed))
 
-            return lax.map(product, jnp.arange(colours.max() + 1))
+            return jnp.pad(lax.map(product, jnp.arange(colours.max() + 1)).ravel(), (1, 0))
 
         rows = by_colours(pull, self.row_colours, outputs)
         return rows, by_colours(front, self.column_colours, like)
-
-    def entries(
-        self, factors: tuple[Array, Array], rows: Array, columns: Array, middles: np.ndarray
-    ) -> Array:
-        size = factors[0].shape[1]
-        left, right = (
-            lax.optimization_barrier(
-                size * jnp.maximum(take(colours.astype(np.int32), jnp.maximum(index, 0)), 0)
-            )
-            for colours, index in ((self.row_colours, rows), (self.column_colours, columns))
-        )
-
-        def term(middle: np.ndarray) -> Array:
-            k = jnp.maximum(middle, 0)
-            product = take(factors[0].ravel(), left + k) * take(factors[1].ravel(), right + k)
-            return jnp.where(jnp.asarray(middle) < 0, 0, product)
-
-        return functools.reduce(jnp.add, map(term, middles))
 
 
 def _only_rows(graph: Graph, is_kept: np.ndarray) -> Graph:

@@ -34,7 +34,7 @@ class _Blocks(NamedTuple):
     """(width, blocks), likewise."""
     targets: np.ndarray
     """Where each entry of BᵀB's lower triangle goes among those of JᵀJ."""
-    middles: np.ndarray | None
+    terms: np.ndarray | None
     """With a chain, the terms of each entry of B."""
 
 
@@ -122,8 +122,8 @@ class JacobianPattern:
             high, low = (own[:, side].astype(np.int64) for side in np.tril_indices(width))
             targets = np.searchsorted(self.normal.keys, high * self.shape[1] + low)
             targets = np.where(high < 0, len(self.normal.keys), targets).astype(np.int32)
-            middles = self.chain and self.chain.middles(rows.T[:, None], own.T[None])
-            found.append(_Blocks(rows.T, own.T, targets.T, middles))
+            terms = self.chain and self.chain.places(rows.T[:, None], own.T[None])
+            found.append(_Blocks(rows.T, own.T, targets.T, terms))
         return found
 
 
@@ -172,10 +172,11 @@ def normal_entries(
         else lax.map(product, jnp.arange(pattern.products))
     )
     entries = jnp.zeros(size + 1, dtype)
-    for rows, columns, targets, middles in pattern.blocks:
+    for rows, columns, targets, terms in pattern.blocks:
         rows = jnp.asarray(rows)[:, None, :]
-        if chain and middles is not None:
-            block = chain.entries(products, rows, jnp.asarray(columns)[None], middles)
+        if terms is not None:
+            pairs = (take(products[0], left) * take(products[1], right) for left, right in terms)
+            block = functools.reduce(jnp.add, pairs)
         else:
             starts = pattern.colours[columns][None] * pattern.shape[0]
             block = take(products.ravel(), starts + jnp.maximum(rows, 0))

@@ -61,7 +61,7 @@ def ratio_test(
     end = domain.move(objective, point.x, step.p)
     chart, x = (None, end) if chart is None else chart.moved(end)
     centre = chart and chart.centre
-    trial = with_centre(objective, centre).evaluate(x)
+    trial = with_centre(objective, centre, is_local=True).evaluate(x)
     size = tree.max_abs(objective.in_model_units(trial.x))
     change = Change(
         value=point.value,
