@@ -16,6 +16,7 @@ nav:
       - constraints.md
       - least-squares.md
       - roots.md
+      - manifolds.md
       - sparse.md
       - subproblems.md
       - derivatives.md

@@ -31,16 +31,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-SOLVERS = {
-    "constraints",
-    "implicit",
-    "linalg",
-    "loop",
-    "manifolds",
-    "models",
-    "sparsity",
-    "subproblem",
-}
+SOLVERS = {"constraints", "implicit", "linalg", "loop", "models", "sparsity", "subproblem"}
 """The folders that `--compiled` applies to. The others judge input, adapters and the manual."""
 
 

@@ -14,6 +14,8 @@ import scipy.sparse
 
 import trjax
 from tests.problems import rosenbrock
+from tests.sparsity.graphs import scene
+from trjax.manifolds import Pose, PositiveDefinite, Rotation, Simplex, Sphere, Stiefel
 from trjax.optax import minibatch
 
 pytestmark = pytest.mark.slow
@@ -81,6 +83,22 @@ def minibatch_step(x):
     return optimiser.update(grad, optimiser.init(x), x, value=value, value_fn=rosenbrock)
 
 
+def on_manifolds(x):
+    kinds = [Sphere(), Stiefel(), Rotation("matrix"), Pose(), PositiveDefinite(), Simplex()]
+    eye = x[0] * jnp.eye(7, dtype=x.dtype)
+    start = [eye[0], eye[:, :2], eye[:4, :4], eye[6], eye[:2, :2], eye[0]]
+    return trjax.minimize(lambda x: sum(map(jnp.sum, x)), start, manifold=kinds).x
+
+
+def bundle_and_marginals(x):
+    with jax.ensure_compile_time_eval():
+        residual, _, start, pixels = scene(800)
+    start, pixels = jax.tree.map(lambda part: x[0] * part.astype("float32"), (start, pixels))
+    loss = trjax.Loss("huber", axis=-1)
+    found = trjax.least_squares(residual, start, pixels, loss=loss, ftol=1e-6, gtol=0).x
+    return trjax.marginal(residual, found, pixels, of=lambda x: x["points"])[:, 0]
+
+
 PROGRAMS = {
     "low rank": low_rank_step,
     "band": lambda x: preconditioned(x, bandwidth=1),
@@ -91,6 +109,11 @@ PROGRAMS = {
     "dense fit": lambda x: (
         trjax.least_squares(lambda x: jnp.tanh(jnp.ones((210, 250)) @ x), jnp.tile(x, 50)).x
     ),
+    "manifolds": on_manifolds,
+    "constrained on a sphere": lambda x: (
+        trjax.minimize(rosenbrock, x / 5**0.5, manifold=Sphere(), inequality=lambda x: x[0]).x
+    ),
+    "bundle": bundle_and_marginals,
     "minibatch": minibatch_step,
     "forty": lambda x: trjax.minimize(rosenbrock, jnp.tile(x, 8)).x,
     "root": lambda x: trjax.root(lambda x: x**3 + x[::-1] - 1, x).x,

@@ -63,9 +63,9 @@ def minimize(
             There a method that isn't made for constraints runs inside an `AugmentedLagrangian`, as
             does the default on a large problem with no sparsity. Where JAX has no second
             derivatives the default is `BFGS()`, or `LBFGS()` above 200 variables.
-        bounds: `(lower, upper)`, whose sides are scalars, None or prefixes of `x0`'s tree. SciPy's
-            `Bounds` and its list of pairs work too. No point outside them is evaluated, except by
-            `ModifiedBarrier`.
+        bounds: `(lower, upper)`, whose sides are scalars, None or prefixes of `x0`'s tree, in which
+            a dict may leave keys out. SciPy's `Bounds` and its list of pairs work too. No point
+            outside them is evaluated, except by `ModifiedBarrier`.
         manifold: Where the variables live: one of `trjax.manifolds`, or a prefix of `x0`'s tree of
             them and None. A leaf's leading axes hold separate points. `x0` and the result stay
             plain arrays, while steps, `gtol`, `radius` and `scale` are in tangent coordinates.

@@ -7,6 +7,7 @@ from jax import lax
 from .turns import in_turns
 
 cholesky = in_turns(lax.linalg.cholesky, 1)
+det = in_turns(jnp.linalg.det, 1)
 eigh = in_turns(lax.linalg.eigh, 5)
 eigvalsh = in_turns(jnp.linalg.eigvalsh, 5)
 inv = in_turns(jnp.linalg.inv, 1)

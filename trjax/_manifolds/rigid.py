@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg import dense
+from .._linalg import dense, lapack
 from .base import AbstractManifold, Shape
 from .orthonormal import Sphere, Stiefel, polished
 
@@ -57,7 +57,7 @@ class Rotation(AbstractManifold):
     def distance(self, point: Array) -> Array:
         if point.ndim == 1:
             return Sphere().distance(point)
-        return jnp.where(_is_mirrored(point), jnp.inf, Stiefel().distance(point))
+        return jnp.where(lapack.det(point) < 0, jnp.inf, Stiefel().distance(point))
 
     def project(self, point: Array) -> Array:
         return (Sphere() if point.ndim == 1 else Stiefel()).project(point)
@@ -161,10 +161,6 @@ def _reading(
     if not (is_flat or is_matrix):
         raise ValueError(f"last axes of {shapes}, as any `form` says")
     return shape[-1:] if is_flat else shape[-2:]
-
-
-def _is_mirrored(matrix: Array) -> Array:
-    return jnp.linalg.det(matrix) < 0
 
 
 def _remainder(square: Array, order: int, is_near: bool) -> Array | float:

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
+from ..._linalg import tree, varying
+from ..._linalg.tree import Vector
 from ..._models.fits.losses import LOSSES, BlockLoss
 from ..mistakes.checks import as_scalar, require
 from ..mistakes.idle_options import check_loss_scale
@@ -84,7 +86,7 @@ def as_losses(loss: Any, loss_scale: Any) -> Any:
     return asked if jax.tree.leaves(asked) else None
 
 
-def build_losses(asked: Any, residual: Any, dtype: np.dtype) -> list[BlockLoss | None] | None:
+def build_losses(asked: Any, residual: Any, x: Vector) -> list[BlockLoss | None] | None:
     """One for each leaf of the residual, of which only the shapes are needed."""
     if asked is None:
         return None
@@ -99,7 +101,7 @@ def build_losses(asked: Any, residual: Any, dtype: np.dtype) -> list[BlockLoss |
                 f"`Loss` has `axis={one.axes}`, but `residual{jax.tree_util.keystr(path)}` has "
                 f"shape {leaf.shape}."
             )
-        scale = as_scalar(one.scale, dtype, "loss_scale")
+        scale = varying.like(x, as_scalar(one.scale, tree.dtype(x), "loss_scale"))
         function = convert_closure(lambda z: as_scalar(one.function(z), z.dtype, "loss(z)"), scale)
         # Axis 0 holds the parts of a complex number.
         return BlockLoss(function, scale, (0, *sorted({1 + axis % leaf.ndim for axis in one.axes})))

@@ -55,9 +55,7 @@ def build_fit(
         raise ValueError("`residual` returned no numbers.")
     conventions = conventions_for(scale, fit.autodiff, precisions)
     conventions = dataclasses.replace(conventions, unit=jnp.ones((), layout.dtype))
-    return SumOfSquares(
-        traced, build_losses(fit.losses, shapes[0], layout.dtype), conventions, rows[0]
-    )
+    return SumOfSquares(traced, build_losses(fit.losses, shapes[0], x), conventions, rows[0])
 
 
 def rows_in_use(mask: Any, residual: Any) -> Array:

@@ -99,7 +99,7 @@ class GaussNewton(AbstractMethod):
     On a dense Jacobian it departs from Moré's scaling, under which a variable with little effect
     can leap to where it has none. Such a variable starts with a larger norm, and gets one after a
     failed step that moved it by more than its size. Old norms fade, and a singular Jacobian gets a
-    rounder region.
+    rounder region. On a sparse Jacobian a watchdog lets full steps pass through a rise.
 
     Args:
         solver: The subproblem solver. By default, a Jacobian of up to 1,000 columns, with at most
