@@ -21,7 +21,7 @@ from .._inputs.mistakes.checks import check_switches
 from .._inputs.mistakes.errors import explain_mistakes
 from .._inputs.options import Call, Options, Variables, set_up
 from .._inputs.tracing.modes import in_working_mode
-from .._linalg import dense, tree
+from .._linalg import dense, tree, varying
 from .._linalg.sparse.normal import JacobianPattern
 from .._linalg.sparse.pattern import AUTO, Entries, pattern_of, positions_in
 from .._linalg.tree import Vector
@@ -121,7 +121,7 @@ def _marginal(fit: Fit, wanted: _Wanted, call: Call) -> Any:
         return found
 
     def select(v: Vector) -> Any:
-        return push(v if free is None else tree.mask(free, v))
+        return push(varying.like(x, v if free is None else tree.mask(free, v)))
 
     _, push = jax.linearize(chosen, x)
     graph = find_pattern(select, x, THOROUGH)

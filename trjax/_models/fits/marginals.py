@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._linalg import dense, tree
+from ..._linalg import dense, tree, varying
 from ..._linalg.cholesky.analysis import MAX_FACTOR_ENTRIES, analyse
 from ..._linalg.cholesky.inverse import selected_inverse
 from ..._linalg.sparse.graphs import Graph, membership
@@ -97,7 +97,7 @@ def _slopes(select: Callable[[Vector], Any], graph: Graph, like: Vector) -> Arra
     def push(v: Array) -> Array:
         return tree.flatten(select(tree.unflatten(v, like))).astype(v.dtype)
 
-    pull = jax.linear_transpose(push, tree.flatten(like))
+    pull = varying.taking(like, jax.linear_transpose(push, tree.flatten(like)))
     return Rectangular(graph).values(push, lambda w: pull(w)[0], tree.dtype(like))
 
 
