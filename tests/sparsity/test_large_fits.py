@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import trjax
+from benchmarks.problems.sparse import problems, walks
 from trjax import GaussNewton, Reason, Status, least_squares
 from trjax._linalg.sparse.normal import normal_entries
 from trjax._plan import sparsity
@@ -65,6 +66,20 @@ def test_an_excursion_that_leads_nowhere_is_undone():
     )
 
 
+def test_damping_fades_fast_once_steps_keep_their_promises():
+    data = np.random.default_rng(0).normal(0, 0.01, (2, 300))
+    solution = least_squares(lambda x: jnp.arctan(x)[None] - data, np.linspace(2, 3, 300))
+    assert solution.success and solution.stats.steps < 13
+
+
+def test_a_crawl_along_a_bent_valley_is_cut_short():
+    """GTSAM takes 9 steps to this value."""
+    graph = walks.walk(600, 1.04, 2, (0.02, 0.1), seed=28)
+    solution = least_squares(*problems.graph_problem(graph), ftol=1e-5)
+    assert solution.success and solution.stats.subproblem_iters < 50
+    assert solution.value == pytest.approx(61.035, abs=0.01)
+
+
 def graph_misfit(edges):
     return lambda poses, measured: (between(poses, *edges) - measured, poses[0])
 
@@ -87,7 +102,7 @@ def test_a_graph_whose_factor_is_dear_still_takes_few_steps(monkeypatch):
     monkeypatch.setattr("trjax._defaults.sparse._ALWAYS_DIRECT", 0)
     _, edges, measured, start = survey(40, [1, 2, 4])
     solution = least_squares(graph_misfit(edges), start, measured)
-    assert solution.success and solution.stats.steps < 12
+    assert solution.success and solution.stats.steps < 9
 
 
 def test_ftol_ends_a_fit_sooner_and_a_small_region_does_not():

@@ -73,6 +73,12 @@ def last_axes(shape: Shape, number: int, wanted: str) -> Shape:
     return shape[len(shape) - number :]
 
 
+def last_axis(shape: Shape) -> Shape:
+    if not shape or shape[-1] < 2:
+        raise ValueError("a last axis of at least 2")
+    return shape[-1:]
+
+
 class Retraction(AbstractManifold):
     """Your own manifold, from the way in which a point moves on it.
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._linalg import dense, loops
-from .base import AbstractManifold, Shape, last_axes
+from .base import AbstractManifold, Shape, last_axes, last_axis
 
 _SWITCH = -2 / np.pi
 """Below this entry a reflection changes sign. The usual 0 is just where many solutions lie."""
@@ -25,9 +25,7 @@ class Sphere(AbstractManifold):
     """Vectors of length 1, along the last axis."""
 
     def point_shape(self, shape: Shape) -> Shape:
-        if not shape or shape[-1] < 2:
-            raise ValueError("a last axis of at least 2")
-        return shape[-1:]
+        return last_axis(shape)
 
     def dimension(self, shape: Shape) -> int:
         return shape[0] - 1

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._linalg import dense, lapack, tree
 from .._linalg.precision import ROUGH
-from .base import AbstractManifold, Shape, last_axes
+from .base import AbstractManifold, Shape, last_axes, last_axis
 from .orthonormal import strictly_lower
 
 _LARGE = 1 / np.e
@@ -67,9 +67,7 @@ class Simplex(AbstractManifold):
     least: ClassVar[float] = 0.0
 
     def point_shape(self, shape: Shape) -> Shape:
-        if not shape or shape[-1] < 2:
-            raise ValueError("a last axis of at least 2")
-        return shape[-1:]
+        return last_axis(shape)
 
     def dimension(self, shape: Shape) -> int:
         return shape[0] - 1

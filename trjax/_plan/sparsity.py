@@ -40,7 +40,7 @@ THOROUGH = Effort(longest=5000, budget=10**9)
 QUICK = Effort(longest=128, budget=3 * 10**8)
 """A default must recognise a dense problem at once."""
 _DENSEST = 0.25
-_CHAINED_ENTRIES, _CHAINED_TERMS = 20_000, 2**25
+_CHAINED_ENTRIES, _CHAINED_TERMS = 20_000, 2**24
 """A smaller Jacobian isn't worth a second detection, and a larger one needs too large a table."""
 _BACKWARD_COST, _FRONT_COST = 1.5, 0.5
 """Of a chain's passes, beside a forward pass through the whole residual."""

@@ -143,10 +143,8 @@ def _improve(search: Search, problem: Scaled, factor: AnyFactor, wanted: Array) 
             search = search._replace(eigenvector=eigenvector)
         energy, floor = tree.dot(rhs, solution), last.floor
         if problem.height is not None:
-            # A symmetry's slope is rounding error, which the factor magnifies to about this energy.
-            is_noise = energy <= eps * problem.height
+            # A symmetry's slope is rounding error, which the factor turns into eps × the value.
             floor = jnp.where(is_first, _FLAT * jnp.fmin(eps * problem.height / energy, 1), floor)
-            direction = jnp.where(is_noise & ~is_first, 0, direction)
         new, is_new = old.extended(
             direction, lambda v: problem.product(v) + floor * problem.diagonal * v
         )
