@@ -84,6 +84,19 @@ def test_the_cheap_form_differs_only_by_a_bend_within_the_manifold(name):
     np.testing.assert_allclose(tangents @ np.linalg.lstsq(tangents, bend)[0], bend, atol=1e-12)
 
 
+def test_a_huge_step_leaves_the_columns_orthonormal_in_float32():
+    step = np.append(np.zeros(3), np.full(9, 1e4)).astype("float32")
+    moved = Stiefel().retract(jnp.asarray(FRAME[:, :3], "float32"), jnp.asarray(step))
+    assert Stiefel().distance(moved) < 1e-4
+
+
+def test_the_first_step_turns_no_point_by_much():
+    """Half way between the poles the curvature is nil."""
+    start = np.array([1, 1.001]) / 2**0.5
+    solution = minimize(lambda x: x[0] ** 2, start, manifold=Sphere(), history=2)
+    assert solution.success and solution.history.radius[1] == pytest.approx(1)
+
+
 @pytest.mark.parametrize("size", [1e-9, 0.2, 0.21, 2])
 def test_a_pose_moves_by_the_exponential_in_every_form(size):
     v = size * np.array([1.0, 2, -3, 2, -1, 0.8])
