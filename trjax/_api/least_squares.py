@@ -14,7 +14,8 @@ from .._inputs.functions.losses import Loss, as_losses
 from .._inputs.functions.objective import check_autodiff
 from .._inputs.functions.residuals import Fit, as_mask, build_fit, rows_in_use
 from .._inputs.mistakes.errors import explain_mistakes
-from .._inputs.options import Call, Options, Variables, as_watch, set_up
+from .._inputs.options import Call, Options, Variables, as_watch
+from .._inputs.setup import set_up
 from .._linalg import tree
 from .._loop.host.listener import Snapshot
 from .._loop.stored.state import State

@@ -19,7 +19,8 @@ from .._inputs.functions.losses import as_losses
 from .._inputs.functions.residuals import Fit, as_mask, build_fit, rows_in_use
 from .._inputs.mistakes.checks import check_switches
 from .._inputs.mistakes.errors import explain_mistakes
-from .._inputs.options import Call, Options, Variables, set_up
+from .._inputs.options import Call, Options, Variables
+from .._inputs.setup import set_up
 from .._inputs.tracing.modes import in_working_mode
 from .._linalg import dense, tree, varying
 from .._linalg.sparse.normal import JacobianPattern

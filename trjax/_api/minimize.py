@@ -11,7 +11,8 @@ from .._constraints.interior.method import InteriorPoint
 from .._inputs.functions.constraints import UserConstraints
 from .._inputs.functions.objective import UserFunctions, build_objective
 from .._inputs.mistakes.errors import explain_mistakes
-from .._inputs.options import Call, Options, Variables, as_watch, set_up
+from .._inputs.options import Call, Options, Variables, as_watch
+from .._inputs.setup import set_up
 from .._loop.host.listener import Snapshot
 from .._loop.stored.state import State
 from .._models.objective import Autodiff

@@ -11,7 +11,8 @@ from .._constraints.box import Box
 from .._implicit.linear import frozen
 from .._implicit.minimizer import lagrangian_gradient
 from .._inputs.functions.constraints import Shapes, build_problem
-from .._inputs.options import Call, Setup
+from .._inputs.options import Call
+from .._inputs.setup import Setup
 from .._linalg import tree
 from .._linalg.precision import ROUGH
 from .._linalg.tree import Vector

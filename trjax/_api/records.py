@@ -12,7 +12,8 @@ from jax import Array
 from .._constraints.problem import Problem
 from .._implicit.linear import frozen
 from .._inputs.mistakes.errors import in_any_reading
-from .._inputs.options import Call, Setup
+from .._inputs.options import Call
+from .._inputs.setup import Setup
 from .._inputs.tracing.compiled import at_full_precision, compiled
 from .._inputs.variables.layout import Layout
 from .._linalg import tree

@@ -12,7 +12,8 @@ from .._inputs.functions.objective import check_autodiff
 from .._inputs.functions.residuals import Fit, build_fit
 from .._inputs.mistakes.checks import as_scalar, require
 from .._inputs.mistakes.errors import explain_mistakes
-from .._inputs.options import Call, Options, Variables, as_watch, set_up
+from .._inputs.options import Call, Options, Variables, as_watch
+from .._inputs.setup import set_up
 from .._inputs.tracing.compiled import as_data
 from .._linalg import tree
 from .._loop.host.listener import Snapshot
