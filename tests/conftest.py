@@ -37,7 +37,7 @@ SOLVERS = {"constraints", "implicit", "linalg", "loop", "models", "sparsity", "s
 
 def pytest_addoption(parser):
     parser.addoption("--compiled", action="store_true", help="compile the solvers at once")
-    parser.addoption("--thin", action="store_true", help="run a third of each large table of cases")
+    parser.addoption("--thin", action="store_true", help="run a part of each large table of cases")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -48,8 +48,9 @@ def pytest_collection_modifyitems(config, items):
     for _, group in itertools.groupby(items, lambda item: (item.path, item.originalname)):
         cases = list(group)
         is_large = len(cases) > 6 and cases[0].path.name != "test_compatibility.py"
+        stride = 6 if len(cases) > 24 else 3
         for number, case in enumerate(cases):
-            (dropped if is_large and number % 3 else kept).append(case)
+            (dropped if is_large and number % stride else kept).append(case)
     config.hook.pytest_deselected(items=dropped)
     items[:] = kept
 

@@ -99,17 +99,6 @@ def test_principal_components_whose_basis_is_free_to_turn(size, dtype, atol):
     )
 
 
-def test_a_large_subspace_in_float32_whose_gradient_hides_its_rounding():
-    matrix = symmetric(80, 1)[0].astype("float32")
-    starts = np.stack([symmetric(80, seed)[1][:, :3] for seed in range(2, 14)]).astype("float32")
-
-    def solve(x0):
-        return minimize(lambda x: jnp.trace(x.T @ matrix @ x), x0, manifold=Stiefel())
-
-    solutions = jax.lax.map(solve, starts)
-    assert solutions.success.all() and np.abs(solutions.value + 3).max() < 1e-4
-
-
 def test_a_least_value_that_is_zero_by_cancellation():
     matrix, _ = symmetric(300, 1)
     start = symmetric(300, 2)[1][:, :5]

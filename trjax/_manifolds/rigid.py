@@ -21,7 +21,7 @@ class Rotation(AbstractManifold):
 
     In space, the tangent coordinates are a rotation vector in the body's frame.
 
-    Args:
+    Attributes:
         form: Needed only where a leaf's last axes are (4, 4), which could be either.
         scalar_first: Whether a quaternion is (w, x, y, z). By default it is (x, y, z, w), as in
             SciPy. It matters only to the meaning of the tangent coordinates.
@@ -73,7 +73,7 @@ class Pose(AbstractManifold):
     [[R, t], [0, 1]], of shape (3, 3) or (4, 4). The tangent coordinates are a translation and then
     a rotation, in the body's frame. An angle is never wrapped.
 
-    Args:
+    Attributes:
         form: Needed only where a leaf's last axes are (3, 3), which could be either.
         scalar_first: Whether the quaternion is (qw, qx, qy, qz).
     """
