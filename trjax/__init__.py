@@ -8,9 +8,12 @@ from . import extend, manifolds
 from ._adapters.pickles import keep_released_modules as _keep_released_modules
 from ._api.blank_state import blank_state
 from ._api.find_sparsity import find_sparsity
+from ._api.intervals import Profile
 from ._api.least_squares import least_squares
 from ._api.marginal import marginal
 from ._api.minimize import minimize
+from ._api.profile import profile
+from ._api.propagate import propagate
 from ._api.root import root
 from ._api.solution import LeastSquaresSolution, Multipliers, RootSolution, Solution
 from ._api.solve_subproblem import solve_subproblem
@@ -69,6 +72,7 @@ __all__ = [
     "Newton",
     "Penalty",
     "PenaltyExact",
+    "Profile",
     "QuadraticPenalty",
     "Reason",
     "RootSolution",
@@ -88,6 +92,8 @@ __all__ = [
     "marginal",
     "minimize",
     "optax",
+    "profile",
+    "propagate",
     "root",
     "solve_subproblem",
 ]

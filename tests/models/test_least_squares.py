@@ -183,7 +183,7 @@ def test_bad_lanes_leave_the_others_alone():
     [
         ({"loss": "l1"}, "`loss` must be None, one of"),
         ({"loss_scale": 0.0}, "`loss_scale` must be positive"),
-        ({"covariance": True, "equality": jnp.sum}, "no other constraint"),
+        ({"covariance": True, "l1": 1.0}, "`l1` biases the estimate"),
         ({"has_aux": True}, "must return a pair"),
     ],
 )

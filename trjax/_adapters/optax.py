@@ -288,7 +288,7 @@ def _update(
         ratio=alarms.quiet(jnp.nan_to_num(run.ratio, nan=-jnp.inf, neginf=-jnp.inf)),
         status=first_status((is_unproven, Status.MAX_STEPS), otherwise=run.status),
         value=jnp.where(is_reusable, run.point.value, alarms.unknown),
-        grad=given.unpack(grad, conjugate=True, keep_rest=False),
+        grad=given.unpack_slopes(grad, conjugate=True),
         memory=alarms.quiet(jax.tree.leaves((state, pace))),
     )
 

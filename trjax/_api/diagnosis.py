@@ -50,7 +50,7 @@ class Suspects(NamedTuple):
 
 def as_flags(flags: Vector, layout: Layout) -> Any:
     """In the user's tree, with one flag for both parts of a complex number."""
-    marks = layout.unpack([leaf.astype(layout.dtype) for leaf in flags], keep_rest=False)
+    marks = layout.unpack_slopes([leaf.astype(layout.dtype) for leaf in flags])
     return jax.tree.map(lambda mark: mark != 0, marks)
 
 

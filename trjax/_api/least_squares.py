@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, PyTree
 
@@ -13,20 +12,22 @@ from .._inputs.functions.constraints import UserConstraints
 from .._inputs.functions.losses import Loss, as_losses
 from .._inputs.functions.objective import check_autodiff
 from .._inputs.functions.residuals import Fit, as_mask, build_fit, rows_in_use
+from .._inputs.mistakes.checks import check_switches
 from .._inputs.mistakes.errors import explain_mistakes
 from .._inputs.options import Call, Options, Variables, as_watch
 from .._inputs.setup import set_up
-from .._linalg import tree
 from .._loop.host.listener import Snapshot
 from .._loop.stored.state import State
-from .._manifolds.chart import with_centre
-from .._models.fits.covariance import covariance_at
+from .._models.fits.sum_of_squares import SumOfSquares
 from .._models.objective import Autodiff
+from .._models.with_l1 import without_l1
 from .._solve.request import Method
+from .._uncertainty.covariance import of_fit
 from .diagnosis import spoilt_row
 from .outcome import one_more_value, solve
 from .records import entry, run
 from .solution import LeastSquaresSolution
+from .uncertainty import Uncertainty, check_covariance
 
 
 @explain_mistakes
@@ -37,10 +38,13 @@ def least_squares(
     *,
     loss: Literal["huber", "soft_l1", "cauchy"] | Callable[[Array], Array] | Loss | PyTree = None,
     loss_scale: ArrayLike = 1.0,
-    covariance: bool | Literal["absolute"] = False,
+    covariance: bool | Literal["absolute", "model"] = False,
+    jacobian: bool = False,
     mask: PyTree | None = None,
     method: Method | InteriorPoint | None = None,
     bounds: Any = None,
+    fixed: PyTree | None = None,
+    l1: PyTree | None = None,
     manifold: PyTree | None = None,
     equality: Callable[..., Any] | None = None,
     inequality: Callable[..., Any] | None = None,
@@ -74,10 +78,12 @@ def least_squares(
         loss_scale: C, the size of residual at which the loss starts to resist outliers.
         covariance: Whether to return the covariance and the standard errors. With True the variance
             of the data is estimated from the residual. With "absolute" it is 1, which suits a
-            residual that is divided by known errors.
+            residual that is divided by known errors. Under a `loss`, True gives the sandwich
+            estimate, and "model" Huber's multiple of (JᵀJ)⁻¹.
+        jacobian: Whether to return the Jacobian of the residual at the solution.
         mask: Bools that broadcast to the residual, False for the rows to leave out. Those may be
             NaN, come back as 0, and don't count towards the degrees of freedom.
-        method: The default is `GaussNewton()`.
+        method: The default is `GaussNewton()`, or with `l1` that of `minimize`.
         ftol: The fit also succeeds once a step gains, and has promised, less than this part of the
             value. Ceres stops so at 1e-6, and GTSAM at 1e-5. It allows no constraint functions.
         autodiff: "mixed" forms the Jacobian in forward mode if it has at least as many rows as
@@ -86,22 +92,17 @@ def least_squares(
     if not callable(residual):
         raise TypeError(f"`residual` must be a function, not {residual!r}.")
     losses = as_losses(loss, loss_scale)
-    if covariance not in (False, True, "absolute"):
-        raise ValueError(f'`covariance` must be False, True or "absolute", not {covariance!r}.')
-    if covariance and not (equality is None and inequality is None and linear_equality is None):
+    if covariance not in (False, True, "absolute", "model"):
         raise ValueError(
-            "`covariance` allows `bounds` but no other constraint. Eliminate them first."
+            f'`covariance` must be False, True, "absolute" or "model", not {covariance!r}.'
         )
-    if covariance == "absolute" and losses is not None:
-        raise ValueError(
-            "With a `loss` the covariance comes from the residual. Pass `covariance=True`."
-        )
+    check_switches(jacobian=jacobian)
     check_autodiff(autodiff)
-    fit = Fit(residual, losses, has_aux, autodiff, as_mask(mask), covariance)
+    fit = Fit(residual, losses, has_aux, autodiff, as_mask(mask), covariance, bool(jacobian))
     watch = as_watch(history, iterates, progress, callback, max_seconds)
     options = Options(method, max_steps, radius, state, watch, gtol, line_search, ftol)
     constraints = UserConstraints(equality, inequality, linear_equality)
-    call = Call(Variables(x0, bounds, scale, manifold), args, options, constraints)
+    call = Call(Variables(x0, bounds, scale, manifold, fixed, l1), args, options, constraints)
     return run(functools.partial(_least_squares, fit), call)
 
 
@@ -113,25 +114,22 @@ def _least_squares(fit: Fit, call: Call) -> LeastSquaresSolution:
     objective = build_fit(fit, call.args, layout, setup.start, setup.scale)
     for loss in filter(None, objective.losses or ()):
         request = request._replace(valid=request.valid & (loss.scale > 0))
-    solution, result, objective = solve(objective, call, setup._replace(request=request))
-    x = result.found.x
+    if fit.covariance:
+        check_covariance(setup)
+    solution, result, problem = solve(objective, call, setup._replace(request=request))
+    objective, x = without_l1(problem.objective), result.found.x
+    assert isinstance(objective, SumOfSquares)
     residual, aux = objective.function(x)[1]
-
+    fields = {**vars(solution), "aux": aux, "stats": one_more_value(solution.stats)}
+    fields |= {"_row": spoilt_row(objective, x, solution.status), "residual": residual}
     covariance = standard_errors = None
     if fit.covariance:
-        free = (
-            jnp.ones(tree.size(x), bool)
-            if setup.box is None
-            else tree.flatten(setup.box.is_free(x))
-        )
         rows = objective.rows if fit.mask is None else rows_in_use(fit.mask, residual)
-        chart = with_centre(request.chart, result.centre)
-        covariance, errors = covariance_at(
-            objective, x, free, rows, chart and chart.point, absolute=fit.covariance == "absolute"
-        )
-        standard_errors = layout.unpack(tree.unflatten(errors, setup.start), keep_rest=False)
-    fields = {**vars(solution), "aux": aux, "stats": one_more_value(solution.stats)}
-    fields["_row"] = spoilt_row(objective, x, solution.status)
-    return LeastSquaresSolution(
-        **fields, residual=residual, covariance=covariance, standard_errors=standard_errors
-    )
+        estimate = of_fit(problem, x, result.active.constraints, rows, fit.covariance)
+        fields["_uncertainty"] = Uncertainty.of(*estimate, result, call, setup)
+        covariance, standard_errors, *_ = fields["_uncertainty"]
+    if fit.keeps_jacobian:
+        point = layout.whole.pack(solution.x)
+        whole = build_fit(fit, call.args, layout.whole, point, None).in_mode(objective.autodiff)
+        fields["jacobian"] = whole.jacobian(point)[1].T.astype(layout.value_dtype)
+    return LeastSquaresSolution(**fields, covariance=covariance, standard_errors=standard_errors)

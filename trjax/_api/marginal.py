@@ -2,19 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 from jaxtyping import ArrayLike, PyTree
 
 from .._constraints.problem import Problem
 from .._defaults.sparse import MAX_PAIRS
-from .._implicit.linear import frozen
+from .._implicit.linear import frozen, refuse_derivative
 from .._inputs.functions.losses import as_losses
 from .._inputs.functions.residuals import Fit, as_mask, build_fit, rows_in_use
 from .._inputs.mistakes.checks import check_switches
@@ -22,21 +20,20 @@ from .._inputs.mistakes.errors import explain_mistakes
 from .._inputs.options import Call, Options, Variables
 from .._inputs.setup import set_up
 from .._inputs.tracing.modes import in_working_mode
+from .._inputs.variables.patterns import with_own_patterns
 from .._linalg import dense, tree, varying
 from .._linalg.sparse.normal import JacobianPattern
 from .._linalg.sparse.pattern import AUTO, Entries, pattern_of, positions_in
 from .._linalg.tree import Vector
 from .._loop.watch import Watch
 from .._models.fits.gauss_newton import GaussNewton, GaussNewtonView
-from .._models.fits.marginals import TOO_LARGE, marginals
 from .._models.fits.sum_of_squares import SumOfSquares
 from .._models.on_chart import on_chart
 from .._operators.base import MAX_DENSE_SIZE
 from .._plan.sparsity import THOROUGH, if_sparse, jacobian_graph
 from .._sparsity.walk import find_pattern
+from .._uncertainty.marginals import TOO_LARGE, marginals
 from .records import entry, run
-
-T = TypeVar("T")
 
 
 class _Wanted(NamedTuple):
@@ -59,6 +56,7 @@ def marginal(
     loss_scale: ArrayLike = 1.0,
     mask: PyTree | None = None,
     bounds: Any = None,
+    fixed: PyTree | None = None,
     sparsity: Any = None,
     has_aux: bool = False,
 ) -> Any:
@@ -88,7 +86,8 @@ def marginal(
     check_switches(absolute=absolute, tangent=tangent)
     fit = Fit(residual, as_losses(loss, loss_scale), has_aux, mask=as_mask(mask))
     method = GaussNewton(sparsity=AUTO if sparsity is None else sparsity)
-    call = Call(Variables(x, bounds, None, manifold), args, Options(method, 0, None, None, Watch()))
+    variables = Variables(x, bounds, None, manifold, fixed)
+    call = Call(variables, args, Options(method, 0, None, None, Watch()))
     return run(functools.partial(_marginal, fit, _Wanted(of, absolute, tangent)), call)
 
 
@@ -98,13 +97,16 @@ def _marginal(fit: Fit, wanted: _Wanted, call: Call) -> Any:
     setup = set_up(call, fit.residual, fit.has_aux)
     x, chart = setup.request.x, setup.request.chart
     objective = on_chart(build_fit(fit, call.args, setup.layout, setup.start, None), chart)
-    _refuse_derivative(
-        [x for x in jax.tree.leaves((objective, setup.start)) if isinstance(x, Tracer)]
+    refuse_derivative(
+        (objective, setup.start),
+        "`marginal` has no derivative. Pass its inputs through `jax.lax.stop_gradient`, or "
+        "differentiate the `covariance` of `least_squares`.",
     )
     objective = in_working_mode(Problem(objective, None, None, None), x)[0].objective
-    assert isinstance(objective, SumOfSquares) and isinstance(call.options.method, GaussNewton)
+    assert isinstance(objective, SumOfSquares)
+    method = with_own_patterns(call.options.method, setup.tangent)
     objective = objective.in_unit(frozen(objective.fitting_unit(x, objective.unit)))
-    entries, pattern = _normal(objective, x, call.options.method.pattern)
+    entries, pattern = _normal(objective, x, method.pattern)
     free = setup.box and setup.box.is_free(x)
     if free is not None:
         is_free = tree.flatten(free)
@@ -141,19 +143,6 @@ def _marginal(fit: Fit, wanted: _Wanted, call: Call) -> Any:
             spare > 0, 2 * objective.value_of(objective.residual(x)) / spare, jnp.inf
         )
     return tree.scale(jnp.where(setup.request.valid, factor, jnp.nan).astype(entries.dtype), blocks)
-
-
-@eqx.filter_custom_jvp
-def _refuse_derivative(value: T) -> T:
-    return value
-
-
-@_refuse_derivative.def_jvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "`marginal` has no derivative. Pass its inputs through `jax.lax.stop_gradient`, or "
-        "differentiate the `covariance` of `least_squares`."
-    )
 
 
 def _normal(objective: SumOfSquares, x: Vector, pattern: Any) -> tuple[Array, Entries]:

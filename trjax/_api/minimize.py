@@ -17,9 +17,11 @@ from .._loop.host.listener import Snapshot
 from .._loop.stored.state import State
 from .._models.objective import Autodiff
 from .._solve.request import Method
+from .._uncertainty.covariance import of_likelihood
 from .outcome import one_more_value, solve
 from .records import entry, run
 from .solution import Solution
+from .uncertainty import Uncertainty, check_covariance
 
 
 @explain_mistakes
@@ -30,6 +32,9 @@ def minimize(
     *,
     method: Method | InteriorPoint | None = None,
     bounds: Any = None,
+    fixed: PyTree | None = None,
+    l1: PyTree | None = None,
+    covariance: bool = False,
     manifold: PyTree | None = None,
     equality: Callable[..., Any] | None = None,
     inequality: Callable[..., Any] | None = None,
@@ -65,8 +70,15 @@ def minimize(
             does the default on a large problem with no sparsity. Where JAX has no second
             derivatives the default is `BFGS()`, or `LBFGS()` above 200 variables.
         bounds: `(lower, upper)`, whose sides are scalars, None or prefixes of `x0`'s tree, in which
-            a dict may leave keys out. SciPy's `Bounds` and its list of pairs work too. No point
-            outside them is evaluated, except by `ModifiedBarrier`.
+            a dict may leave keys out. `{"n": (0, None)}`, SciPy's `Bounds` and its list of pairs
+            work too. No point outside them is evaluated, except by `ModifiedBarrier`.
+        fixed: Bools or masks, as a prefix of `x0`'s tree: True for the variables that keep their
+            values in `x0`. Those leave the problem, and their `grad` and errors are 0. New values
+            don't compile the call again, but a new mask does, unless it is traced.
+        l1: Weights w ≥ 0, as a scalar or a prefix of `x0`'s tree, which add Σ w|x| to `fun`. Zeros
+            in the solution are exact. `value` includes the term, and `grad` doesn't.
+        covariance: Whether to return the inverse Hessian and the standard errors, for a `fun` that
+            is a negative log-likelihood, such as χ²/2. They allow for the active constraints.
         manifold: Where the variables live: one of `trjax.manifolds`, or a prefix of `x0`'s tree of
             them and None. A leaf's leading axes hold separate points. `x0` and the result stay
             plain arrays, while steps, `gtol`, `radius` and `scale` are in tangent coordinates.
@@ -110,16 +122,24 @@ def minimize(
     watch = as_watch(history, iterates, progress, callback, max_seconds)
     options = Options(method, max_steps, radius, state, watch, gtol, line_search)
     constraints = UserConstraints(equality, inequality, linear_equality)
-    call = Call(Variables(x0, bounds, scale, manifold), args, options, constraints)
-    return run(functools.partial(_minimize, user), call, hvp, hessian)
+    call = Call(Variables(x0, bounds, scale, manifold, fixed, l1), args, options, constraints)
+    if covariance not in (False, True):
+        raise ValueError(f"`covariance` must be False or True, not {covariance!r}.")
+    return run(functools.partial(_minimize, user, bool(covariance)), call, hvp, hessian)
 
 
 @entry
-def _minimize(user: UserFunctions, call: Call) -> Solution:
+def _minimize(user: UserFunctions, has_errors: bool, call: Call) -> Solution:
     call = call.with_indices()
     setup = set_up(call, user.fun, user.has_aux)
     objective = build_objective(user, call.args, setup.layout, setup.start, setup.scale)
-    solution, result, _ = solve(objective, call, setup)
+    if has_errors:
+        check_covariance(setup)
+    solution, result, problem = solve(objective, call, setup)
+    if has_errors:
+        estimate = of_likelihood(problem, result.found, result.active.constraints)
+        uncertainty = Uncertainty.of(*estimate, result, call, setup)
+        solution = dataclasses.replace(solution, _uncertainty=uncertainty)
     if not user.has_aux:
         return solution
     return dataclasses.replace(

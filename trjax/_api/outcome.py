@@ -1,18 +1,19 @@
 """From an objective to its `Solution`, in the user's terms."""
 
 import dataclasses
-from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._constraints.box import Box
+from .._constraints.problem import Problem
 from .._implicit.linear import frozen
 from .._implicit.minimizer import lagrangian_gradient
 from .._inputs.functions.constraints import Shapes, build_problem
 from .._inputs.options import Call
 from .._inputs.setup import Setup
+from .._inputs.variables.patterns import with_own_patterns
 from .._linalg import tree
 from .._linalg.precision import ROUGH
 from .._linalg.tree import Vector
@@ -21,6 +22,7 @@ from .._loop.watch import Stats
 from .._manifolds.chart import with_centre
 from .._models.objective import AbstractObjective
 from .._models.on_chart import off_chart
+from .._models.with_l1 import WithL1
 from .._plan import choice
 from .._results.status import Status
 from .._solve.minimum import solve_minimum
@@ -29,16 +31,18 @@ from .diagnosis import Suspects, as_flags
 from .records import listening, reason_of, records
 from .solution import Multipliers, Solution
 
-Kind = TypeVar("Kind", bound=AbstractObjective)
 
-
-def solve(objective: Kind, call: Call, setup: Setup) -> tuple[Solution, Result, Kind]:
-    """The solution without `aux`, its source, and the objective in the last mode and chart."""
-    layout, request, _, box, atlas = setup
+def solve(
+    objective: AbstractObjective, call: Call, setup: Setup
+) -> tuple[Solution, Result, Problem]:
+    """The solution without `aux`, its source, and the problem in the last mode and chart."""
+    layout, request, _, box, atlas, split = setup
+    whole = objective if split is None else WithL1(objective, split.copies(split.weights))
     problem, shapes = build_problem(
-        objective, call.constraints, box, call.args, layout, setup.start, request.chart
+        whole, call.constraints, box, call.args, layout, setup.start, request.chart
     )
-    problem, viewed, plan = choice.for_minimum(problem, call.options.method, request, setup.tangent)
+    method = with_own_patterns(call.options.method, setup.tangent)
+    problem, viewed, plan = choice.for_minimum(problem, method, request, setup.tangent)
     if request.limits.ftol is not None and not isinstance(plan, Plan):
         raise ValueError(
             "`ftol` tests the value alone, which says nothing where a penalty or a barrier keeps "
@@ -53,7 +57,7 @@ def solve(objective: Kind, call: Call, setup: Setup) -> tuple[Solution, Result, 
     if atlas is not None:
         grad, suspects = off_chart(problem.objective).gradient(point), atlas.spread(suspects)
         stats = dataclasses.replace(stats, grad_evals=stats.grad_evals + 1)
-        box = None if call.variables.bounds is None else box
+    box = None if call.variables.bounds is None else box
     constraints, multipliers = problem.all_constraints(), None
     violation: Array = jnp.zeros((), layout.dtype)
     rows = {}
@@ -69,7 +73,7 @@ def solve(objective: Kind, call: Call, setup: Setup) -> tuple[Solution, Result, 
     solution = Solution(
         x=layout.unpack(point),
         value=to_user(found.value).astype(layout.value_dtype),
-        grad=layout.unpack(to_user(grad), conjugate=True, keep_rest=False),
+        grad=layout.unpack_slopes(to_user(grad), conjugate=True),
         aux=None,
         multipliers=multipliers,
         violation=violation.astype(layout.value_dtype),
@@ -80,7 +84,7 @@ def solve(objective: Kind, call: Call, setup: Setup) -> tuple[Solution, Result, 
         reason=reason_of(result.finding, status, has_tolerance=request.limits.gtol is not None),
         _suspects=Suspects(as_flags(suspects, layout), rows),
     )
-    return solution, result, cast(Kind, problem.objective)
+    return solution, result, problem
 
 
 def _unpack_multipliers(
@@ -92,15 +96,20 @@ def _unpack_multipliers(
     linear, equality, inequality = tree.unflatten(flat, shapes) if len(flat) else (None,) * 3
     lower = upper = None
     if box is not None:
+        right = left = stationarity
+        if (split := setup.split) is not None and split.given is not None:
+            box, (x, right, left) = split.given, split.one_sided(x, stationarity)
         lower = jax.tree.map(
-            lambda x, b, f: jnp.where((x == b) & (f > 0), f, 0), x, box.lower, stationarity
+            lambda x, b, f: jnp.where((x == b) & (f > 0), f, 0), x, box.lower, right
         )
         upper = jax.tree.map(
-            lambda x, b, f: jnp.where((x == b) & (f < 0), -f, 0), x, box.upper, stationarity
+            lambda x, b, f: jnp.where((x == b) & (f < 0), -f, 0), x, box.upper, left
         )
+        if split is not None:
+            lower, upper = map(split.pull, (lower, upper))
         if setup.atlas is not None:
             lower, upper = map(setup.atlas.without_manifolds, (lower, upper))
-        lower, upper = (layout.unpack(side, keep_rest=False) for side in (lower, upper))
+        lower, upper = map(layout.unpack_slopes, (lower, upper))
     return Multipliers(equality, inequality, linear, lower, upper)
 
 

@@ -15,6 +15,7 @@ from .._inputs.mistakes.errors import explain_mistakes
 from .._inputs.options import Call, Options, Variables, as_watch
 from .._inputs.setup import set_up
 from .._inputs.tracing.compiled import as_data
+from .._inputs.variables.patterns import with_own_patterns
 from .._linalg import tree
 from .._loop.host.listener import Snapshot
 from .._loop.stored.state import State
@@ -39,6 +40,7 @@ def root(
     *,
     method: GaussNewton | None = None,
     bounds: Any = None,
+    fixed: PyTree | None = None,
     manifold: PyTree | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike = 10_000,
@@ -74,7 +76,7 @@ def root(
     check_autodiff(autodiff)
     watch = as_watch(history, iterates, progress, callback, max_seconds)
     call = Call(
-        Variables(x0, bounds, scale, manifold),
+        Variables(x0, bounds, scale, manifold, fixed),
         args,
         Options(method, max_steps, radius, state, watch),
     )
@@ -86,13 +88,13 @@ def root(
 def _root(fit: Fit, tol: Any, call: Call) -> RootSolution:
     call = call.with_indices()
     setup = set_up(call, fit.residual, fit.has_aux, is_root=True)
-    layout, request, scale, box, _ = setup
+    layout, request, scale, box, *_ = setup
     if tol is not None:
         tol = as_scalar(tol, layout.dtype, "tol")
         request = request._replace(valid=request.valid & (tol >= 0))
     system = on_chart(build_fit(fit, call.args, layout, setup.start, scale), request.chart)
     problem = Problem(system, box, None, None)
-    method = call.options.method or GaussNewton()
+    method = with_own_patterns(call.options.method, setup.tangent) or GaussNewton()
     assert isinstance(method, GaussNewton)
     problem, plan = choice.for_root(problem, method, request, setup.tangent)
     result = solve_root(problem, plan, listening(request, problem, layout), tol)

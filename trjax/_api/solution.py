@@ -8,18 +8,22 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._inputs.tracing.compiled import evaluated
 from .._loop.stored.state import State
 from .._loop.watch import History, Stats
-from .._results.base import AbstractResult
+from .._results.base import AbstractResult, Table
 from .._results.messages import describe
 from .._results.reason import Reason
 from .._results.status import Status, first_status
+from .._uncertainty.spread import Spread
 from .diagnosis import Suspects, locate
+from .table import by_tree, error_table
+from .uncertainty import Uncertainty
 
 _SPELLINGS = {
     "fun": "`value`, or `residual` for a fit or a root",
     "cost": "`value`",
-    "jac": "`grad`",
+    "jac": "`grad`, or `jacobian` from `least_squares(..., jacobian=True)`",
     "params": "`x`",
     "result": "`status`, `success` or `message`",
     "nit": "`stats.steps`",
@@ -28,7 +32,8 @@ _SPELLINGS = {
     "nhev": "`stats.hvp_evals`",
     "maxcv": "`violation`",
     "pcov": "`covariance`, from `least_squares(..., covariance=True)`",
-    "hess_inv": "`trjax.scipy.minimize`, which returns it",
+    "hess_inv": "`covariance`, from `minimize(..., covariance=True)`, or `trjax.scipy.minimize`",
+    "errors": "`standard_errors`, from a call with `covariance=True`",
 }
 
 
@@ -87,6 +92,14 @@ class Multipliers(eqx.Module):
     upper: Any
 
 
+@evaluated
+def _correlation(spread: Spread) -> Array:
+    correlate = Spread.correlation
+    for _ in spread.factor.shape:
+        correlate = jax.vmap(correlate)
+    return correlate(spread)
+
+
 class Solution(_AbstractSolution):
     """The result of `minimize`.
 
@@ -102,6 +115,10 @@ class Solution(_AbstractSolution):
         stats: The work done in this call.
         history: The `History`, if one was asked for.
         state: Pass it back as `state=` to resume.
+        covariance: On request, an (n, n) matrix on the flattened variables, and else None. One that
+            the data don't determine has infinite variance and NaN covariances. One that is fixed or
+            on a bound has zeros.
+        standard_errors: The roots of its diagonal, with the structure of `x`.
     """
 
     x: Any
@@ -114,10 +131,33 @@ class Solution(_AbstractSolution):
     stats: Stats
     history: History | None
     state: State
+    _uncertainty: Uncertainty | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def __getattr__(self, name: str) -> Any:
+        # A fit has these as fields, in places that its constructor and stored results depend on.
+        if name in ("covariance", "standard_errors"):
+            return self._uncertainty and getattr(self._uncertainty, name)
+        return super().__getattr__(name)
+
+    @property
+    def covariance_tree(self) -> Any:
+        """The covariance in blocks, as `jax.hessian` has them: `sol.covariance_tree["a"]["b"]`."""
+        return None if self.covariance is None else by_tree(self.covariance, self.standard_errors)
+
+    @property
+    def correlation(self) -> Any:
+        """The correlations, indexed like `covariance_tree`. For a vector x they are a matrix."""
+        if self._uncertainty is None:
+            return None
+        return by_tree(_correlation(self._uncertainty.spread), self.standard_errors)
+
+    def _table(self) -> Table | None:
+        return self._uncertainty and error_table(self.x, self._uncertainty)
 
     def _summary(self) -> dict[str, Any]:
         return {
             "x": self.x,
+            "standard_errors": self.standard_errors,
             "value": self.value,
             "violation": None if self.multipliers is None else self.violation,
             "steps": self.stats.steps,
@@ -127,13 +167,11 @@ class Solution(_AbstractSolution):
 
 
 class LeastSquaresSolution(Solution):
-    """The result of `least_squares`: a `Solution` with three more fields.
+    """The result of `least_squares`: a `Solution` with two more fields.
 
     Attributes:
         residual: The residual at `x`.
-        covariance: On request, an (n, n) matrix on the flattened variables. One that the data don't
-            determine has infinite variance and NaN covariances. One on a bound counts as fixed.
-        standard_errors: The roots of its diagonal, with the structure of `x`.
+        jacobian: On request, its (m, n) Jacobian there, on all the flattened variables.
     """
 
     residual: Any
@@ -141,9 +179,7 @@ class LeastSquaresSolution(Solution):
     standard_errors: Any
     _row: Array | None = None
     """The entry of the residual that `message` blames for a `NONFINITE` start."""
-
-    def _summary(self) -> dict[str, Any]:
-        return super()._summary() | {"standard_errors": self.standard_errors}
+    jacobian: Array | None = None
 
 
 class RootSolution(_AbstractSolution):

@@ -41,6 +41,9 @@ analysis takes seconds and the factor a hundred vectors, which an easy problem w
 SPARSE_FIT_SIZE = 1_000_000
 """The same limit for a fit, whose JᵀJ is seldom well conditioned."""
 
+COVARIANCE_SIZE = 12_000
+"""The limit of a dense covariance, which then takes a gigabyte and minutes."""
+
 LANCZOS_FIRST_SIZE = 2000
 """One sparse subproblem starts with Lanczos steps, which save too little below this to compile."""
 

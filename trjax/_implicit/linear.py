@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import Tracer
 
 from .._linalg import dense, tree
 from .._linalg.dense.square import solve_square
@@ -21,6 +22,20 @@ from .._operators.base import Product
 def frozen(value: Any) -> Any:
     """The pytree with no derivative flowing through its arrays."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, value)
+
+
+def refuse_derivative(inputs: Any, message: str) -> None:
+    _refuse([leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, Tracer)], message=message)
+
+
+@eqx.filter_custom_jvp
+def _refuse(leaves: list[Any], *, message: str) -> list[Any]:
+    return leaves
+
+
+@_refuse.def_jvp
+def _(primals: Any, tangents: Any, *, message: str) -> Any:
+    raise NotImplementedError(message)
 
 
 def push_forward(

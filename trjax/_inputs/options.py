@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from .._constraints.interior.method import InteriorPoint
@@ -21,6 +22,8 @@ from .tracing.compiled import as_arguments, as_data
 from .tracing.debugging import Alarms
 from .tracing.indices import hide_indices, show_indices, wants_detection
 from .variables.bounds import as_sides
+from .variables.fixed import as_masks
+from .variables.l1 import as_weights
 from .variables.manifolds import as_kinds, check_bounds, check_start
 from .variables.prefixes import completed
 
@@ -33,7 +36,9 @@ class Variables(NamedTuple):
     bounds: Any
     scale: Any
     manifold: Any = None
-    """Once checked, that of each leaf."""
+    fixed: Any = None
+    """Once checked, these two have an entry for each leaf."""
+    l1: Any = None
 
     def checked(self, *, is_start: bool = True) -> "Variables":
         if isinstance(self.scale, str):
@@ -49,7 +54,10 @@ class Variables(NamedTuple):
                 check_bounds(kinds, x0, side.limits)
             if is_start:
                 check_start(kinds, x0)
-        return Variables(x0, sides, scale, kinds)
+            if self.l1 is not None:
+                raise ValueError("`l1` needs bounds at 0, so it can't be used with `manifold`.")
+        masks = as_masks(self.fixed, x0, kinds)
+        return Variables(x0, sides, scale, kinds, masks, as_weights(self.l1, self.x0))
 
 
 class Options(NamedTuple):
@@ -102,6 +110,11 @@ class Call(NamedTuple):
         variables = self.variables.checked(is_start=options.state is None)
         if options.line_search and any(isinstance(k, Simplex) for k in variables.manifold or ()):
             raise ValueError("`line_search` would leave a `Simplex`, so it can't be used on one.")
+        has_pins = any(map(eqx.is_array, variables.fixed or ()))
+        if options.line_search and (has_pins or variables.l1 is not None):
+            raise ValueError(
+                "`l1` and a traced `fixed` work by bounds, which `line_search` ignores."
+            )
         return Call(variables, args, options, constraints, Alarms.now())
 
     @property

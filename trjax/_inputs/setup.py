@@ -18,6 +18,8 @@ from .functions.objective import split_aux
 from .mistakes.checks import as_scalar
 from .options import MOST_STEPS, Call
 from .variables.bounds import as_box
+from .variables.fixed import KnownMask, Selection, pinned
+from .variables.l1 import Split
 from .variables.layout import Layout
 from .variables.manifolds import Atlas
 
@@ -31,6 +33,8 @@ class Setup(NamedTuple):
     box: Box | None
     atlas: Atlas | None
     """With manifolds. All else but the layout is then in the coordinates of `request.chart`."""
+    split: Split | None = None
+    """With `l1`. It is the layout's last substitution."""
 
     @property
     def tangent(self) -> Layout:
@@ -54,8 +58,12 @@ class Setup(NamedTuple):
 
 
 def set_up(call: Call, fun: Callable[..., Any], has_aux: bool, *, is_root: bool = False) -> Setup:
-    (x0, bounds, scale, kinds), options = call.variables, call.options
-    layout = Layout(x0, "x0")
+    (x0, bounds, scale, kinds, masks, l1), options = call.variables, call.options
+    layout, split = Layout(x0, "x0"), None
+    if any(isinstance(mask, KnownMask) for mask in masks or ()):
+        layout = layout.then(Selection.of(masks, layout))
+        if not layout.example():
+            raise ValueError("`fixed` holds every variable, so there is nothing to solve for.")
     if layout.eps > jnp.finfo(jnp.float32).eps:
         raise TypeError(
             "`x0` needs float32 or float64 for a test of optimality to mean anything. Cast it, or "
@@ -74,13 +82,18 @@ def set_up(call: Call, fun: Callable[..., Any], has_aux: bool, *, is_root: bool 
         radius = as_scalar(radius, layout.dtype, "radius")
         valid &= radius > 0
         radius = jnp.minimum(radius, jnp.finfo(layout.dtype).max ** 0.5)
+    if bounds is not None:
+        box, is_box = as_box(bounds, layout)
+        valid &= is_box
+    if masks is not None:
+        box = pinned(box, masks, layout, layout.example())
+    if l1 is not None:
+        split, has_weights = Split.of(l1, layout, box)
+        layout, box, valid = layout.then(split), split.box(), valid & has_weights
     atlas = Atlas.of(kinds, layout) if kinds else None
     if scale is not None:
         scale = frozen((atlas.tangent if atlas else layout).broadcast(scale, "scale"))
         valid &= tree.all_of(lambda s: (s > 0) & (s < jnp.inf), scale)
-    if bounds is not None:
-        box, is_box = as_box(bounds, layout)
-        valid &= is_box
     watch = options.watch
     if watch.listener is not None and watch.listener.max_seconds is not None:
         valid &= as_scalar(watch.listener.max_seconds, layout.dtype, "max_seconds") >= 0
@@ -95,7 +108,7 @@ def set_up(call: Call, fun: Callable[..., Any], has_aux: bool, *, is_root: bool 
         x, options.state, radius, Limits(gtol, max_steps, ftol), options.line_search, watch, valid
     )
     if atlas is None:
-        return Setup(layout, request, scale, box, None)
+        return Setup(layout, request, scale, box, None, split)
     chart, coordinates, state, is_near = atlas.start(x, options.state)
     is_kept = (is_root or call.is_constrained) and not options.line_search
     box, is_box = atlas.box(box, chart, coordinates, is_kept=is_kept)

@@ -4,6 +4,7 @@
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 from .._constraints.interior.method import InteriorPoint
@@ -23,6 +24,7 @@ from .._models.newton import Newton
 from .._models.objective import AbstractObjective
 from .._models.secant.bfgs import BFGS
 from .._models.secant.limited_memory import LBFGS
+from .._models.with_l1 import WithL1, under_l1
 from .._solve.minimum import AnyPlan
 from .._solve.request import Method, Request
 from .._solve.roots.solve import RootPlan
@@ -109,8 +111,9 @@ def _for_trust_region(problem: Problem, method: Method, request: Request, layout
     inner = outer.method or outer.default_method(constraints is not None)
     has_rounds = constraints is not None or (outer.is_barrier and problem.box is not None)
     if isinstance(inner, GaussNewton):
-        viewed = dataclasses.replace(problem, objective=inner.view(problem.objective, x))
-        if has_rounds or problem.linear is not None:
+        view = functools.partial(inner.view, x=x)
+        viewed = dataclasses.replace(problem, objective=under_l1(view, problem.objective))
+        if has_rounds or problem.linear is not None or isinstance(problem.objective, WithL1):
             inner = Newton(inner.solver)  # It adds the constraints' curvature to JᵀJ.
     if constraints is not None and isinstance(inner, Newton) and inner.solver is None:
         solver = solvers.for_penalised_newton(tree.size(x), constraints.size)

@@ -2,7 +2,7 @@
 
 import abc
 import html
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,6 +15,36 @@ from .reason import Reason
 from .status import Status
 
 _MOST_SHOWN = 8
+MOST_ROWS = 30
+
+
+class Table(NamedTuple):
+    """A row for each of the first of so many numbers, with its name in the first column."""
+
+    heads: list[str]
+    rows: list[list[str]]
+    size: int
+
+    def _lines(self) -> list[list[str]]:
+        more = [f"and {self.size - len(self.rows)} more", *[""] * (len(self.heads) - 1)]
+        return [self.heads, *self.rows, *[more] * (self.size > len(self.rows))]
+
+    def text(self) -> list[str]:
+        lines = self._lines()
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return [
+            "  ".join(["", name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+            for name, *cells in lines
+        ]
+
+    def html(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            name, *rest = map(html.escape, cells)
+            numbers = "".join(f"<{tag}>{cell}</{tag}>" for cell in rest)
+            return f'<tr><th style="text-align: left">{name}</th>{numbers}</tr>'
+
+        heads, *rows = self._lines()
+        return f"<table>{row(heads, 'th')}{''.join(row(cells, 'td') for cells in rows)}</table>"
 
 
 class AbstractResult(eqx.Module):
@@ -39,8 +69,10 @@ class AbstractResult(eqx.Module):
             if not np.all(self.success):
                 raise RuntimeError(self.message)
             return self
-        messages = [describe(np.asarray(reason)) for reason in Reason]
-        return eqx.branched_error_if(self, ~self.success, self._reason(), messages)
+        return eqx.branched_error_if(self, ~self.success, self._reason(), self._messages())
+
+    def _messages(self) -> list[str]:
+        return [describe(np.asarray(reason)) for reason in Reason]
 
     def _reason(self) -> Array:
         """The code of the message."""
@@ -49,6 +81,10 @@ class AbstractResult(eqx.Module):
     @abc.abstractmethod
     def _summary(self) -> dict[str, Any]:
         """The fields to show."""
+
+    def _table(self) -> Table | None:
+        """For one concrete result. It stands in for x and its errors in the summary."""
+        return None
 
     def _rows(self) -> dict[str, str] | None:
         if not eqx.is_array(self.status) or isinstance(self.status, Tracer):
@@ -62,25 +98,38 @@ class AbstractResult(eqx.Module):
             if not self.success:
                 rows["message"] = self.message
         shown = {name: value for name, value in self._summary().items() if value is not None}
+        if self._shown_table() is not None:
+            shown = {name: shown[name] for name in shown if name not in ("x", "standard_errors")}
         return rows | {name: _brief(value, self.status.shape) for name, value in shown.items()}
 
     def __repr__(self) -> str:
         rows = self._rows()
         if rows is None:
             return eqx.tree_pformat(self)
-        width = max(map(len, rows))
-        return "\n".join([type(self).__name__, *(f"  {k:<{width}}  {v}" for k, v in rows.items())])
+        width, table = max(map(len, rows)), self._shown_table()
+        lines = [type(self).__name__, *(f"  {k:<{width}}  {v}" for k, v in rows.items())]
+        return "\n".join(lines if table is None else [*lines, "", *table.text()])
 
     def _repr_html_(self) -> str | None:
         rows = self._rows()
         if rows is None:
             return None
+        table = self._shown_table()
         cell = '<{0} style="text-align: left">{1}</{0}>'
         body = "".join(
             f"<tr>{cell.format('th', name)}{cell.format('td', html.escape(text))}</tr>"
             for name, text in rows.items()
         )
-        return f"<table><caption>{type(self).__name__}</caption>{body}</table>"
+        summary = f"<table><caption>{type(self).__name__}</caption>{body}</table>"
+        return summary if table is None else summary + table.html()
+
+    def _shown_table(self) -> Table | None:
+        is_single = not self.status.ndim and all(map(_is_at_hand, jax.tree.leaves(self)))
+        return self._table() if is_single else None
+
+
+def _is_at_hand(leaf: Any) -> bool:
+    return not isinstance(leaf, Tracer) and getattr(leaf, "is_fully_addressable", True)
 
 
 def _brief(value: Any, batch: tuple[int, ...]) -> str:
@@ -95,7 +144,7 @@ def _brief(value: Any, batch: tuple[int, ...]) -> str:
             f"{jax.tree_util.keystr(path, simple=True, separator='.')}: {_brief(leaf, ())}"
             for path, leaf in named
         )
-    if isinstance(value, Tracer) or not getattr(value, "is_fully_addressable", True):
+    if not _is_at_hand(value):
         return f"{value.dtype}{list(value.shape)}"
     if batch and value.shape == batch and size and not np.iscomplexobj(value):
         array = np.asarray(value)

@@ -43,8 +43,8 @@ _MESSAGES = {
     ),
     Reason.KINK: (
         "The function has a kink in {}, where its gradient jumps, as that of `abs` or `maximum` "
-        "does. x may be no minimiser. Smooth the kink, or write |w| as u + v with w = u − v and "
-        "both at least 0."
+        "does. x may be no minimiser. Smooth the kink, or give a sum of |x| as `l1`. Any other "
+        "|w| is u + v, with w = u − v and both at least 0."
     ),
     Reason.DOMAIN_EDGE: (
         "The way down, along {}, leads to where the function is NaN or infinite. Keep x inside its "

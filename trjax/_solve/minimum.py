@@ -20,6 +20,7 @@ from .._loop.watch import Log
 from .._manifolds.chart import with_centre
 from .._models.objective import Objective, Point
 from .._models.on_chart import off_chart
+from .._models.with_l1 import without_l1
 from .._results.reason import Finding, Reason
 from .._results.status import Status, first_status
 from .charts import in_charts
@@ -85,7 +86,7 @@ def _with_cause(result: Result, problem: Problem, is_default: bool) -> Result:
     is_void = (result.finding.reason == Reason.POLE) & (result.status == int(Status.CONVERGED))
     status = jnp.where(is_void & is_default, int(Status.STALLED), result.status)
     result = result._replace(finding=result.finding._replace(suspects=suspects), status=status)
-    if not isinstance(own := off_chart(objective), Objective) or own.grad is None:
+    if not isinstance(own := without_l1(off_chart(objective)), Objective) or own.grad is None:
         return result
 
     is_solved = (result.status == int(Status.CONVERGED)) & is_default

@@ -73,12 +73,17 @@ def build_problem(
     """x is a point as the user's functions take it, and the result is in any chart."""
     linear = user.linear_equality
     if linear is not None:
-        matrix, target = as_rows(linear[0], layout, x, "linear_equality"), jnp.asarray(linear[1])
+        matrix = as_rows(linear[0], layout, layout.whole.example(), "linear_equality")
+        target = jnp.asarray(linear[1])
         if target.shape not in ((), (len(matrix),)):
             raise ValueError(
                 f"`linear_equality` has {len(matrix)} rows, but b has shape {target.shape}."
             )
-        linear = matrix, jnp.broadcast_to(target.astype(layout.dtype), len(matrix))
+        target = jnp.broadcast_to(target.astype(layout.dtype), len(matrix))
+        if layout.substitutions:
+            origin = layout.whole.pack(layout.unpack(tree.zeros_like(x)))
+            target -= dense.matvec(matrix, tree.flatten(origin))
+        linear = layout.restrict(matrix), target
     # No projection is known that keeps both at once, so with bounds these are ordinary equalities.
     kept, relaxed = (linear, None) if box is None and chart is None else (None, linear)
     shapes = [Shapes(None if linear is None else linear[1], None, None)]

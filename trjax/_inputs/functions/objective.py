@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import tree
 from ..._linalg.tree import Vector
 from ..._models.objective import Autodiff, Conventions, Objective
 from ..._operators.base import check_dense_size
@@ -68,12 +67,13 @@ def build_objective(
 
     def packed_hvp(x: Vector, v: Vector) -> Vector:
         assert hvp is not None
-        image = hvp(layout.unpack(x), layout.unpack(v), *args)
+        image = hvp(layout.unpack(x), layout.unpack_step(v), *args)
         return layout.pack(image, "The result of `hvp`", conjugate=True)
 
     def packed_hessian(x: Vector) -> Array:
         assert hessian is not None
-        return _as_matrix(hessian(layout.unpack(x), *args), x, layout)
+        matrix = _as_matrix(hessian(layout.unpack(x), *args), layout)
+        return layout.restrict(layout.restrict(matrix).T).T
 
     # Closure conversion turns `args` and all captured values into leaves that have derivatives.
     traced_fun = convert_closure(value_and_aux, x)
@@ -109,9 +109,9 @@ def _split_output(output: Any, has_aux: bool) -> tuple[Array, Any]:
     return value.reshape(()), aux
 
 
-def _as_matrix(hessian: Any, x: Vector, layout: Layout) -> Array:
+def _as_matrix(hessian: Any, layout: Layout) -> Array:
     """A matrix on the flattened variables, from one or from the blocks that `jax.hessian` gives."""
-    size = tree.size(x)
+    size, x = layout.size, layout.whole.example()
     check_dense_size(size)
     if layout.is_complex:
         raise ValueError("`hessian` needs real variables. For complex ones, give `hvp`.")

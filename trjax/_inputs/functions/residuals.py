@@ -26,7 +26,8 @@ class Fit(NamedTuple):
     has_aux: bool = False
     autodiff: Autodiff = "mixed"
     mask: Any = None
-    covariance: bool | str = False
+    covariance: Any = False
+    keeps_jacobian: bool = False
 
 
 def build_fit(

@@ -33,8 +33,8 @@ def bind_preconditioner(
             return v if scale is None else jax.tree.map(jnp.divide, v, scale)
 
         def inverse(v: Vector) -> Vector:
-            image = given(layout.unpack(unscale(v)))
-            return unscale(layout.pack(image, "The result of `preconditioner`"))
+            image = given(layout.unpack_step(unscale(v)))
+            return unscale(layout.pack_step(image, "The result of `preconditioner`"))
 
         bound = Fixed(convert_closure(inverse, like))
     elif isinstance(given, DiagonalPreconditioner) and given.values is not None:

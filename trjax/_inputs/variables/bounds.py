@@ -13,7 +13,7 @@ from ..._constraints.box import Box
 from ..._linalg import tree
 from ..tracing.compiled import Traced, as_data
 from .layout import Layout
-from .prefixes import completed
+from .prefixes import completed, named_parts
 from .two_by_two import doubt_reading
 
 
@@ -25,7 +25,14 @@ class Side(NamedTuple):
 
 def as_sides(bounds: Any, x0: Any) -> tuple[Side, Side]:
     """The lower and the upper as data, where None inside a list has become an infinity."""
+    lower, upper = _as_limits(bounds, x0)
+    return Side(lower, jax.tree.map(_rounding, lower)), Side(upper, jax.tree.map(_rounding, upper))
+
+
+def _as_limits(bounds: Any, x0: Any) -> tuple[Any, Any]:
     _refuse_constraints(bounds)
+    if isinstance(bounds, dict):
+        return _by_name(bounds, x0)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         sides = [np.asarray(side, float) for side in (bounds.lb, bounds.ub)]
         sides = [side.reshape(()) if side.size == 1 else side for side in sides]
@@ -35,15 +42,29 @@ def as_sides(bounds: Any, x0: Any) -> tuple[Side, Side]:
         sides = list(bounds)
     else:
         raise ValueError(
-            "`bounds` must be a tuple `(lower, upper)`, a `scipy.optimize.Bounds`, or a list with "
-            f"a pair `(low, high)` for each variable, not {bounds!r}."
+            "`bounds` must be a tuple `(lower, upper)`, a dict of those, SciPy's `Bounds`, "
+            f"or a list with a pair `(low, high)` for each variable, not {bounds!r}."
         )
     lower, upper = (
         _fitted(side, x0, far) for side, far in zip(sides, (-np.inf, np.inf), strict=True)
     )
     _check_order(lower, upper)
     doubt_reading(bounds, sides, x0)
-    return Side(lower, jax.tree.map(_rounding, lower)), Side(upper, jax.tree.map(_rounding, upper))
+    return lower, upper
+
+
+def _by_name(bounds: dict[Any, Any], x0: Any) -> tuple[Any, Any]:
+    """Each item holds the bounds of that part of `x0`, in any spelling."""
+    parts = named_parts(x0)
+    if unknown := [key for key in bounds if key not in parts]:
+        names = f"Its names there are {list(parts)}" if parts else "Give `(lower, upper)` there"
+        raise ValueError(f"`bounds` has the key {unknown[0]!r}, and `x0` doesn't. {names}.")
+    pairs = {key: _as_limits(own, parts[key]) for key, own in bounds.items() if own is not None}
+    lower, upper = (
+        completed({key: pair[side] for key, pair in pairs.items()}, x0, Traced(far))
+        for side, far in enumerate((-np.inf, np.inf))
+    )
+    return lower, upper
 
 
 def _rounding(leaf: Any) -> Any:

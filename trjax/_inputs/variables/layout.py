@@ -1,5 +1,8 @@
 """The map between a user's pytree and the list of real arrays that the solvers see."""
 
+import abc
+import copy
+import math
 from typing import Any
 
 import equinox as eqx
@@ -8,13 +11,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._linalg import tree
+
+
+class AbstractSubstitution(abc.ABC):
+    """The real arrays x, as an affine function Ey + c of the arrays y that a solver gets."""
+
+    @abc.abstractmethod
+    def step(self, parts: list[Array]) -> list[Array]:
+        """Ey."""
+
+    @abc.abstractmethod
+    def copies(self, parts: list[Any]) -> list[Any]:
+        """For each entry of y, that of the x which it stands for."""
+
+    @abc.abstractmethod
+    def labels(self, labels: list[Any]) -> list[Any]:
+        """The same for each array."""
+
+    def point(self, parts: list[Array]) -> list[Array]:
+        return self.step(parts)
+
+    def coordinates(self, parts: list[Array]) -> list[Array]:
+        """The y of a point."""
+        return self.copies(parts)
+
+    def pull(self, parts: list[Array]) -> list[Array]:
+        """Eᵀg."""
+        return self.copies(parts)
+
+    def slopes(self, parts: list[Array]) -> list[Array]:
+        """From Eᵀg back to g."""
+        return self.step(parts)
+
 
 class Layout:
     """Which leaves are variables, and their dtypes.
 
     Floating and complex arrays are variables, and a complex one becomes two real ones. Integers
     are promoted, except in an Equinox module, where they are buffers. All else is left as it is.
-    With `widen`, leaves of less than 32 bits unpack as float32.
+    With `widen`, leaves of less than 32 bits unpack as float32. Substitutions may then take some of
+    the variables away, or double them.
     """
 
     def __init__(
@@ -22,7 +59,7 @@ class Layout:
     ) -> None:
         self.name = name
         self.leaves, self.structure = jax.tree.flatten(example)
-        self.variables = [i for i, flag in enumerate(_variable_flags(example)) if flag]
+        self.variables = [i for i, flag in enumerate(variable_flags(example)) if flag]
         arrays = [self.leaves[i] for i in self.variables]
         if not sum(array.size for array in arrays):
             raise ValueError(f"`{name}` holds no variables. Give an array, or a pytree of them.")
@@ -36,6 +73,45 @@ class Layout:
         self.value_dtype: np.dtype = real
         self.eps = max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
         self.is_complex = any(map(_is_complex, self.dtypes))
+        self.substitutions: tuple[AbstractSubstitution, ...] = ()
+
+    def then(self, *substitutions: AbstractSubstitution) -> "Layout":
+        layout = copy.copy(self)
+        layout.substitutions += substitutions
+        return layout
+
+    @property
+    def whole(self) -> "Layout":
+        """With no substitution."""
+        layout = copy.copy(self)
+        layout.substitutions = ()
+        return layout
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """Of the real arrays, before any substitution."""
+        return self.whole.for_each_part(
+            [np.shape(leaf) if eqx.is_array(leaf) else () for leaf in self.leaves]
+        )
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def sources(self) -> np.ndarray:
+        """For each of the solver's variables, the place of its own among the user's."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        pieces = np.split(np.arange(self.size), ends[:-1])
+        parts = [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+        return np.concatenate([part.ravel() for part in self._copies(parts)])
+
+    def restrict(self, matrix: Array) -> Array:
+        """AE, for a matrix A on the user's flattened variables."""
+
+        def pull(row: Array) -> Array:
+            return tree.flatten(self._pull(tree.unflatten(row, self.whole.example())))
+
+        return jax.vmap(pull)(matrix) if self.substitutions else matrix
 
     def pack(self, value: Any, name: str | None = None, *, conjugate: bool = False) -> list[Array]:
         """The variables of a pytree like the example. JAX's gradients need `conjugate`."""
@@ -52,9 +128,33 @@ class Layout:
             if _is_complex(dtype):
                 imaginary = jnp.imag(leaf).astype(self.dtype)
                 parts.append(-imaginary if conjugate else imaginary)
+        if conjugate:
+            return self._pull(parts)
+        for substitution in self.substitutions:
+            parts = substitution.coordinates(parts)
         return parts
 
-    def unpack(self, parts: list[Array], *, conjugate: bool = False, keep_rest: bool = True) -> Any:
+    def pack_step(self, value: Any, name: str) -> list[Array]:
+        """Unlike `pack`, it is linear."""
+        return self._pull(self.whole.pack(value, name))
+
+    def unpack(self, parts: list[Array], *, keep_rest: bool = True) -> Any:
+        for substitution in reversed(self.substitutions):
+            parts = substitution.point(parts)
+        return self._as_tree(parts, False, keep_rest)
+
+    def unpack_step(self, parts: list[Array]) -> Any:
+        for substitution in reversed(self.substitutions):
+            parts = substitution.step(parts)
+        return self._as_tree(parts, False, True)
+
+    def unpack_slopes(self, parts: list[Array], *, conjugate: bool = False) -> Any:
+        """Also for other numbers that are 0 for a fixed variable."""
+        for substitution in reversed(self.substitutions):
+            parts = substitution.slopes(parts)
+        return self._as_tree(parts, conjugate, False)
+
+    def _as_tree(self, parts: list[Array], conjugate: bool, keep_rest: bool) -> Any:
         leaves: list[Any] = list(self.leaves) if keep_rest else [None] * len(self.leaves)
         supply = iter(parts)
         for i, dtype in zip(self.variables, self.dtypes, strict=True):
@@ -71,7 +171,10 @@ class Layout:
     def for_each_part(self, values: list[Any]) -> list[Any]:
         """From a value for each leaf to one for each real array."""
         pairs = zip(self.variables, self.dtypes, strict=True)
-        return [values[i] for i, dtype in pairs for _ in range(1 + _is_complex(dtype))]
+        values = [values[i] for i, dtype in pairs for _ in range(1 + _is_complex(dtype))]
+        for substitution in self.substitutions:
+            values = substitution.labels(values)
+        return values
 
     def broadcast(self, prefix: Any, name: str) -> list[Array]:
         """One real number for each variable, from a scalar or a prefix of the example's tree."""
@@ -95,6 +198,16 @@ class Layout:
                 f"`{name}` must be a scalar, or a pytree like `{self.name}` whose leaves broadcast "
                 f"to its shapes. {error}"
             ) from error
+        return self._copies(parts)
+
+    def _copies(self, parts: list[Any]) -> list[Any]:
+        for substitution in self.substitutions:
+            parts = substitution.copies(parts)
+        return parts
+
+    def _pull(self, parts: list[Array]) -> list[Array]:
+        for substitution in self.substitutions:
+            parts = substitution.pull(parts)
         return parts
 
     def _pick(self, value: Any, name: str | None) -> list[Any]:
@@ -105,7 +218,7 @@ class Layout:
         return [jnp.asarray(leaves[i]) for i in self.variables]
 
 
-def _variable_flags(example: Any) -> list[bool]:
+def variable_flags(example: Any) -> list[bool]:
     flags = []
     for node in jax.tree.leaves(example, is_leaf=lambda node: isinstance(node, eqx.Module)):
         if isinstance(node, eqx.Module):

@@ -1,7 +1,6 @@
 """The option `manifold`: its checks, and the first chart."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +21,7 @@ from ..._manifolds.base import AbstractManifold, Retraction
 from ..._manifolds.chart import REACH, Chart, Patch, with_centre
 from ..tracing.closures import convert_closure
 from ..tracing.compiled import Traced, evaluated
+from .fixed import Selection
 from .layout import Layout
 from .prefixes import for_each_leaf
 
@@ -129,19 +129,21 @@ class Atlas:
 
     layout: Layout
     kinds: Kinds
+    tangent: Layout
+    """For a tree like `x0`, in which each point has given way to its coordinates."""
 
     @staticmethod
     def of(kinds: Kinds, layout: Layout) -> "Atlas":
-        return Atlas(layout, layout.for_each_part(kinds))
-
-    @functools.cached_property
-    def tangent(self) -> Layout:
-        """For a tree like `x0`, in which each point has given way to its coordinates."""
+        whole = layout.whole
         parts = [
-            part if kind is None else jnp.zeros(self._tangent_shape(kind, part), part.dtype)
-            for kind, part in zip(self.kinds, self.layout.example(), strict=True)
+            part if kind is None else jnp.zeros(Atlas._tangent_shape(kind, part), part.dtype)
+            for kind, part in zip(whole.for_each_part(kinds), whole.example(), strict=True)
         ]
-        return Layout(self.layout.unpack(parts), self.layout.name)
+        tangent = Layout(whole.unpack(parts), layout.name)
+        for selection in layout.substitutions:
+            assert isinstance(selection, Selection)
+            tangent = tangent.then(Selection(selection.masks, parts))
+        return Atlas(layout, layout.for_each_part(kinds), tangent)
 
     @staticmethod
     def _tangent_shape(kind: AbstractManifold, part: Array) -> tuple[int, ...]:

@@ -14,10 +14,13 @@ def wrap(inner: State, centre: Vector, point: Vector) -> State:
     )
 
 
+def is_charted(state: State) -> bool:
+    memory = getattr(state, "memory", None)
+    return type(memory) is tuple and len(memory) == 2 and isinstance(memory[1], State)
+
+
 def unwrap(state: State, like: Vector) -> tuple[Vector, State]:
     """The centre, and the state in its chart."""
-    memory = getattr(state, "memory", None)
-    is_charted = type(memory) is tuple and len(memory) == 2 and isinstance(memory[1], State)
-    check_state((state.x, state.memory[0]) if is_charted else None, (like, like))
+    check_state((state.x, state.memory[0]) if is_charted(state) else None, (like, like))
     centre, inner = state.memory
     return centre, dataclasses.replace(inner, version=state.version)

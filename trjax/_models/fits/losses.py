@@ -40,11 +40,20 @@ class BlockLoss(eqx.Module):
 
     def curvatures(self, r: Array, unit: Array) -> tuple[Array, Array]:
         """Of each block's term, across r and along it. The first times r is its gradient."""
+        across, along = self._curvatures(r, unit)
+        # Triggs's correction is the true curvature, but vanishes or turns negative for an outlier.
+        return across, jnp.fmax(along, _LEAST_CURVATURE * across)
+
+    def mean_curvature(self, r: Array, unit: Array) -> Array:
+        """The true one over all directions in a block, for each entry of r."""
+        across, along = self._curvatures(r, unit)
+        return jnp.broadcast_to(across + (along - across) * (across.size / r.size), r.shape)
+
+    def _curvatures(self, r: Array, unit: Array) -> tuple[Array, Array]:
         z = self._squares(r, unit)
         slope, bend = jax.vmap(jax.value_and_grad(jax.grad(self.function)))(z.ravel())
         slope, bend = slope.reshape(z.shape), bend.reshape(z.shape)
-        # Triggs's correction is the true curvature, but vanishes or turns negative for an outlier.
-        return slope, jnp.fmax(slope + 2 * bend * z, _LEAST_CURVATURE * slope)
+        return slope, slope + 2 * bend * z
 
     def is_scalar(self, r: Array) -> bool:
         return all(r.shape[axis] == 1 for axis in self.axes)

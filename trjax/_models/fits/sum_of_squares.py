@@ -1,5 +1,6 @@
 """The objective ½ Σ C²ρ(|r|²/C²) of a residual r."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -81,6 +82,9 @@ class SumOfSquares(AbstractObjective):
         height = jnp.clip(jnp.sqrt(jnp.where(length > 0, length, size)), 1e-8, 1e6)
         fitting = tree.power_of_two(jnp.clip(size / height, info.tiny, 1 / info.tiny))
         return jnp.where(is_usable & ~fits, fitting, unit)
+
+    def without_losses(self) -> "SumOfSquares":
+        return dataclasses.replace(self, losses=None)
 
     def value_of(self, residual: Residual) -> Array:
         if self.losses is None:

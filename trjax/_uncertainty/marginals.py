@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._linalg import dense, tree, varying
-from ..._linalg.cholesky.analysis import MAX_FACTOR_ENTRIES, analyse
-from ..._linalg.cholesky.inverse import selected_inverse
-from ..._linalg.sparse.graphs import Graph, membership
-from ..._linalg.sparse.indexing import take
-from ..._linalg.sparse.pattern import Entries, pattern_of, positions_in, shape_of
-from ..._linalg.sparse.rectangular import Rectangular
-from ..._linalg.tree import Vector
+from .._linalg import dense, tree, varying
+from .._linalg.cholesky.analysis import MAX_FACTOR_ENTRIES, analyse
+from .._linalg.cholesky.inverse import selected_inverse
+from .._linalg.sparse.graphs import Graph, membership
+from .._linalg.sparse.indexing import take
+from .._linalg.sparse.pattern import Entries, pattern_of, positions_in, shape_of
+from .._linalg.sparse.rectangular import Rectangular
+from .._linalg.tree import Vector
 
 _SHIFTS = (16, 32)
 """The rounding units added to a unit diagonal. What they change shows what rounding may."""

@@ -1,0 +1,1 @@
+"""Covariances and likelihood intervals at a minimiser."""

@@ -1,0 +1,26 @@
+"""How far χ² rises at the edge of a confidence region."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_SPARE = np.concatenate([np.arange(1.0, 200), 200 * 1.2 ** np.arange(60)])[::-1]
+"""Beyond 200 degrees of freedom a quantile is all but linear in their inverse."""
+
+
+@functools.lru_cache(maxsize=16)
+def quantile_table(level: float) -> np.ndarray:
+    """k times the quantile of F(k, spare), for one quantity and for two."""
+    from scipy import special  # It is slow to import.
+
+    rises = [
+        np.append(special.chdtri(k, 1 - level), k * special.fdtri(k, _SPARE, level)) for k in (1, 2)
+    ]
+    return np.stack(rises)
+
+
+def quantile(row: Array, spare: Array) -> Array:
+    inverses = jnp.asarray(np.append(0, 1 / _SPARE), spare.dtype)
+    return jnp.interp(1 / spare, inverses, row.astype(spare.dtype))
