@@ -99,7 +99,14 @@ def bundle_and_marginals(x):
     return trjax.marginal(residual, found, pixels, of=lambda x: x["points"])[:, 0]
 
 
+def after_a_fit(x):
+    sol = trjax.minimize(rosenbrock, x, fixed=np.arange(5) == 1, covariance=True, gtol=1e-3)
+    return trjax.profile(rosenbrock, sol).upper + trjax.propagate(jnp.exp, sol)[1]
+
+
 PROGRAMS = {
+    "profile": after_a_fit,
+    "l1": lambda x: trjax.least_squares(jnp.sin, x, l1=0.1).x,
     "low rank": low_rank_step,
     "band": lambda x: preconditioned(x, bandwidth=1),
     "pattern": lambda x: preconditioned(x, sparsity=np.eye(5, k=2)),

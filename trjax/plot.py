@@ -1,4 +1,4 @@
-"""Pictures of solves, subproblems and benchmarks. They need matplotlib.
+"""Pictures of solves, intervals, subproblems and benchmarks. They need matplotlib.
 
 Each function takes an optional `ax` and returns what it drew on. They read concrete results, so
 call them outside `jit`.
@@ -11,8 +11,9 @@ except ImportError as error:
         "`trjax.plot` needs matplotlib. Install it with `pip install matplotlib`."
     ) from error
 
-from ._plot.profile import performance_profile
+from ._plot.intervals import band, contour, profile
+from ._plot.performance import performance_profile
 from ._plot.solve import history, path
 from ._plot.subproblem import subproblem
 
-__all__ = ["history", "path", "performance_profile", "subproblem"]
+__all__ = ["band", "contour", "history", "path", "performance_profile", "profile", "subproblem"]

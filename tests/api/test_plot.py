@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -148,3 +149,36 @@ def test_path_passes_args_as_the_solve_does():
         ax = plot.path(fun, trjax.minimize(fun, X0, args, iterates=True), args)
         assert ax.collections
         assert_allclose(lines(ax)["end"], [[1, 2]])
+
+
+def test_several_solves_share_a_history_plot_and_each_is_a_table():
+    def cost(p):
+        return rosenbrock(p["v"])
+
+    methods = {"Newton": None, "BFGS": trjax.BFGS()}
+    solves = {
+        k: trjax.minimize(cost, {"v": X0}, method=m, iterates=True) for k, m in methods.items()
+    }
+    for line, (label, sol) in zip(plot.history(solves).lines, solves.items(), strict=True):
+        table = pandas.DataFrame(sol.history)
+        assert line.get_label() == label and len(table) == sol.history.length
+        assert_array_equal(line.get_ydata()[:5], table.grad_norm[:5])
+        assert_array_equal(table[["x.v[0]", "x.v[1]"]].iloc[[0, -1]], [X0, sol.x["v"]])
+
+
+def test_a_profile_a_contour_and_a_band():
+    def cost(p):
+        return 0.5 * (p["a"] - 1) ** 2 + 2 * p["b"] ** 2
+
+    sol = trjax.minimize(cost, {"a": 0.0, "b": 1.0}, covariance=True)
+    found = trjax.profile(cost, sol, of=["b", "a"], points=4, contour=8)
+    a, rise = plot.profile(found, "a").lines[0].get_data()
+    assert_allclose(rise, (a - 1) ** 2, 1e-5)
+    ax = plot.contour(found)
+    b, a = ax.lines[0].get_data()
+    assert ax.get_xlabel() == "b" and len(a) == 9
+    assert_allclose((a - 1) ** 2 + 4 * b**2, 2.2957, 1e-4)
+    ax = plot.band(lambda p, t: p["a"] + p["b"] * t, sol, [0.0, 2.0])
+    assert_allclose(ax.collections[0].get_paths()[0].vertices[:, 1].max(), 1 + 1.96 * 2**0.5, 1e-4)
+    with pytest.raises(ValueError, match="one of"):
+        plot.profile(found)

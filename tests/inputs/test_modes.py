@@ -96,3 +96,17 @@ def test_what_cannot_be_had_is_refused():
         trjax.minimize(lambda x: exp_once(x) - 2 * x, 0.0, method=trjax.Newton())
     with pytest.raises((TypeError, ValueError), match="with both has neither"):
         trjax.minimize(lambda x: exp_with_vjp(x) + exp_with_loop(-x), 1.0)
+
+
+@pytest.mark.slow
+def test_a_trial_point_that_exhausts_diffrax_is_rejected_or_explained():
+    def blow_up(rate, **options):  # y′ = ky², which has a pole at t = 1/k.
+        term = diffrax.ODETerm(lambda t, y, k: k * y**2)
+        options |= {"stepsize_controller": diffrax.PIDController(1e-8, 1e-8), "max_steps": 200}
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.1, 1.0, rate, **options).ys - 5
+
+    with pytest.raises(RuntimeError, match="throw=False"):
+        trjax.least_squares(blow_up, 0.0)
+    sol = trjax.least_squares(lambda rate: blow_up(rate, throw=False), 0.0, gtol=1e-6)
+    assert sol.success
+    assert_allclose(sol.x, 0.8, 1e-6)

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from .._results.base import MOST_ROWS, AbstractResult, Table
+from .._results.names import entries
 from .._results.reason import Reason
-from .table import entries, with_error
+from .table import with_error
 
 # A reason serves only as a code, which has the right status.
 _MESSAGES = {

@@ -124,9 +124,10 @@ def _marginal(fit: Fit, wanted: _Wanted, call: Call) -> Any:
         return found
 
     def select(v: Vector) -> Any:
+        # The pattern can be read only if the indices are made in the same trace.
+        _, push = jax.linearize(chosen, x)
         return push(varying.like(x, v if free is None else tree.mask(free, v)))
 
-    _, push = jax.linearize(chosen, x)
     graph = find_pattern(select, x, THOROUGH)
     if graph is None:
         raise ValueError(TOO_LARGE)

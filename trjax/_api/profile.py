@@ -107,8 +107,6 @@ def profile(
         max_steps: The limit for each refit.
     """
     uncertainty = uncertainty_of(solution, "profile")
-    if not (isinstance(level, numbers.Real) and 0 < level < 1):
-        raise ValueError(f"`level` must be a Python number between 0 and 1, not {level!r}.")
     for name, number in (("points", points), ("contour", contour)):
         if isinstance(number, bool) or not isinstance(number, numbers.Integral) or number < 0:
             raise ValueError(f"`{name}` must be a number of points, such as 30, not {number!r}.")
@@ -126,7 +124,7 @@ def profile(
     keys = of if isinstance(of, tuple | list) else [of]
     if not (of is None or callable(of)):  # A NumPy integer would be traced.
         of = [int(key) if isinstance(key, np.integer) else key for key in keys]
-    wanted = _Wanted(of, quantile_table(float(level)), int(points), int(contour))
+    wanted = _Wanted(of, quantile_table(level), int(points), int(contour))
     fitted = _Fitted(solution.value, solution.success, uncertainty)
     return run(functools.partial(_profile, user, wanted, fitted), call)
 
@@ -215,11 +213,11 @@ def _profile(user: UserFunctions | Fit, wanted: _Wanted, fitted: _Fitted, call: 
         return unflatten_like(whole, estimate) if wanted.points else None
 
     return Profile(
-        estimate,
-        lower,
-        upper,
-        limits[0],
-        limits[1],
+        estimate=estimate,
+        lower=lower,
+        upper=upper,
+        lower_at_limit=limits[0],
+        upper_at_limit=limits[1],
         found_lower=found_lower,
         x=refits.unpack(lowest.x),
         value=refits.objective.to_user(refits.least + lowest.rise),

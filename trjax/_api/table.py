@@ -2,10 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +11,10 @@ from jax import Array
 
 from .._inputs.variables.fixed import flags_of
 from .._results.base import MOST_ROWS, Table
+from .._results.names import entries
 from .uncertainty import Uncertainty
 
-_MOST_CORRELATED = 8
+_CORRELATIONS_WIDTH = 70
 
 
 def by_tree(matrix: Array, like: Any) -> Any:
@@ -30,22 +29,6 @@ def by_tree(matrix: Array, like: Any) -> Any:
     )
 
 
-def entries(values: Any, root: str = "x") -> Iterator[tuple[str, Any]]:
-    """The name and the value of each real number, in the order of the flattened variables."""
-    for path, leaf in jax.tree.leaves_with_path(eqx.filter(values, eqx.is_array)):
-        name, leaf = jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf)
-        if not path or name[:1].isdigit():
-            name = root + jax.tree_util.keystr(path)
-        parts = (
-            {".real": np.real(leaf), ".imag": np.imag(leaf)}
-            if np.iscomplexobj(leaf)
-            else {"": leaf}
-        )
-        for suffix, part in parts.items():
-            for index in np.ndindex(part.shape):
-                yield name + (str(list(index)) if index else "") + suffix, part[index]
-
-
 def with_error(value: float, error: float) -> str:
     """To the third digit of its error."""
     is_plain = not (0 < error < np.inf and 0 < abs(value) < np.inf)
@@ -56,27 +39,22 @@ def with_error(value: float, error: float) -> str:
 def error_table(x: Any, uncertainty: Uncertainty) -> Table:
     errors, spread = uncertainty.standard_errors, uncertainty.spread
     values = jax.tree.map(lambda e, x: None if e is None else x, errors, x, is_leaf=_is_none)
-    held, size = np.asarray(spread.units) == 0, len(spread.units)
-    is_fixed = np.zeros(size, bool) if uncertainty.fixed is None else _fixed(x, uncertainty)
-    correlated = np.flatnonzero(~held) if 1 < np.sum(~held) <= _MOST_CORRELATED else []
-    named = list(itertools.islice(entries(values), MOST_ROWS))
-    correlated = [j for j in correlated if j < len(named)]
-    covariance = np.asarray(spread.root, float)[:, correlated]
-    covariance = covariance.T @ covariance
-    is_known = np.isfinite(np.array([e for _, e in itertools.islice(entries(errors), MOST_ROWS)]))
-    rows = []
-    for i, ((name, value), (_, error)) in enumerate(zip(named, entries(errors), strict=False)):
-        note = "fixed" if is_fixed[i] else "at a limit" if held[i] else f"{error:#.3g}".rstrip(".")
-        row = [name, with_error(value, error), note, *[""] * max(len(correlated) - 1, 0)]
-        k = correlated.index(i) if i in correlated else 0
-        for j in range(k):
-            if (product := covariance[k, k] * covariance[j, j]) and is_known[
-                [i, correlated[j]]
-            ].all():
-                row[3 + j] = f"{covariance[k, j] / product**0.5:+.3f}"
-        rows.append(row)
-    heads = [f"corr. {named[j][0]}" for j in correlated[:-1]]
-    return Table(["name", "value", "error", *heads], rows, size)
+    is_held = np.asarray(spread.units) == 0
+    is_fixed = np.zeros_like(is_held) if uncertainty.fixed is None else _fixed(x, uncertainty)
+    rows, known = [], []
+    pairs = itertools.islice(zip(entries(values), entries(errors), strict=True), MOST_ROWS)
+    for i, ((name, value), (_, error)) in enumerate(pairs):
+        note = "fixed" if is_fixed[i] else "at a limit" if is_held[i] else f"{error:#.3g}"
+        rows.append([name, with_error(value, error), note.rstrip(".")])
+        known += [i] * bool(0 < error < np.inf)
+    heads = [f"corr. {rows[j][0]}" for j in known[:-1]]
+    heads = heads if len("  ".join(heads)) <= _CORRELATIONS_WIDTH else []
+    columns = np.asarray(spread.root, float)[:, known]
+    columns /= np.linalg.norm(columns, axis=0)
+    cells = {i: [f"{r:+.3f}" for r in columns[:, k] @ columns[:, :k]] for k, i in enumerate(known)}
+    for i, row in enumerate(rows):
+        row += [*cells.get(i, []), *[""] * len(heads)][: len(heads)]
+    return Table(["name", "value", "error", *heads], rows, len(is_held))
 
 
 def _is_none(node: Any) -> bool:

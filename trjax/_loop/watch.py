@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jax import Array
 from .._linalg import tree
 from .._linalg.control import count
 from .._manifolds.chart import Chart
+from .._results.names import entries
 from .host.bar import BAR
 from .host.listener import Listener, Snapshot
 
@@ -42,6 +44,7 @@ _COUNTS = [field.name for field in dataclasses.fields(Stats)]
 class History(eqx.Module):
     """Row 0 is the start, and row k the state after step k. Rows from `length` on hold NaN or 0.
 
+    It iterates over the rows that are filled, so `pandas.DataFrame(history)` gives a table.
     Under `jax_debug_nans`, 0 stands in for NaN.
 
     For `InteriorPoint` the value is the current iterate's, which may rise as the violation falls,
@@ -67,6 +70,16 @@ class History(eqx.Module):
     subproblem_iters: Array
     x: Any
     length: Array
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        if self.length.ndim:
+            raise ValueError(
+                "This is a batch. Pick a history with `jax.tree.map(lambda a: a[i], …)`."
+            )
+        *columns, x = jax.device_get([getattr(self, name) for name in Row._fields])
+        for k in range(int(self.length)):
+            row = {name: column[k] for name, column in zip(Row._fields, columns, strict=False)}
+            yield row | dict(entries({"x": jax.tree.map(operator.itemgetter(k), x)}))
 
 
 class Row(NamedTuple):

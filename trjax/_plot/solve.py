@@ -1,7 +1,7 @@
 """Pictures of a solve, from its history."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -29,22 +29,28 @@ REGION_STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def history(solution: Solution, *, ax: Axes | None = None) -> Axes:
+def history(
+    solution: Solution | Sequence[Solution] | Mapping[str, Solution], *, ax: Axes | None = None
+) -> Axes:
     """Draw the gradient norm, the radius and the value above its least, against the step.
 
     Crosses mark rejected steps. The scale is logarithmic, so exact zeros are left out. For a batch
-    it draws the gradient norm alone, of up to 100 solves.
+    it draws the gradient norm alone, of up to 100 solves, and likewise for several solutions.
 
     Args:
-        solution: The result of a call with `history=True`.
+        solution: The result of a call with `history=True`, or a list of them, or a dict whose keys
+            label them.
         ax: Where to draw. The default is a new figure.
     """
-    record = _history_of(solution, "history")
-    ax = axes_or_new(ax)
-    if record.length.ndim:
-        _draw_batch(ax, record)
+    if isinstance(solution, list | tuple):
+        solution = {f"solve {number}": one for number, one in enumerate(solution)}
+    if isinstance(solution, Mapping):
+        records = {str(label): _history_of(one, "history") for label, one in solution.items()}
+        ax = axes_or_new(ax)
+        _draw_several(ax, records)
     else:
-        _draw_single(ax, record)
+        record, ax = _history_of(solution, "history"), axes_or_new(ax)
+        (_draw_batch if record.length.ndim else _draw_single)(ax, record)
     ax.set(xlabel="step", yscale="log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.grid(alpha=0.3)
@@ -73,12 +79,20 @@ def _draw_batch(ax: Axes, record: History) -> None:
     lines[0].set_label(f"gradient norm, {len(shown)} of {len(lanes)} solves")
 
 
+def _draw_several(ax: Axes, records: dict[str, History]) -> None:
+    for number, (label, record) in enumerate(records.items()):
+        lanes = np.asarray(record.grad_norm).reshape(-1, record.grad_norm.shape[-1])
+        shown = _positive(lanes[:MOST_LANES, : int(record.length.max())])
+        ax.plot(shown.T, ".-", color=f"C{number}")[0].set_label(label)
+    ax.set(ylabel="gradient norm")
+
+
 def _positive(values: np.ndarray) -> np.ndarray:
     values = values.astype(float)
     return np.where(values > 0, values, np.nan)
 
 
-def _history_of(solution: Solution, option: str) -> History:
+def _history_of(solution: Any, option: str) -> History:
     if not isinstance(solution, Solution):
         raise TypeError(
             "`solution` must be the result of `minimize` or `least_squares`, but is a "

@@ -1,6 +1,6 @@
 """How far χ² rises at the edge of a confidence region."""
 
-import functools
+import numbers
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +10,10 @@ _SPARE = np.concatenate([np.arange(1.0, 200), 200 * 1.2 ** np.arange(60)])[::-1]
 """Beyond 200 degrees of freedom a quantile is all but linear in their inverse."""
 
 
-@functools.lru_cache(maxsize=16)
 def quantile_table(level: float) -> np.ndarray:
     """k times the quantile of F(k, spare), for one quantity and for two."""
+    if not (isinstance(level, numbers.Real) and 0 < level < 1):
+        raise ValueError(f"`level` must be a Python number between 0 and 1, not {level!r}.")
     from scipy import special  # It is slow to import.
 
     rises = [
@@ -21,6 +22,6 @@ def quantile_table(level: float) -> np.ndarray:
     return np.stack(rises)
 
 
-def quantile(row: Array, spare: Array) -> Array:
+def quantile(row: Array | np.ndarray, spare: Array) -> Array:
     inverses = jnp.asarray(np.append(0, 1 / _SPARE), spare.dtype)
     return jnp.interp(1 / spare, inverses, row.astype(spare.dtype))

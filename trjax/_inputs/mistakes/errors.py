@@ -26,6 +26,11 @@ _REMEDIES = {
     "forward-mode autodiff (jvp) to a custom_vjp": (
         _NO_MODE + 'For a `custom_vjp` alone, `autodiff="reverse"` works.'
     ),
+    "maximum number of solver steps": (
+        "A solver in your function has raised: The maximum number of solver steps was reached. "
+        "That is usual at a trial point far from the fit. Pass `throw=False` to "
+        "`diffrax.diffeqsolve`, which then returns infinities, so that the step is rejected."
+    ),
     "is not found in mesh: ()": (
         "JAX can't `vmap` a loop along an explicit mesh axis. Wrap the batched function in "
         "`jax.sharding.auto_axes`, or give the mesh `AxisType.Auto`."
@@ -58,7 +63,7 @@ def explain_mistakes(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
         except UNTRACEABLE as error:
             raise TypeError(_NOT_TRACEABLE) from error
-        except (TypeError, ValueError, NotImplementedError) as error:
+        except (TypeError, ValueError, RuntimeError) as error:
             for complaint, remedy in _REMEDIES.items():
                 if complaint in str(error):
                     raise type(error)(remedy) from error

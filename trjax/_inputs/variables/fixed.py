@@ -1,6 +1,7 @@
 """The option `fixed`. A concrete mask takes variables away, and a traced one pins them."""
 
 import dataclasses
+import reprlib
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from ..._constraints.box import Box
 from ..._linalg import tree
 from ..tracing.compiled import Traced, join, split
 from .layout import AbstractSubstitution, Layout, variable_flags
-from .prefixes import completed, for_each_leaf
+from .prefixes import completed, for_each_leaf, named_parts
 
 
 @jax.tree_util.register_static
@@ -43,9 +44,10 @@ def as_masks(fixed: Any, x0: Any, kinds: list[Any] | None) -> Masks | None:
         rows = jax.tree.map(_as_mask, completed(fixed, x0, False), x0, is_leaf=_is_mask)
         given = for_each_leaf(rows, x0, lambda node: False)
     except (TypeError, ValueError) as error:
+        names = f" The names in `x0` are {list(named_parts(x0))}." if named_parts(x0) else ""
         raise ValueError(
-            '`fixed` must be a prefix of `x0`\'s tree that holds bools, as in `{"width": True}`. '
-            f"{error}"
+            "`fixed` must be a prefix of `x0`'s tree that holds bools, such as "
+            f'`{{"width": True}}` or `[False, True]`, not {reprlib.repr(fixed)}.{names}'
         ) from error
     leaves, flags = jax.tree.leaves_with_path(x0), variable_flags(x0)
     masks = [

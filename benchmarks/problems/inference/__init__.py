@@ -1,0 +1,1 @@
+"""Errors, intervals and sparse estimates, beside the tools that scientists use."""
