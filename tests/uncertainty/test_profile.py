@@ -122,6 +122,19 @@ def test_a_variable_that_the_data_leave_free_is_open():
     assert_allclose([found.lower, found.upper], [[-np.inf, -np.inf, -1], [np.inf, np.inf, 1]], 1e-5)
 
 
+def test_a_refit_in_another_valley_does_not_end_the_search():
+    def cost(x):
+        # The true valley bends away, and a stride straight on lands in a higher one.
+        bent = (
+            0.02 * jnp.log1p(25 * x[0] ** 2) + 0.125 * x[0] ** 2 + 8 * (x[1] - 40 * x[0] ** 2) ** 2
+        )
+        return jnp.minimum(bent, 0.6 + x[1] ** 2)
+
+    found = intervals(cost, np.zeros(2), {"of": 0})
+    end = optimize.brentq(lambda u: cost([u, 40 * u**2]) - 0.5, 0, 2)
+    assert_allclose([found.lower[0], found.upper[0]], [-end, end], 1e-5)
+
+
 def test_a_lower_minimum_is_reported():
     found = intervals(lambda x: 0.3 * (x**2 - 1) ** 2 + 0.1 * x, 1.0)
     assert found.found_lower and not found.success and "lower value" in found.message

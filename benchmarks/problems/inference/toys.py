@@ -73,7 +73,8 @@ def measure(name: str, number: int) -> Toys:
     for i in range(min(_CHECKED, number)):
         minuit = _minuit(model, fast, data[i], 2, 1e-5, **exact)
         gaps = np.array([(e.lower, e.upper) for e in minuit.merrors.values()]).T
-        error_gaps.append(np.abs(errors[i] / np.array(minuit.errors) - 1).max())
+        # Near a limit, `minuit.errors` departs from the roots of this diagonal.
+        error_gaps.append(np.abs(errors[i] / np.diag(minuit.covariance) ** 0.5 - 1).max())
         end_gaps.append(np.abs(np.array([lower[i] - x[i], upper[i] - x[i]]) / gaps - 1).max())
     coverage = np.mean((lower <= model.truth[None]) & (model.truth[None] <= upper), axis=0)
     gaps = float(max(error_gaps)), float(max(end_gaps))
