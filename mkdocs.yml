@@ -15,6 +15,7 @@ nav:
       - stopping.md
       - constraints.md
       - least-squares.md
+      - errors.md
       - roots.md
       - manifolds.md
       - sparse.md
