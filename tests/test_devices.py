@@ -79,7 +79,7 @@ def preconditioned(x, **pattern):
 
 
 def minibatch_step(x):
-    optimiser, (value, grad) = minibatch(), jax.value_and_grad(rosenbrock)(x)
+    optimiser, (value, grad) = minibatch(total_steps=500), jax.value_and_grad(rosenbrock)(x)
     return optimiser.update(grad, optimiser.init(x), x, value=value, value_fn=rosenbrock)
 
 

@@ -12,7 +12,8 @@ import orbax.checkpoint
 import pytest
 
 from tests.problems import import_nnx
-from trjax.optax import minibatch
+from trjax import LBFGS
+from trjax.optax import minibatch, trust_region
 
 RNG = np.random.default_rng(0)
 TRUE = RNG.standard_normal(8)
@@ -327,6 +328,63 @@ def test_an_nnx_model_whose_dropout_mask_moves_on():
         advance(model, optimiser, jax.tree.map(lambda array, i=i: array[i], narrow))
     model.eval()
     assert loss(model, **some(-1)) < 0.05 * np.var(BATCHES["y"])
+
+
+@pytest.mark.parametrize("optimiser", [minibatch, trust_region], ids=lambda f: f.__name__)
+def test_under_nnx_the_loss_takes_the_model_and_sees_the_mask_of_its_gradient(optimiser):
+    nnx = import_nnx()
+    rngs, batch = nnx.Rngs(0), jax.tree.map(np.float32, some(0))
+    hidden = [nnx.Linear(8, 4, rngs=rngs), nnx.BatchNorm(4, rngs=rngs), nnx.Dropout(0.5, rngs=rngs)]
+    model = nnx.Sequential(*hidden, hidden[-1], nnx.Linear(4, 1, rngs=rngs))
+    twin, seen = nnx.clone(model), []
+
+    def loss(model):
+        value = jnp.mean((model(batch["x"])[:, 0] - batch["y"]) ** 2)
+        jax.debug.callback(seen.append, value)
+        return value
+
+    @nnx.jit
+    def advance(model, optimiser):
+        value, grad = nnx.value_and_grad(loss)(model)
+        optimiser.update(model, grad, value=value, value_fn=loss)
+        return value
+
+    options = {"method": LBFGS(), "gtol": 0} if optimiser is trust_region else {}
+    first = advance(model, nnx.Optimizer(model, optimiser(**options), wrt=nnx.Param))
+    moved = nnx.clone(twin)
+    nnx.update(moved, nnx.state(model, nnx.Param))
+    trials = np.array(seen)
+    assert loss(twin) == pytest.approx(float(first), 1e-5)
+    after = float(loss(moved))  # With the first mask.
+    assert after < first and np.isclose(trials, after, 1e-5).any()
+    for kind in (nnx.BatchStat, nnx.RngCount):  # They have seen one pass, as the twin's have.
+        own, expected = (jax.tree.leaves(nnx.state(m, kind)) for m in (model, twin))
+        np.testing.assert_allclose(np.hstack(own), np.hstack(expected), 1e-5)
+
+
+def test_a_planned_run_ends_lower_with_fewer_trials_and_then_rests():
+    trials = []
+
+    def counted(params, x, y):
+        jax.debug.callback(lambda: trials.append(1))
+        return squares(params, x, y)
+
+    planned = minibatch(total_steps=1500)
+    params, state = train(planned, loss=counted)
+    assert excess(params) < min(excess(train(minibatch())[0]), 1e-3)
+    assert len(trials) < 1500 + 2 * 300
+    assert eqx.tree_equal(train(planned, params, some(slice(20)), state=state)[0], params)
+    with pytest.raises(ValueError, match="`total_steps` must be at least 1"):
+        minibatch(total_steps=0)
+
+
+def test_it_runs_on_muons_direction():
+    def loss(params, x, y):
+        return jnp.mean((jnp.sum(x @ params["w"], axis=-1) + params["b"] - y) ** 2)
+
+    start = {"w": np.zeros((8, 3)), "b": np.zeros(())}
+    params, _ = train(minibatch(optax.contrib.muon(1.0), total_steps=1500), start, loss=loss)
+    assert excess(params | {"w": params["w"].sum(axis=1)}) < 5e-3
 
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])

@@ -11,7 +11,7 @@ from .._inputs.mistakes.caller import warn
 Function = Callable[..., Any] | None
 
 
-def with_data(functions: Sequence[Function], data: dict[str, Any]) -> list[Function]:
+def with_data(functions: Sequence[Function], data: dict[str, Any]) -> list[Any]:
     """A chain hands every link all the keywords, so a function gets only those that it takes."""
     if not data:
         return list(functions)

@@ -30,7 +30,7 @@ from .._models.newton import Newton
 from .._models.objective import AbstractObjective, Autodiff, Point
 from .._models.secant.limited_memory import LBFGS
 from .._results.status import Status, first_status
-from . import accumulation, wrappers
+from . import accumulation, nnx, wrappers
 from . import pace as noise
 from .keywords import with_data
 from .stepwise import Stepwise
@@ -143,7 +143,8 @@ def trust_region(
         functions = (value_fn, output_fn, loss_fn)
         state = state._replace(radius=as_data(state.radius))
         given = as_data((params, form, value, grad, mean_grad, data))
-        return _update(settings, Alarms.now(), functions, state, *given)
+        model = nnx.model_for(lambda seen: with_data([value_fn], data)[0](seen), params)
+        return _update(settings, Alarms.now(), functions, model, state, *given)
 
     def init(params: Any) -> TrustRegionState:
         if wrappers.is_empty(params):
@@ -197,6 +198,7 @@ def _update(
     settings: _Settings,
     alarms: Alarms,
     functions: tuple[Any, Any, Any],
+    model: nnx.Model | None,
     old: TrustRegionState,
     params: Any,
     form: Any,
@@ -216,7 +218,8 @@ def _update(
     state = dataclasses.replace(state, version=old.version, radius=radius)
     value_fn, output_fn, loss_fn = with_data(functions, data)
     value_fn, output_fn = (
-        f and wrappers.unwrapping(f, params, form) for f in (value_fn, output_fn)
+        f and wrappers.unwrapping(nnx.taking_parameters(f, model), params, form)
+        for f in (value_fn, output_fn)
     )
     objective = _objective(settings, (value_fn, output_fn, loss_fn), layout, x)
     stepwise = settings.stepwise

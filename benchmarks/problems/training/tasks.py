@@ -1,4 +1,4 @@
-"""Six small training tasks in float32, on generated or packaged data."""
+"""Eight small training tasks in float32, on generated or packaged data."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,10 +22,18 @@ class Task(NamedTuple):
     loss: Callable[[Any, Data], Array]
     train: Data
     batch_size: int
-    rates: tuple[float, ...]
-    """Those that Adam may choose from."""
-    accuracy: Callable[[Any], Array] | None = None
-    """On held-out data, in percent."""
+    held_out: Data
+    decay: float = 0.0
+    """Of the weights, as in AdamW."""
+    noisy_loss: Callable[[Any, Data, Array], Array] | None = None
+    """With a key, for training, if that differs from `loss`."""
+
+
+def _split(data: Data, held_out: int) -> dict[str, Data]:
+    return {
+        "held_out": tuple(a[:held_out] for a in data),
+        "train": tuple(a[held_out:] for a in data),
+    }
 
 
 def _normal(seed: int, **shapes: tuple[tuple[int, ...], float]) -> dict[str, Array]:
@@ -42,18 +50,12 @@ def _classifier(
     data: Data,
     held_out: int,
     batch_size: int,
-    rates: tuple[float, ...] = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2),
 ) -> Task:
-    inputs, labels = data
-
     def loss(params: Any, batch: Data) -> Array:
         scores = logits(params, batch[0])
         return optax.softmax_cross_entropy_with_integer_labels(scores, batch[1]).mean()
 
-    def accuracy(params: Any) -> Array:
-        return 100 * jnp.mean(logits(params, inputs[:held_out]).argmax(-1) == labels[:held_out])
-
-    return Task(start, loss, (inputs[held_out:], labels[held_out:]), batch_size, rates, accuracy)
+    return Task(start, loss, batch_size=batch_size, **_split(data, held_out))
 
 
 def mlp() -> Task:
@@ -126,7 +128,7 @@ def factorisation() -> Task:
     """A noisy matrix of rank 8, from a third of its entries."""
     rng = np.random.default_rng(0)
     left, right = rng.standard_normal((300, 8)), rng.standard_normal((200, 8))
-    rows, columns = rng.integers(300, size=20_000), rng.integers(200, size=20_000)
+    rows, columns = rng.integers(300, size=24_000), rng.integers(200, size=24_000)
     entries = (left[rows] * right[columns]).sum(-1) / 8**0.5 + rng.normal(0, 0.1, len(rows))
 
     def loss(params: Any, batch: Data) -> Array:
@@ -136,9 +138,8 @@ def factorisation() -> Task:
     return Task(
         lambda seed: _normal(seed, left=((300, 8), 0.1), right=((200, 8), 0.1)),
         loss,
-        (rows, columns, entries.astype(np.float32)),
+        **_split((rows, columns, entries.astype(np.float32)), 4000),
         batch_size=256,
-        rates=(1e-3, 3e-3, 1e-2, 3e-2, 1e-1),
     )
 
 
@@ -159,14 +160,13 @@ def logistic() -> Task:
         (inputs, labels.astype(int)),
         held_out=8000,
         batch_size=64,
-        rates=(1e-3, 3e-3, 1e-2, 3e-2, 1e-1),
     )
 
 
 def physics() -> Task:
     """A network for −Δu = 2π² sin πx sin πy, on points drawn anew from a large pool."""
     rng = np.random.default_rng(0)
-    inner, edge = rng.random((2, 20_000, 2), np.float32)
+    inner, edge = rng.random((2, 24_000, 2), np.float32)
     edge[np.arange(len(edge)), rng.integers(2, size=len(edge))] = rng.integers(2, size=len(edge))
 
     def loss(layers: Any, batch: Data) -> Array:
@@ -185,14 +185,65 @@ def physics() -> Task:
     return Task(
         lambda seed: random_layers(seed, (2, 32, 32, 1), np.float32),
         loss,
-        (inner, edge),
+        **_split((inner, edge), 4000),
         batch_size=64,
-        rates=(3e-4, 1e-3, 3e-3, 1e-2, 3e-2),
     )
 
 
-TASKS = {
-    task.__name__: task
-    for task in (mlp, transformer, factorisation, physics, convolutional, logistic)
-}
-"""The defaults of `minibatch` were fixed before the last two were run."""
+def recurrent() -> Task:
+    """A gated recurrent unit predicts the next value of two noisy waves."""
+    length, width, rng = 16, 16, np.random.default_rng(0)
+    speed, phase = rng.uniform(0.2, 1.2, (2, 10_000, 1)), rng.uniform(0, 7, (2, 10_000, 1))
+    waves = np.sin(speed * np.arange(length + 1) + phase).sum(axis=0)
+    waves = (waves + rng.normal(0, 0.03, waves.shape)).astype(np.float32)
+
+    def start(seed: int) -> Any:
+        shapes = {"given": ((3, width), 0.5), "bias": ((3, width), 0), "out": ((width,), 0.2)}
+        return _normal(seed, **shapes, kept=((width, 3 * width), width**-0.5))
+
+    def loss(params: Any, batch: Data) -> Array:
+        def advance(h: Array, x: Array) -> tuple[Array, Array]:
+            given = x[None, :, None] * params["given"][:, None] + params["bias"][:, None]
+            kept = jnp.split(h @ params["kept"], 3, axis=1)
+            reset, update = (jax.nn.sigmoid(given[k] + kept[k]) for k in (0, 1))
+            h += update * (jnp.tanh(given[2] + reset * kept[2]) - h)
+            return h, h @ params["out"]
+
+        values = batch[0].T
+        _, guesses = jax.lax.scan(advance, jnp.zeros((values.shape[1], width)), values[:-1])
+        return jnp.mean((guesses - values[1:])[4:] ** 2)
+
+    return Task(start, loss, batch_size=32, **_split((waves,), 2000))
+
+
+def regularised() -> Task:
+    """Batch norm, dropout and weight decay, on few data with a fifth of the labels wrong.
+
+    It is scored without dropout, and with the statistics of the whole set that is scored.
+    """
+    rng = np.random.default_rng(0)
+    inputs = rng.standard_normal((8000, 20), np.float32)
+    teacher = random_layers(98, (20, 16, 5), np.float32)
+    labels = np.asarray(network(teacher, inputs, jnp.tanh)).argmax(-1)
+    labels = np.where(rng.random(len(labels)) < 0.2, rng.integers(5, size=len(labels)), labels)
+
+    def start(seed: int) -> Any:
+        weights = [w for w, _ in random_layers(seed, (20, 64, 64, 5), np.float32)]
+        return {"weights": weights, "gains": [jnp.ones(64)] * 2, "shifts": [jnp.zeros(64)] * 2}
+
+    def loss(params: Any, batch: Data, key: Array | None = None) -> Array:
+        x = batch[0]
+        is_kept = None if key is None else jax.random.bernoulli(key, 0.8, (2, len(x), 64))
+        for k, (gain, shift) in enumerate(zip(params["gains"], params["shifts"], strict=True)):
+            x = jax.nn.relu(jax.nn.standardize(x @ params["weights"][k], axis=0) * gain + shift)
+            x = x if is_kept is None else is_kept[k] * x / 0.8
+        scores = x @ params["weights"][-1]
+        return optax.softmax_cross_entropy_with_integer_labels(scores, batch[1]).mean()
+
+    options: Any = {"decay": 0.1, "noisy_loss": loss}
+    return Task(start, loss, batch_size=64, **options, **_split((inputs, labels), 4000))
+
+
+TUNED = {task.__name__: task for task in (mlp, transformer, factorisation, physics)}
+"""The defaults of `minibatch` were set on these alone."""
+TASKS = TUNED | {task.__name__: task for task in (convolutional, logistic, recurrent, regularised)}

@@ -108,11 +108,19 @@ def noted(record: Record, step: Array, loss: Array, predicted: Array, shortfall:
 
 def growth(record: Record, step: Array, accepted: Array) -> Array:
     """The factor on the radius."""
-    tolerated = (1 - _LEAST_RATIO) * (step + 0.1 * _WARM_UP) / (step + _WARM_UP)
     fall = _SPAN * jnp.maximum(record.older_loss - record.loss, 0)
     lasting = _SHARE * (1 + _GRACE / step) * (fall + _DOUBT * record.scatter / jnp.sqrt(step))
     own = jnp.where(step > 1, record.predicted - record.shortfall, 0)
     # Each is about proportional to the radius, and 1 where that is right.
-    excess = jnp.fmax(record.shortfall / (tolerated * record.predicted), own / lasting)
+    excess = jnp.fmax(curvature_excess(record, step, _LEAST_RATIO), own / lasting)
+    return factor_for(excess, record, step, accepted)
+
+
+def curvature_excess(record: Record, step: Array, least_ratio: float) -> Array:
+    tolerated = (1 - least_ratio) * (step + 0.1 * _WARM_UP) / (step + _WARM_UP)
+    return record.shortfall / (tolerated * record.predicted)
+
+
+def factor_for(excess: Array, record: Record, step: Array, accepted: Array) -> Array:
     vote = jnp.where(record.predicted > 0, jnp.clip(1 - excess, -1, 1), 0)
     return jnp.where(accepted, jnp.exp(vote * (_LEAST_GAIN + _POWER / (step + _DELAY))), 0.5)

@@ -11,12 +11,12 @@ from jax import Array
 
 from ..._inputs.mistakes.checks import as_scalar, require
 from ..._inputs.variables.layout import Layout
-from ..._linalg import tree
+from ..._linalg import tree, varying
 from ..._linalg.control import count
 from ..._linalg.tree import Vector
-from .. import wrappers
+from .. import nnx, wrappers
 from ..keywords import with_data
-from . import outliers
+from . import outliers, plan
 from . import radius as rule
 from .memory import Memory, read, write
 from .orientation import shows_negation, turned_uphill
@@ -35,6 +35,7 @@ class MinibatchState(NamedTuple):
         steps: The updates so far, without those that were passed over.
         radius: The multiple of the direction that the next step may take, which is what a learning
             rate would be. It is 0 until it has been chosen. `optax.tree.set` can change it.
+            The decay of `total_steps` comes on top.
         ratio: The actual reduction over the predicted one, on the last few steps' own batches.
         direction: The state of `direction`.
         memory: Running means, and what rounding has kept from parameters of less than 32 bits.
@@ -60,7 +61,10 @@ class _Step(NamedTuple):
 
 
 def minibatch(
-    direction: optax.GradientTransformation | None = None, *, radius: float | None = None
+    direction: optax.GradientTransformation | None = None,
+    *,
+    total_steps: int | None = None,
+    radius: float | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """An optimiser for mini-batches, with a trust region in place of a learning rate.
 
@@ -74,9 +78,13 @@ def minibatch(
     Args:
         direction: Any Optax transformation, of either sign. Each step is a multiple of its output.
             The default is `optax.scale_by_adam` with a negligible `eps`.
+        total_steps: The planned number of updates. With it training ends lower, and a step costs
+            less: the steps shrink to zero by then, and after the first 100 only one in eight is
+            tried before it is taken. Later updates are zero.
         radius: The first radius. By default the first step moves each parameter by about 0.002.
     """
     require(radius, lambda v: (v > 0) & (v < jnp.inf), "radius", "positive and finite")
+    require(total_steps, lambda v: (v >= 1) & (v < jnp.inf), "total_steps", "at least 1")
     if direction is not None and not isinstance(direction, optax.GradientTransformation):
         raise TypeError(
             "`direction` must be an Optax transformation, such as `optax.scale_by_adam()`, not "
@@ -128,8 +136,8 @@ def minibatch(
         is_untouched = updates is grad or (grad is None and not wrappers.is_in_chain())
         grad, form = wrappers.as_wrapped(params, grad)
         (bound,) = with_data([value_fn], data)
-        assert bound is not None
-        loss = wrappers.unwrapping(bound, params, form)
+        model = nnx.model_for(bound, params)
+        loss = wrappers.unwrapping(nnx.taking_parameters(bound, model), params, form)
         x, given = layout.pack(params), layout.pack(updates, "The first argument", conjugate=True)
         batch = _Batch(
             loss,
@@ -157,7 +165,7 @@ def minibatch(
             at,
             value=value,
             grad=updates if grad is None else grad,
-            value_fn=value_fn if form is None else lambda seen, **_: loss(seen),
+            value_fn=value_fn if form is None and model is None else lambda seen, **_: loss(seen),
             **data,
         )
         d = layout.pack(d, "The result of `direction`")
@@ -165,7 +173,7 @@ def minibatch(
             # `scale_by_adam` points uphill, and `adam` downhill.
             sign = jnp.where(memory.sign == 0, jnp.sign(tree.dot(given, d)), memory.sign)
             memory = memory._replace(sign=sign)
-        step = _step(old._replace(direction=moments), memory, params, batch, d)
+        step = _step(old._replace(direction=moments), memory, params, batch, d, total_steps)
         return _screened(step, state, size)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -183,7 +191,9 @@ def _screened(step: _Step, old: MinibatchState, size: Array) -> tuple[Any, Minib
     return updates, tree.where(is_sound, step.state, old)
 
 
-def _step(old: MinibatchState, memory: Memory, params: Any, batch: _Batch, d: Vector) -> _Step:
+def _step(
+    old: MinibatchState, memory: Memory, params: Any, batch: _Batch, d: Vector, total: Any
+) -> _Step:
     given = Layout(params, "params")
     x, steps = given.pack(params), optax.safe_increment(old.steps)
     record, sign, remainder = memory.record, memory.sign, memory.remainder
@@ -191,18 +201,31 @@ def _step(old: MinibatchState, memory: Memory, params: Any, batch: _Batch, d: Ve
     x_norm, d_norm = jnp.sqrt(tree.dot(x, x)), jnp.sqrt(tree.dot(d, d))
     radius = as_scalar(old.radius, given.dtype, "radius")
     radius = rule.limited(radius, number, tree.size(x), x_norm, d_norm)
-    move, predicted, left = tree.scale(-sign * radius, d), sign * radius * slope, remainder
+    rate = sign * radius
+    if total is not None:
+        rate *= plan.share(number, as_scalar(total, given.dtype, "total_steps"))
+    move, predicted, left = tree.scale(-rate, d), rate * slope, remainder
     if is_narrow(given):
         move, left = rounded(given, x, move, remainder)
         predicted = -tree.dot(batch.grad, move)
 
-    shortfall = _shortfall(batch.loss, params, given.unpack(tree.add(x, move)), predicted)
-    accepted = rule.is_acceptable(record, predicted, shortfall)
-    record = rule.noted(record, number, batch.value, predicted, shortfall)
+    def try_step() -> Array:
+        return _shortfall(batch.loss, params, given.unpack(tree.add(x, move)), predicted)
+
+    if total is None:
+        shortfall, felt = try_step(), predicted
+    else:
+        # A step that isn't tried leaves the means of the reductions as they are.
+        is_tried = plan.is_tried(steps) & (predicted != 0)
+        usual = varying.like((record, predicted), record.shortfall)
+        shortfall = jax.lax.cond(is_tried, lambda: varying.like(usual, try_step()), lambda: usual)
+        felt = jnp.where(is_tried, predicted, record.predicted)
+    accepted = rule.is_acceptable(record, felt, shortfall)
+    record = rule.noted(record, number, batch.value, felt, shortfall)
     memory = memory._replace(record=record, remainder=tree.where(accepted, left, remainder))
     new = MinibatchState(
         steps=steps,
-        radius=radius * rule.growth(record, number, accepted),
+        radius=radius * (rule if total is None else plan).growth(record, number, accepted),
         ratio=1 - record.shortfall / tree.nonzero(record.predicted),
         direction=old.direction,
         memory=write(memory),

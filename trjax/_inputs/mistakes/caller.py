@@ -6,7 +6,7 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
-_LIBRARIES = {"trjax", "jax", "equinox", "optax", "optimistix", "contextlib"}
+_LIBRARIES = {"trjax", "jax", "equinox", "optax", "optimistix", "flax", "contextlib"}
 
 
 def warn(message: str) -> None:
@@ -18,6 +18,12 @@ def warn(message: str) -> None:
 
 def is_called_from(function: Callable[..., Any]) -> bool:
     return any(frame.f_code is function.__code__ for frame in _callers())
+
+
+def arguments_of(function: Callable[..., Any]) -> dict[str, Any] | None:
+    """Of the innermost call of this function that is under way."""
+    code = inspect.unwrap(function).__code__
+    return next((dict(frame.f_locals) for frame in _callers() if frame.f_code is code), None)
 
 
 def _callers() -> list[FrameType]:
