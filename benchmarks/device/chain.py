@@ -24,8 +24,10 @@ def energy(x: Array, rest: Array) -> Array:
     return jnp.sum(shift**2 / 2 + shift**4 / 4) + jnp.sum(jnp.diff(shift) ** 2) / 2
 
 
-def job(is_small: bool, dtype: str, method: Any, peers: dict[str, Callable[..., Any]]) -> Job:
-    variables = 10**4 if is_small else 10**7
+def job(
+    is_small: bool, dtype: str, times: int, method: Any, peers: dict[str, Callable[..., Any]]
+) -> Job:
+    variables = times * (10**4 if is_small else 10**7)
     rest = np.random.default_rng(0).uniform(-1, 1, variables).astype(dtype)
     return Job(
         f"{variables:,} variables",

@@ -1,4 +1,7 @@
-"""What a job gives the runner. Its module has `build(is_small, dtype)`, which returns a `Job`."""
+"""What a job gives the runner. Its module has `build(is_small, dtype)`, which returns a `Job`.
+
+That of a job which is no batch also takes `times`, a multiple of its size.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

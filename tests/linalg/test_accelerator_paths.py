@@ -7,9 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import trjax
+from tests.linalg import test_sparse_cholesky as cholesky
 from tests.problems import CASES, known_subproblem, rosenbrock
 from tests.subproblem import test_preconditioners as preconditioners
 from tests.subproblem import test_subproblem as subproblems
+from trjax._linalg.dense.batched import upper_factor
 from trjax._linalg.dense.jacobi import svd
 
 pytestmark = pytest.mark.slow
@@ -97,3 +99,29 @@ def test_a_batch_of_singular_values_beyond_the_size_that_cuda_batches(shape):
     assert_allclose(left * singular[:, None, :] @ right, matrices, atol=1e-7)
     expected = np.linalg.svd(matrices, compute_uv=False)
     assert_allclose(np.sort(singular)[:, ::-1], expected, rtol=1e-9, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["blocks", "arrow", "disconnected"])
+def test_a_sparse_factor_by_levels(name):
+    cholesky.test_it_solves_a_definite_system_and_reports_any_other(name)
+    cholesky.test_the_selected_inverse_is_part_of_the_inverse(name)
+
+
+def test_a_batch_of_sparse_factors_and_a_schur_complement():
+    cholesky.test_in_a_float32_batch_a_bad_lane_leaves_the_others_alone()
+    cholesky.test_leaves_are_eliminated_first_among_hubs_of_any_width(3)
+
+
+def test_a_sparse_constrained_solve():
+    target = np.linspace(1, 2, 301)
+    sol = trjax.minimize(
+        lambda x: jnp.sum((x - target) ** 2), target, equality=lambda x: jnp.diff(x**2)
+    )
+    assert sol.success
+    assert_allclose(sol.x, 1.5, 1e-10)
+
+
+def test_a_batch_of_tall_matrices_is_factored_by_blocks():
+    matrices = np.random.default_rng(0).normal(size=(16, 2500, 9)) * np.logspace(0, 6, 9)
+    expected = np.linalg.qr(matrices, mode="r")
+    assert_allclose(abs(jax.vmap(upper_factor)(matrices)), abs(expected), 1e-7)

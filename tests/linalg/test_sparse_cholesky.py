@@ -11,7 +11,6 @@ import scipy.sparse
 
 from trjax._linalg.cholesky import stages
 from trjax._linalg.cholesky.analysis import analyse
-from trjax._linalg.cholesky.inverse import selected_inverse
 from trjax._linalg.cholesky.schur import Schur, with_leaves_first
 from trjax._linalg.sparse.normal import as_jacobian_pattern, normal_entries
 from trjax._linalg.sparse.pattern import as_pattern
@@ -145,7 +144,7 @@ def test_the_selected_inverse_is_part_of_the_inverse(name):
     analysis, places = analyse(pattern), (pattern.rows, pattern.columns)
 
     def invert(entries):
-        return selected_inverse(*analysis.factor(entries, jnp.zeros(len(matrix))))
+        return analysis.factor(entries, jnp.zeros(len(matrix))).selected_inverse()
 
     found = jax.jit(invert)(matrix[places])
     np.testing.assert_allclose(found, np.linalg.inv(matrix)[places], atol=1e-10)

@@ -4,6 +4,7 @@ import math
 
 from .._linalg.cholesky.analysis import analyse
 from .._linalg.cholesky.schur import with_leaves_first
+from .._linalg.cholesky.stages import ACCELERATOR, CPU
 from .._linalg.sparse.normal import JacobianPattern
 from .._linalg.sparse.pattern import Entries
 from .._subproblem.base import AbstractSolver
@@ -33,6 +34,14 @@ def _iteration_nanoseconds(size: int, entries: int) -> float:
     return 2000 + 4 * size + 1.5 * entries
 
 
+def _iterations_worth(direct: SparseDirect, iteration: float, most: int) -> list[int]:
+    """What a factorisation costs a CPU, and an accelerator, on which an iteration is a turn too."""
+    analysis = direct.preconditioner.analysis
+    iterations = {CPU: iteration, ACCELERATOR: iteration + ACCELERATOR.turn}
+    costs = [analysis.nanoseconds(machine) / own for machine, own in iterations.items()]
+    return [int(min(cost, most)) for cost in costs]
+
+
 def direct_for_newton(pattern: Entries) -> SparseDirect | None:
     """None if the factor is too large."""
     analysis = with_leaves_first(pattern)
@@ -51,9 +60,9 @@ def default_for_newton(pattern: Entries, *, has_gtol: bool) -> AbstractSolver | 
         return None
     iteration = _iteration_nanoseconds(pattern.size, len(pattern.keys))
     colours = int(pattern.colouring.colours.max()) + 1
-    budget = colours + int(2 * direct.preconditioner.analysis.nanoseconds / iteration)
-    iterative = ConjugateResiduals if has_gtol else Steihaug
-    return Switching(iterative(max_steps=budget), direct) if budget < pattern.size else None
+    budgets = [colours + 2 * cost for cost in _iterations_worth(direct, iteration, pattern.size)]
+    iterative = (ConjugateResiduals if has_gtol else Steihaug)(max_steps=budgets[0])
+    return Switching(iterative, direct, budgets[1]) if budgets[0] < pattern.size else None
 
 
 def default_for_fit(pattern: JacobianPattern) -> AbstractSolver | None:
@@ -61,17 +70,19 @@ def default_for_fit(pattern: JacobianPattern) -> AbstractSolver | None:
     if direct is None:
         return None
     iteration = _iteration_nanoseconds(size, 4 * pattern.graph.nnz)
-    budget = int(pattern.products + direct.preconditioner.analysis.nanoseconds / iteration)
-    if budget <= _ALWAYS_DIRECT:
+    budgets = [pattern.products + cost for cost in _iterations_worth(direct, iteration, size)]
+    if budgets[0] <= _ALWAYS_DIRECT:
         return direct
-    return Switching(Steihaug(max_steps=budget), direct) if budget < size else None
+    return (
+        Switching(Steihaug(max_steps=budgets[0]), direct, budgets[1]) if budgets[0] < size else None
+    )
 
 
 def for_subproblem(pattern: Entries, asked: MoreSorensen | None) -> AbstractSolver | None:
     """None leaves a small matrix to `GLTR`, or says that the factor asked for is too large."""
     analysis = analyse(pattern)
     iteration = _iteration_nanoseconds(pattern.size, len(pattern.keys))
-    cost = math.inf if analysis is None else analysis.nanoseconds / iteration
+    cost = math.inf if analysis is None else analysis.nanoseconds() / iteration
     exact = None
     if analysis is not None and (asked is not None or cost <= _EXACT_BY_FACTORS):
         exact = SparseMoreSorensen(asked or MoreSorensen(), SparseCholesky(analysis))

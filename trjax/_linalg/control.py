@@ -28,12 +28,22 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
 
 
 def computed_once(function: Callable[[], T]) -> T:
-    """XLA repeats sines and the like in each kernel that reads them, but not across a loop."""
+    """On a CPU, XLA repeats sines and the like in each kernel that reads them, but not past a loop.
+
+    An accelerator would wait for its host at that loop.
+    """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     blank = [jnp.zeros(shape.shape, shape.dtype) for shape in jax.tree.leaves(shapes)]
-    leaves = when(
-        lax.optimization_barrier(jnp.ones((), bool)), lambda _: jaxpr_as_fun(traced)(), blank
-    )
+
+    def in_a_loop() -> list[Any]:
+        is_due = lax.optimization_barrier(jnp.ones((), bool))
+        return when(is_due, lambda _: jaxpr_as_fun(traced)(), blank)
+
+    def plainly() -> list[Any]:
+        leaves = jaxpr_as_fun(traced)()
+        return varying.like(leaves, leaves)
+
+    leaves = by_platform(cpu=in_a_loop, accelerator=plainly)
     return jax.tree.structure(shapes).unflatten(leaves)
 
 

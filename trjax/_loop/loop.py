@@ -3,6 +3,7 @@
 import abc
 from typing import Generic, TypeVar
 
+import jax
 from jax import Array
 
 from .._linalg import loops
@@ -43,11 +44,13 @@ class AbstractSearch(abc.ABC, Generic[S, M, T]):
 
 
 def search(method: AbstractSearch[S, M, T], state: S) -> S:
+    attempt = jax.named_call(method.attempt, name="trjax_step")  # For a profiler.
+
     def advance(state: S) -> S:
         model, tries = method.build(state)
         if method.wants_try(tries) is None:
-            return method.conclude(model, method.attempt(model, tries))
-        tries = loops.while_loop(method.wants_try, lambda t: method.attempt(model, t), tries)
+            return method.conclude(model, attempt(model, tries))
+        tries = loops.while_loop(method.wants_try, lambda t: attempt(model, t), tries)
         return method.conclude(model, tries)
 
     return while_in_chunks(method.goes_on, advance, state, method.lanes())

@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from .._linalg import dense, tree, varying
 from .._linalg.cholesky.analysis import MAX_FACTOR_ENTRIES, analyse
-from .._linalg.cholesky.inverse import selected_inverse
 from .._linalg.sparse.graphs import Graph, membership
 from .._linalg.sparse.indexing import take
 from .._linalg.sparse.pattern import Entries, pattern_of, positions_in, shape_of
@@ -68,7 +67,7 @@ def marginals(
 
     def with_shift(shift: Array) -> list[Array]:
         factor = analysis.factor(entries, jnp.full(size, shift))
-        inverse = jnp.pad(selected_inverse(analysis.program, factor.values), (0, 1))
+        inverse = jnp.pad(factor.selected_inverse(), (0, 1))
         middles = [take(inverse, pattern.positions(*pair)) for pair in pairs]
         return [
             dense.matmul(dense.matmul(g, z), g.mT) for g, z in zip(factors, middles, strict=True)

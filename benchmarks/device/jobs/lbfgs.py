@@ -16,8 +16,8 @@ _MEMORY = 5
 _MAX_STEPS = 50
 
 
-def build(is_small: bool, dtype: str) -> Job:
-    return chain.job(is_small, dtype, trjax.LBFGS(_MEMORY), {"optax.lbfgs": _with_optax})
+def build(is_small: bool, dtype: str, times: int = 1) -> Job:
+    return chain.job(is_small, dtype, times, trjax.LBFGS(_MEMORY), {"optax.lbfgs": _with_optax})
 
 
 def _with_optax(rest: Array) -> tuple[Array, Array]:

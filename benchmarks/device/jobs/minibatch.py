@@ -20,8 +20,8 @@ _ADAM_RATE = 3e-3
 _TOLERANCE = 0.05
 
 
-def build(is_small: bool, dtype: str) -> Job:
-    width, rng = 16 if is_small else 256, np.random.default_rng(0)
+def build(is_small: bool, dtype: str, times: int = 1) -> Job:
+    width, rng = round(times**0.5 * (16 if is_small else 256)), np.random.default_rng(0)
     inputs, noise = rng.standard_normal((2, _BATCHES * _BATCH_SIZE, width))
     targets = inputs @ rng.normal(0, width**-0.5, (width, width)) + 0.3 * noise
     least = _loss(np.linalg.lstsq(inputs, targets)[0], inputs, targets)

@@ -16,9 +16,9 @@ from benchmarks.device.job import Job
 _FORCING = 0.1
 
 
-def build(is_small: bool, dtype: str) -> Job:
+def build(is_small: bool, dtype: str, times: int = 1) -> Job:
     peers = {"Optimistix Newton": _with_optimistix}
-    return chain.job(is_small, dtype, trjax.Newton(trjax.Steihaug()), peers)
+    return chain.job(is_small, dtype, times, trjax.Newton(trjax.Steihaug()), peers)
 
 
 def _with_optimistix(rest: Array) -> tuple[Array, Array]:

@@ -18,8 +18,8 @@ _TOLERANCES = {"float32": 1e-4, "float64": 1e-10}
 _DIFFERENCE = 1e-5
 
 
-def build(is_small: bool, dtype: str) -> Job:
-    poses = 400 if is_small else 10_000
+def build(is_small: bool, dtype: str, times: int = 1) -> Job:
+    poses = times * (400 if is_small else 10_000)
     graph = generated_graph(poses)
     residual, start, measurements = graph_problem(graph)
 

@@ -14,7 +14,7 @@ from .. import dense, loops
 from ..control import count
 from ..sparse.indexing import take
 from .numeric import Batch, write
-from .program import MARGIN, Program, Stage
+from .program import Program, Stage, margin_of
 
 
 def selected_inverse(program: Program, factor: Array) -> Array:
@@ -38,7 +38,7 @@ def _invert(program: Program, stage: Stage, factor: Array, turn: Array, inverse:
 
         def collect(j: Array, chunk: Array) -> Array:
             addresses = batch.addresses(program, jnp.maximum(i, j), jnp.minimum(i, j))
-            tile = jnp.where(addresses < MARGIN, 0, take(inverse, addresses))
+            tile = jnp.where(addresses < margin_of(program.stages), 0, take(inverse, addresses))
             tile = jnp.where(i == j, jnp.tril(tile) + jnp.tril(tile, -1).mT, tile)
             return chunk - dense.matmul(jnp.where(i < j, tile.mT, tile), share(j))
 

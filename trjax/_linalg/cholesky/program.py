@@ -14,9 +14,6 @@ from ..sparse.graphs import Graph, graph_of, ranges, row_numbers, starts_of
 from .stages import Panels, Shape
 from .supernodes import Supernodes
 
-MARGIN = 128
-"""No panel is wider or chunk higher."""
-
 
 class Stage(NamedTuple):
     """The update from a panel's rows i and j goes to `targets[lookup[j] + i] + column[j]`.
@@ -77,6 +74,16 @@ def batch_sizes(panels: Panels) -> np.ndarray:
     return lanes * width * (width + height * panels.chunks)
 
 
+def margin_of(planned: list[Panels] | list[Stage]) -> int:
+    return max(max(stage.shape[1:]) for stage in planned)
+
+
+def factor_size(planned: list[Panels]) -> int:
+    """Even a loop that takes no turn must be able to slice a chunk."""
+    size = margin_of(planned) + sum(int(batch_sizes(panels).sum()) for panels in planned)
+    return max(size, *(int(np.prod(panels.shape)) for panels in planned))
+
+
 def write_program(
     supernodes: Supernodes,
     planned: list[Panels],
@@ -85,7 +92,7 @@ def write_program(
     negatives: int,
 ) -> Program:
     """For a matrix with these entries in one triangle."""
-    panels, stages, padded_size, factor_size = _lay_out(planned)
+    panels, stages, padded_size = _lay_out(planned)
     place, below = _number(supernodes, panels, padded_size)
     panel_of_row, position = row_numbers(below), ranges(0, np.diff(below.indptr))
     keys = np.append(panel_of_row * padded_size + below.indices, 2**62)
@@ -133,15 +140,15 @@ def write_program(
         padded_size,
         addresses,
         pivots,
-        factor_size,
+        factor_size(planned),
         negatives,
         supernodes.node_width,
     )
 
 
-def _lay_out(planned: list[Panels]) -> tuple[_Panels, list[Stage], int, int]:
-    """The stages with blank tables, and the sizes of the padded vector and the factor."""
-    parts, stages, pivot, address = [], [], MARGIN, MARGIN
+def _lay_out(planned: list[Panels]) -> tuple[_Panels, list[Stage], int]:
+    """The stages with blank tables, and the size of the padded vector."""
+    parts, stages, pivot, address = [], [], margin_of(planned), margin_of(planned)
     for number, panels in enumerate(planned):
         (lanes, width, height), chunks = panels.shape, panels.chunks
         sizes, (batch, lane) = batch_sizes(panels), np.divmod(panels.slot, panels.shape.lanes)
@@ -155,9 +162,7 @@ def _lay_out(planned: list[Panels]) -> tuple[_Panels, list[Stage], int, int]:
             Stage(panels.shape, pivot, addresses.astype(np.int32), ends.astype(np.int32), *blank)
         )
         pivot, address = pivot + len(chunks) * lanes * width, address + int(sizes.sum())
-    # Even a loop that takes no turn must be able to slice a chunk.
-    address = max(address, *(int(np.prod(panels.shape)) for panels in planned))
-    return _Panels(*np.concatenate(parts, axis=1)), stages, pivot, address
+    return _Panels(*np.concatenate(parts, axis=1)), stages, pivot
 
 
 def _number(supernodes: Supernodes, panels: _Panels, size: int) -> tuple[np.ndarray, Graph]:

@@ -11,16 +11,19 @@ by one matrix product.
 import dataclasses
 import functools
 import operator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..control import by_platform
 from ..sparse.graphs import Graph, ceil_divide, group_rows, membership, ranges, row_numbers
 from ..sparse.indexing import add_at, set_at, take
 from ..sparse.pattern import Entries, pattern_of
 from .analysis import AbstractAnalysis, Analysis, Factor, analyse
+from .stages import CPU, Machine
 
 _WIDEST_LEAF, _WIDEST_HUB = 6, 32
 """A leaf's arithmetic is unrolled, and every hub is padded to the widest."""
@@ -31,6 +34,8 @@ _TERMS = (2**18, 2**32)
 _RUNS = (4, 8, 16, 32, 64)
 _BATCH_PAIRS = 1024
 """Their links should stay in a CPU's cache."""
+_WIDE_BATCHES = 1024
+"""An accelerator takes so many batches at once."""
 _PAIR_NANOSECONDS = 100
 
 
@@ -64,9 +69,8 @@ class Schur(AbstractAnalysis):
     tables: Tables
     complement: Analysis
 
-    @property
-    def nanoseconds(self) -> float:
-        return self.complement.nanoseconds + _PAIR_NANOSECONDS * self.tables.runs[0].size
+    def nanoseconds(self, machine: Machine = CPU) -> float:
+        return self.complement.nanoseconds(machine) + _PAIR_NANOSECONDS * self.tables.runs[0].size
 
     def factor(self, entries: Array, diagonal: Array) -> "SchurFactor":
         tables, entries = self.tables, jnp.pad(entries, (0, 1))
@@ -82,7 +86,12 @@ class Schur(AbstractAnalysis):
             left, right = (take(links, s).reshape(len(s), -1, links.shape[2]) for s in pairs)
             return jnp.einsum("bki,bkj->bij", left, right, precision="highest")
 
-        sums = lax.map(sum_runs, tuple(tables.runs)).reshape(len(tables.run_block), -1)
+        def in_batches(number: int | None) -> Callable[[Any], Array]:
+            return functools.partial(lax.map, sum_runs, batch_size=number)
+
+        pairs = tuple(map(jnp.asarray, tables.runs))
+        sums = by_platform(pairs, cpu=in_batches(None), accelerator=in_batches(_WIDE_BATCHES))
+        sums = sums.reshape(len(tables.run_block), -1)
         sums = add_at(jnp.zeros(tables.targets.shape, sums.dtype), tables.run_block, sums)
         rest = add_at(jnp.pad(take(entries, tables.kept), (0, 1)), tables.targets, -sums)[:-1]
         factor = self.complement.factor(rest, take(diagonal, tables.others))

@@ -14,18 +14,38 @@ import numpy as np
 from ..sparse.graphs import ceil_divide, ranges, starts_of
 from .supernodes import Supernodes
 
-_STAGES = 3
-_WORTH, _WORTH_NANOSECONDS = 1.08, 1e6
-"""A stage takes some 60 kernels to compile, so it must gain this factor and this time."""
-_WIDTHS = (2, 3, 4, 6, 8, 9, 12, 16, 24, 32, 48, 64, 96, 128)
-_HEIGHTS = (2, 4, 8, 16, 32, 64, 128)
+_WORTH = 1.08
+"""A stage takes some 60 kernels to compile, so it must gain this factor."""
+_WIDTHS = (2, 3, 4, 6, 8, 9, 12, 16, 24, 32, 48, 64, 96, 128, 192, 384)
+_HEIGHTS = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)
 """In nodes. XLA divides by this for each run of entries that it scatters."""
-_TURN = 3000
-"""The nanoseconds that a turn of a loop takes on a CPU, whatever its work."""
-_BATCH_ENTRIES = 2**14
-"""A batch's tiles should stay in a CPU's cache."""
 _CUTS = 24
 """The number of places tried for the border of two stages."""
+
+
+class Machine(NamedTuple):
+    """Times are in the nanoseconds of work that one CPU core could do meanwhile."""
+
+    turn: float
+    """That of a turn of a loop, whatever its work."""
+    worth: float
+    """What a stage must gain."""
+    stages: int
+    side: int
+    """No panel is wider or chunk higher."""
+    batch_entries: int
+
+    def most_lanes(self, width: int, height: int) -> int:
+        return max(self.batch_entries // max(width, height) ** 2, 1)
+
+
+CPU = Machine(turn=3000, worth=1e6, stages=3, side=128, batch_entries=2**14)
+"""A batch's tiles should stay in the cache."""
+ACCELERATOR = Machine(turn=3e6, worth=1e8, stages=6, side=1024, batch_entries=2**25)
+"""An estimate: 30 µs of launches and waiting for each turn, and the speed of 100 cores.
+
+A batch then holds a whole level of the tree, and a chunk most of a front.
+"""
 
 
 class Shape(NamedTuple):
@@ -67,7 +87,7 @@ def _cut(widths: np.ndarray, heights: np.ndarray, width: int) -> tuple[np.ndarra
     return supernode, first, heights[supernode] + np.maximum(widths[supernode] - first - width, 0)
 
 
-def plan_stages(supernodes: Supernodes) -> list[Panels]:
+def plan_stages(supernodes: Supernodes, machine: Machine) -> list[Panels]:
     widths, heights = np.bincount(supernodes.owner), np.diff(supernodes.below.indptr)
     node = supernodes.node_width
     # No stage may come before that of a descendant.
@@ -84,47 +104,54 @@ def plan_stages(supernodes: Supernodes) -> list[Panels]:
     cuts = np.unique([0, *by_size, *by_number, len(order)])
     plans = [
         [
-            _batch(supernodes.parent, np.sort(order[start:end]), widths, heights, shape, node)
+            _batch(
+                supernodes.parent, np.sort(order[start:end]), widths, heights, shape, node, machine
+            )
             for start, end, shape in runs
         ]
-        for runs in _cheapest(widths[order], heights[order], depth[order], cuts, node)
+        for runs in _cheapest(widths[order], heights[order], depth[order], cuts, node, machine)
     ]
     times = [sum(stage.nanoseconds for stage in plan) for plan in plans]
-    enough = _WORTH * min(times) + _WORTH_NANOSECONDS
+    enough = _WORTH * min(times) + machine.worth
     return next(plan for plan, time in zip(plans, times, strict=True) if time <= enough)
 
 
 def _cheapest(
-    widths: np.ndarray, heights: np.ndarray, depth: np.ndarray, cuts: np.ndarray, node: int
+    widths: np.ndarray,
+    heights: np.ndarray,
+    depth: np.ndarray,
+    cuts: np.ndarray,
+    node: int,
+    machine: Machine,
 ) -> Iterator[list[tuple[int, int, tuple[int, int]]]]:
     """For each number of stages, their runs of supernodes, and their panels' widths and heights."""
     parts = np.searchsorted(cuts, np.arange(len(widths)), side="right")
     lanes = [(b - a) / len(np.unique(depth[a:b])) for a, b in itertools.pairwise(cuts)]
     kinds, counts = np.unique((parts << 42) + (widths << 21) + heights, return_counts=True)
     parts, widths, heights = kinds >> 42, (kinds >> 21) % 2**21, kinds % 2**21
-    allowed_widths = [width for width in _WIDTHS if width % node == 0]
-    allowed_heights = [node * height for height in _HEIGHTS if node * height <= _HEIGHTS[-1]]
+    allowed_widths = [width for width in _WIDTHS if width % node == 0 and width <= machine.side]
+    allowed_heights = [node * height for height in _HEIGHTS if node * height <= machine.side]
     shapes, totals = list(itertools.product(allowed_widths, allowed_heights)), []
     for width in allowed_widths:
         kind, _, rows = _cut(widths, heights, width)
         for height in allowed_heights:
             chunks = ceil_divide(rows, height)
-            sharing = np.minimum(np.take(lanes, parts[kind] - 1), _most_lanes(width, height))
-            cost = _cost(chunks, width, height, node) + _TURN * _turns(chunks) / sharing
+            sharing = np.minimum(np.take(lanes, parts[kind] - 1), machine.most_lanes(width, height))
+            cost = _cost(chunks, width, height, node) + machine.turn * _turns(chunks) / sharing
             totals.append(np.cumsum(np.bincount(parts[kind], counts[kind] * cost, len(cuts))))
     spans = np.array(totals)[:, None, :] - np.array(totals)[:, :, None]
     best, choice, last = spans.min(axis=0), spans.argmin(axis=0), len(cuts) - 1
-    for inner in range(min(_STAGES, last)):
-        choices = itertools.combinations(range(1, last), inner)
-        runs = min(
-            (list(itertools.pairwise((0, *chosen, last))) for chosen in choices),
-            key=lambda runs: sum(best[run] for run in runs),
-        )
+    best[np.tril_indices(len(cuts))] = np.inf
+    # The cheapest way to each cut in one stage, then in two, and so on.
+    times, ways = best[0], [[0, end] for end in range(len(cuts))]
+    for _ in range(min(machine.stages, last)):
+        runs = itertools.pairwise(ways[last])
         yield [(cuts[start], cuts[end], shapes[choice[start, end]]) for start, end in runs]
-
-
-def _most_lanes(width: int, height: int) -> int:
-    return max(_BATCH_ENTRIES // max(width, height) ** 2, 1)
+        longer = times[:, None] + best
+        times, ways = (
+            longer.min(axis=0),
+            [[*ways[k], end] for end, k in enumerate(longer.argmin(axis=0))],
+        )
 
 
 def _levels(parent: np.ndarray, durations: np.ndarray) -> np.ndarray:
@@ -144,6 +171,7 @@ def _batch(
     heights: np.ndarray,
     sides: tuple[int, int],
     node: int,
+    machine: Machine,
 ) -> Panels:
     width, height = sides
     durations = np.zeros_like(widths)
@@ -156,9 +184,11 @@ def _batch(
 
     def cost(lanes: int) -> float:
         tallest = chunks[place % lanes == 0]
-        return float(np.sum(lanes * _cost(tallest, width, height, node) + _TURN * _turns(tallest)))
+        return float(
+            np.sum(lanes * _cost(tallest, width, height, node) + machine.turn * _turns(tallest))
+        )
 
-    lanes = min((2**k for k in range(_most_lanes(width, height).bit_length())), key=cost)
+    lanes = min((2**k for k in range(machine.most_lanes(width, height).bit_length())), key=cost)
     slot = np.repeat(lanes * starts_of(ceil_divide(crowds, lanes)), crowds) + place
     shape, tallest = Shape(lanes, width, height), chunks[place % lanes == 0]
     return Panels(shape, members[local][order], first[order], slot, tallest, cost(lanes))

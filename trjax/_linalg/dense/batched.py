@@ -3,6 +3,7 @@
 LAPACK takes the lanes one by one, and at these sizes its overhead is most of the cost.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -16,6 +17,8 @@ from ..precision import ROUGH
 from . import kernels
 
 _MANY_LANES, _FEW_COLUMNS, _FEW_ROWS = 16, 8, 24
+_BATCHED_ROWS, _BLOCK_ASPECT = 128, 4
+"""With more rows than this for each lane, jaxlib gives cuSOLVER one lane at a time."""
 
 
 @jax.custom_batching.custom_vmap
@@ -45,8 +48,42 @@ def _by_elimination(matrices: Array) -> Array:
     return jnp.tril(columns.T).reshape(matrices.shape)
 
 
+def _by_library(matrices: Array) -> Array:
+    return lapack.qr(matrices, mode="r")
+
+
+@jax.custom_batching.custom_vmap
+def upper_factor(matrices: Array) -> Array:
+    """R in A = QR."""
+    return _by_library(matrices)
+
+
+@upper_factor.def_vmap
+def _(lanes: int, batched: Any, matrices: Array) -> tuple[Array, bool]:
+    if lanes < _MANY_LANES or not _is_too_tall(matrices):
+        return upper_factor(matrices), True
+    return by_platform(matrices, cpu=_by_library, accelerator=_by_blocks), True
+
+
+def _is_too_tall(matrices: Array) -> bool:
+    *lanes, rows, columns = matrices.shape
+    return rows > max(_BATCHED_ROWS * math.prod(lanes), _BLOCK_ASPECT * columns)
+
+
+def _by_blocks(matrices: Array) -> Array:
+    """The factors of blocks of rows, stacked, have the factor of the whole."""
+    while _is_too_tall(matrices):
+        *lanes, rows, columns = matrices.shape
+        height = max(_BATCHED_ROWS, _BLOCK_ASPECT * columns)
+        padded = jnp.pad(matrices, [(0, 0)] * len(lanes) + [(0, -rows % height), (0, 0)])
+        matrices = _by_library(padded.reshape(*lanes, -1, height, columns)).reshape(
+            *lanes, -1, columns
+        )
+    return _by_library(matrices)
+
+
 def _by_qr(columns: Array, z: Array) -> Array:
-    return lapack.qr(jnp.concatenate([columns, z[None, :]]).T, mode="r")[:-1]
+    return upper_factor(jnp.concatenate([columns, z[None, :]]).T)[:-1]
 
 
 @jax.custom_batching.custom_vmap

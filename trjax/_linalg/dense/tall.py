@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import lapack
+from .batched import upper_factor
 from .jacobi import svd
 from .kernels import add_diagonal, cholesky, matmul, solve_lower
 
 
 def right_singular(matrix: Array) -> tuple[Array, Array]:
     """σ and Vᵀ, with no derivative. Given few columns, an SVD on CUDA would form all of U."""
-    triangle = lapack.qr(lax.stop_gradient(matrix), mode="r")
+    triangle = upper_factor(lax.stop_gradient(matrix))
     _, singular, right = svd(triangle)
     order = jnp.argsort(-singular)
     return singular[order], right[order]

@@ -1,6 +1,7 @@
 """The objective ½ Σ C²ρ(|r|²/C²) of a residual r."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax import Array
 
 from ..._linalg import tree, varying
 from ..._linalg.columns import map_columns
+from ..._linalg.control import by_platform
 from ..._linalg.sparse.normal import JacobianPattern, normal_entries
 from ..._linalg.tree import Vector
 from ..._manifolds.chart import chart_in
@@ -123,11 +125,11 @@ class SumOfSquares(AbstractObjective):
             def column(index: Array) -> Array:
                 return tree.flatten(push(varying.like(x, tree.unit_vector(index, x))))
 
-            # Given all columns at once, XLA repeats the residual's sines and the like for each.
-            columns = (
-                jax.lax.map(column, jnp.arange(size)) if size <= 16 else map_columns(column, size)
-            )
-            return residual, columns
+            if size > 16:
+                return residual, map_columns(column, size)
+            # Given all columns at once, a CPU repeats the residual's sines and the like for each.
+            in_turn, at_once = functools.partial(jax.lax.map, column), jax.vmap(column)
+            return residual, by_platform(jnp.arange(size), cpu=in_turn, accelerator=at_once)
         residual, pull = jax.vjp(self.residual, x)
         return residual, by_rows(varying.taking(residual, pull), residual).T
 

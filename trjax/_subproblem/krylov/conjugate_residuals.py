@@ -80,7 +80,7 @@ class ConjugateResiduals(AbstractSolver):
         downhill = tree.divide(grad, -peak)
         first_rr = tree.dot(downhill, downhill)
         target = choose_rtol(None, forcing, tree.eps(grad) ** TIGHT) ** 2 * first_rr
-        max_steps = self.max_steps or 2 * tree.size(grad) + 100
+        max_steps = 2 * tree.size(grad) + 100 if self.max_steps is None else self.max_steps
         farthest = jnp.finfo(radius.dtype).max ** 0.4
 
         def iterate(it: _Iterate) -> _Iterate:

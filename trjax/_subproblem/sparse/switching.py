@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import tree
-from ..._linalg.control import when
+from ..._linalg.control import by_platform, count, when
 from ..._linalg.precision import COARSE
 from ..._linalg.tree import Vector
 from ..._results.status import Status
@@ -23,6 +24,8 @@ class Switching(AbstractSolver):
 
     iterative: AbstractSolver
     direct: SparseDirect
+    accelerator_steps: int
+    """The limit there, in place of `iterative`'s own."""
 
     def derivative_preconditioner(self) -> Any:
         return self.direct.preconditioner
@@ -38,7 +41,11 @@ class Switching(AbstractSolver):
 
     def solve(self, work: Subproblem, radius: Array, warm: Hint) -> tuple[Candidate, Hint]:
         def iterate(_: Candidate) -> Candidate:
-            step, _ = self.iterative.solve(self.iterative.prepare(self._posed(work)), radius, None)
+            own: Any = self.iterative
+            limits = count(own.max_steps), count(self.accelerator_steps)
+            limit = by_platform(cpu=lambda: limits[0], accelerator=lambda: limits[1])
+            solver = eqx.tree_at(lambda solver: solver.max_steps, own, limit)
+            step, _ = solver.solve(solver.prepare(self._posed(work)), radius, None)
             return step._replace(slope=None)
 
         def factor(carry: tuple[Candidate, Hint]) -> tuple[Candidate, Hint]:

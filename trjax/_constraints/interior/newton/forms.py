@@ -159,7 +159,7 @@ class SparseForm:
         ).values
 
     def is_definite(self, factor: Array) -> Array:
-        return Factor(self.analysis.program, factor).is_definite()
+        return Factor(self.analysis, factor).is_definite()
 
     def is_positive(self, hessian: Matrix, diagonal: Array) -> Array:
         """Whether W plus this diagonal is definite, by the same factorisation with J = 0."""
@@ -171,7 +171,7 @@ class SparseForm:
     def solve(self, factor: Array, a: Array, b: Array, weights: Weights) -> tuple[Array, Array]:
         """x for the right-hand side a + JᵀDb, and D(b − Jx). `b` is on the rows that are split."""
         rhs = self.condensed.right_side(a, b, weights)
-        solution = Factor(self.analysis.program, factor).solve(rhs)
+        solution = Factor(self.analysis, factor).solve(rhs)
         return solution[: len(a)], self.condensed.forces(solution, b, weights)
 
 
