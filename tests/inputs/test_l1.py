@@ -58,6 +58,14 @@ def test_a_wide_lasso(dtype, method):
     check_subgradient(np.asarray(sol.x), a.T @ sol.residual, 2, np.finfo(dtype).eps ** 0.4)
 
 
+def test_variables_that_change_sign_do_not_slow_a_light_penalty():
+    rng = np.random.default_rng(1)
+    a = rng.normal(size=(200, 100)) + rng.normal(size=(200, 1))
+    y = a[:, :10] @ rng.normal(size=10) + 0.1 * rng.normal(size=200)
+    sol = least_squares(lambda x: a @ x - y, np.ones(100), l1=0.05)
+    assert sol.success and sol.stats.hvp_evals < 1500
+
+
 def test_a_logistic_regression_with_a_free_intercept():
     a = RNG.normal(size=(80, 12))
     y = np.sign(a[:, :5] @ TARGET + 1 + RNG.logistic(size=80))

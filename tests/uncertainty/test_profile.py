@@ -116,6 +116,22 @@ def test_profiles_that_are_no_parabolas(cost, ends):
     assert_allclose([found.lower, found.upper], ends, 1e-5)
 
 
+def test_a_flat_minimum_far_wider_than_its_units_is_not_open():
+    found = intervals(lambda x: 0.5 * (x / 1e9) ** 4, 0.0)
+    assert_allclose([found.lower, found.upper], [-1e9, 1e9], 1e-5)
+
+
+def test_a_variable_on_a_bound_away_from_zero(each_search):
+    found = intervals(
+        lambda p: normal(p, SAMPLE), START, {"of": "mean"}, bounds={"mean": (None, 2.5)}
+    )
+    assert found.success and found.upper["mean"] == 2.5 and found.upper_at_limit["mean"]
+
+
+def test_a_dip_that_the_first_step_only_touches_is_followed_down():
+    assert intervals(lambda x: 0.5 * x**2 - 0.62 * jnp.exp(-25 * (x - 1.1) ** 2), 0.0).found_lower
+
+
 def test_a_variable_that_the_data_leave_free_is_open():
     found = intervals(lambda x: 50 * (x[0] + x[1] - 6) ** 2 + 0.5 * x[2] ** 2, [1, 2, 1])
     assert found.success and "open" in repr(found)

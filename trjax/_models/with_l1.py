@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._linalg import tree
 from .._linalg.tree import Vector
@@ -21,10 +20,6 @@ class WithL1(AbstractWrapper):
         # Only a variable whose weight is 0 can be negative. Its sign shows in a derivative.
         slopes = jax.tree.map(lambda w, x: jnp.where(x < 0, -w, w), self.from_user(self.weights), x)
         return Point(x, value + tree.dot(slopes, x), tree.add(grad, slopes))
-
-    def magnitude(self, point: Point) -> Array:
-        term = tree.dot(self.from_user(self.weights), point.x)
-        return jnp.abs(point.value - term) + term
 
     def second_derivative(self, x: Vector, *, as_matrix: bool) -> AbstractOperator:
         return self.inner.second_derivative(x, as_matrix=as_matrix)

@@ -37,9 +37,7 @@ class Face(NamedTuple):
         slopes /= tree.nonzero(lax.stop_gradient(jnp.max(jnp.abs(slopes), axis=1)))[:, None]
         root, along, _ = of_factor(slopes, problem.objective.eps)
         across = dense.matmul(root.T, dense.matmul(dense.matmul(root, slopes.T), slopes))
-        projector = dense.add_diagonal(-across, 1.0)
-        # Once is off by a rounding unit, which is much to a variable that is nearly held.
-        return Face(units, dense.matmul(projector, projector), dense.add_diagonal(-along, 1.0))
+        return Face(units, dense.add_diagonal(-across, 1.0), dense.add_diagonal(-along, 1.0))
 
     @property
     def dimension_lost(self) -> Array | int:

@@ -59,31 +59,25 @@ def newton_end(land: Landscape, ray: Ray, start: Array, lowest: Lowest) -> tuple
         edge = jnp.where(slope > 0, upper, lower)
         room = jnp.min(jnp.where(is_own, (edge - x) * slope, jnp.inf))
 
-        def is_held(force: Array) -> Array:
-            return (((x <= lower) & (force >= 0)) | ((x >= upper) & (force <= 0))) & ~is_own
-
-        held = is_held(grad - walk.multiplier * slope)
+        force = grad - walk.multiplier * slope
+        held = (((x <= lower) & (force >= 0)) | ((x >= upper) & (force <= 0))) & ~is_own
         base, way = _line_of_minima(hessian, grad, slope, held)
         gain, rate = -0.5 * tree.dot(grad, base), tree.dot(grad, way)
         bend, left = tree.dot(way, dense.matvec(hessian, way)), 1 - rise + gain
         t = 2 * left / (rate + jnp.sqrt(rate**2 + 2 * bend * left))
         t = jnp.minimum(jnp.where((left > 0) & ~(t > 0), jnp.inf, t), room)
         is_limit, multiplier = t == room, rate + bend * t
-        step = base + t * way
-        moved = jnp.where(is_own & is_limit, edge, x + step)
+        moved = jnp.where(is_own & is_limit, edge, x + base + t * way)
 
-        force = grad + dense.matvec(hessian, step) - multiplier * slope
-        is_same_face = jnp.all(jnp.where(held, is_held(force), land.box.clip(moved) == moved))
         is_short = (2 * gain + jnp.abs(bend) * t**2 <= _SHORT**2) & (jnp.abs(t) <= _SHORT * u)
-        # A profile that falls has passed a peak, and the end may lie before that.
+        # A profile that falls has passed a peak, and may be on its way to a lower minimum.
         is_sound = jnp.isfinite(t + gain) & (u >= 0) & ((rate > 0) | (is_limit & (u == 0)))
         kind = first_status(
             (~is_sound, Ending.LOST),
-            (~(is_short & is_same_face), Ending.SOUGHT),
+            (~is_short | (is_limit & (t > 0)), Ending.SOUGHT),
             (is_limit, Ending.LIMIT),
             otherwise=int(Ending.CROSSING),
         )
-        kind = jnp.where((kind == int(Ending.LIMIT)) & (t > 0), int(Ending.SOUGHT), kind)
         rise = jnp.where(is_limit, rise - gain, 1)
         end = End(kind, land.quantities(x)[ray.chosen], t * ray.direction, rise)
         lowest = walk.lowest.lower(x, risen[0])

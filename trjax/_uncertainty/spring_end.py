@@ -167,5 +167,4 @@ def _next_reach(now: _Try, stretch: Array, inside: Array, outside: Array) -> Arr
     farthest = reach * jnp.clip(jnp.maximum(reach, 1 / reach), 2, _MOST_GROWTH)
     # A spring that is far too long is too soft, and needs only to be shortened.
     shorter = jnp.where(now.along > 0, jnp.minimum(2 * now.along, reach), _SHRINKAGE * reach)
-    is_too_long = now.is_blocked | (4 * now.along < reach) & (now.along > 0)
-    return jnp.where(is_too_long, shorter, jnp.minimum(guess, farthest))
+    return jnp.where(now.is_blocked, shorter, jnp.minimum(guess, farthest))

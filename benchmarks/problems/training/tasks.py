@@ -210,7 +210,9 @@ def recurrent() -> Task:
             return h, h @ params["out"]
 
         values = batch[0].T
-        _, guesses = jax.lax.scan(advance, jnp.zeros((values.shape[1], width)), values[:-1])
+        _, guesses = jax.lax.scan(
+            advance, jnp.zeros((values.shape[1], width), "float32"), values[:-1]
+        )
         return jnp.mean((guesses - values[1:])[4:] ** 2)
 
     return Task(start, loss, batch_size=32, **_split((waves,), 2000))
@@ -229,11 +231,14 @@ def regularised() -> Task:
 
     def start(seed: int) -> Any:
         weights = [w for w, _ in random_layers(seed, (20, 64, 64, 5), np.float32)]
-        return {"weights": weights, "gains": [jnp.ones(64)] * 2, "shifts": [jnp.zeros(64)] * 2}
+        ones = jnp.ones(64, "float32")
+        return {"weights": weights, "gains": [ones] * 2, "shifts": [0 * ones] * 2}
 
     def loss(params: Any, batch: Data, key: Array | None = None) -> Array:
         x = batch[0]
-        is_kept = None if key is None else jax.random.bernoulli(key, 0.8, (2, len(x), 64))
+        is_kept = (
+            None if key is None else jax.random.bernoulli(key, np.float32(0.8), (2, len(x), 64))
+        )
         for k, (gain, shift) in enumerate(zip(params["gains"], params["shifts"], strict=True)):
             x = jax.nn.relu(jax.nn.standardize(x @ params["weights"][k], axis=0) * gain + shift)
             x = x if is_kept is None else is_kept[k] * x / 0.8
