@@ -114,7 +114,7 @@ def test_metis_is_not_imported_until_it_is_needed():
 def test_the_program_is_bounded_whatever_the_pattern(monkeypatch):
     """A small pattern may spare a stage, so here each takes all that gain anything."""
     monkeypatch.setattr(stages, "_WORTH", 1.0)
-    monkeypatch.setattr(stages, "_WORTH_NANOSECONDS", 0)
+    monkeypatch.setattr("trjax._linalg.cholesky.analysis.CPU", stages.CPU._replace(worth=0))
 
     def operations(side):
         line = scipy.sparse.eye_array(side, k=1)

@@ -130,7 +130,7 @@ class Analysis(AbstractAnalysis):
 
 class Factor(NamedTuple):
     analysis: Analysis
-    values: tuple[Array, Array]
+    values: tuple[Array, ...]
     """As a CPU lays them out, and as an accelerator does."""
 
     def is_definite(self) -> Array:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -98,19 +98,19 @@ class DenseForm:
     def hessian(self, product: Callable[[Array], Array], x: Array) -> Matrix:
         return DenseMatrix(matrix_of(product, x))
 
-    def factor(self, hessian: Matrix, diagonal: Array, jacobian: Matrix, weights: Weights) -> Array:
+    def factor(self, hessian: Matrix, diagonal: Array, jacobian: Matrix, weights: Weights) -> Any:
         rows = jacobian.values
         matrix = hessian.values + dense.matmul(rows.T, weights.whole[:, None] * rows)
         own = _ROUNDING * tree.eps(matrix) * jnp.abs(jnp.diagonal(matrix))
         return batched.cholesky(dense.add_diagonal(matrix, diagonal + own))
 
-    def is_definite(self, factor: Array) -> Array:
+    def is_definite(self, factor: Any) -> Array:
         return jnp.all(jnp.diagonal(factor) > 0)
 
     def is_positive(self, hessian: Matrix, diagonal: Array) -> Array:
         return self.is_definite(batched.cholesky(dense.add_diagonal(hessian.values, diagonal)))
 
-    def solve(self, factor: Array, a: Array, b: Array, weights: Weights) -> tuple[Array, Array]:
+    def solve(self, factor: Any, a: Array, b: Array, weights: Weights) -> tuple[Array, Array]:
         return dense.cholesky_solve(factor, a), b
 
 
@@ -150,7 +150,7 @@ class SparseForm:
         sources = np.append(np.arange(len(rows)), below)
         return np.append(rows, columns[below]), np.append(columns, rows[below]), sources
 
-    def factor(self, hessian: Matrix, diagonal: Array, jacobian: Matrix, weights: Weights) -> Array:
+    def factor(self, hessian: Matrix, diagonal: Array, jacobian: Matrix, weights: Weights) -> Any:
         lower = hessian.values[: len(self.lower.keys)]
         entries = self.condensed.entries(lower, jacobian.values, weights)
         own = _ROUNDING * tree.eps(entries) * jnp.abs(take(entries, self.analysis.pattern.diagonal))
@@ -158,7 +158,7 @@ class SparseForm:
             entries, self.condensed.diagonal(diagonal, weights) + own
         ).values
 
-    def is_definite(self, factor: Array) -> Array:
+    def is_definite(self, factor: Any) -> Array:
         return Factor(self.analysis, factor).is_definite()
 
     def is_positive(self, hessian: Matrix, diagonal: Array) -> Array:
@@ -168,7 +168,7 @@ class SparseForm:
         none = hessian._replace(values=jnp.zeros(len(pattern.rows), dtype))
         return self.is_definite(self.factor(hessian, diagonal, none, Weights(ones, 0.5 * ones)))
 
-    def solve(self, factor: Array, a: Array, b: Array, weights: Weights) -> tuple[Array, Array]:
+    def solve(self, factor: Any, a: Array, b: Array, weights: Weights) -> tuple[Array, Array]:
         """x for the right-hand side a + JᵀDb, and D(b − Jx). `b` is on the rows that are split."""
         rhs = self.condensed.right_side(a, b, weights)
         solution = Factor(self.analysis, factor).solve(rhs)
