@@ -24,4 +24,7 @@ def quantile_table(level: float) -> np.ndarray:
 
 def quantile(row: Array | np.ndarray, spare: Array) -> Array:
     inverses = jnp.asarray(np.append(0, 1 / _SPARE), spare.dtype)
-    return jnp.interp(1 / spare, inverses, row.astype(spare.dtype))
+    # `jnp.interp` searches with a primitive that the evaluator would have to compile.
+    shares = jnp.clip((1 / spare - inverses[:-1]) / jnp.diff(inverses), 0, 1)
+    rises = jnp.asarray(row, spare.dtype)
+    return rises[0] + jnp.sum(shares * jnp.diff(rises))
