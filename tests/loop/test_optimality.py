@@ -49,6 +49,13 @@ def test_regressions_with_known_answers(method, dtype, check):
         check(family, method, dtype, range(12))
 
 
+@pytest.mark.parametrize("method", ["Newton", "Newton in a box"])
+@DTYPES
+def test_no_success_where_rounding_hides_the_rest_of_the_fall(method, dtype, check):
+    """Which of these ends in the noise depends on the compiler's rounding."""
+    check("Uncentred columns", method, dtype, [3, 18, 350, 415, 565, 566, 784, 852, 903, 920, 987])
+
+
 @pytest.mark.parametrize("method", ["Newton", "LBFGS"])
 @DTYPES
 def test_logistic_regressions(method, dtype, check):

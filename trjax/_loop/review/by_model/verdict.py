@@ -69,7 +69,7 @@ def review_by_model(site: Site, past: Past, wanted: Array) -> Review:
         (~is_judged, Reason.NO_PROGRESS),
         (jnp.any(sides.is_followed), Reason.RAN_OFF),
         (is_tail | has_lost, Reason.NO_EFFECT),
-        (~_is_resolved(survey, scales, sides, site.x, start), Reason.ILL_CONDITIONED),
+        (~_is_resolved(site, survey, scales, sides, start), Reason.ILL_CONDITIONED),
         (~is_minimal, Reason.NO_PROGRESS),
         (jnp.any(may_curve & has_drifted), Reason.RAN_OFF),
         (jnp.any(doubts), Reason.NO_DESCENT),
@@ -138,7 +138,7 @@ def _is_slight(site: Site, survey: Survey, scales: Scales) -> Array:
     )
 
 
-def _is_resolved(survey: Survey, scales: Scales, sides: Sides, x: Array, start: Array) -> Array:
+def _is_resolved(site: Site, survey: Survey, scales: Scales, sides: Sides, start: Array) -> Array:
     """Whether the dtype can settle the question.
 
     Near the rounding level a curvature says little. A direction with none is taken as redundant
@@ -156,6 +156,12 @@ def _is_resolved(survey: Survey, scales: Scales, sides: Sides, x: Array, start: 
     matters = directions.energies * survey.spans * survey.spans > CLEAR * scales.noise
     is_soft |= survey.is_determined & matters & (softness < least)
     is_deep = scales.value + scales.signal < least**2 * scales.diagonal_energy
-    has_strayed = is_deep & (SOME * tree.max_abs(x) > tree.max_abs(start))
+    # Deep in a valley, rounding can hide a fall that is not small beside what has been fitted.
+    hidden = jnp.minimum(survey.step()[1], scales.noise)
+    if not site.has_jacobian:
+        # Where a Hessian leaves a direction in doubt, it may overstate the curvature there.
+        hidden = jnp.maximum(hidden, NOISE * scales.floor * jnp.any(~survey.is_determined))
+    is_deep |= hidden > eps**HALF * scales.value + eps**FINE * scales.signal
+    has_strayed = is_deep & (SOME * tree.max_abs(site.x) > tree.max_abs(start))
     # A fit that interpolates its data has nothing to gain, however its spectrum fades.
     return scales.is_nil | ~(jnp.any(is_soft) | has_strayed)
