@@ -53,11 +53,11 @@ def _run(closed: Any, inputs: Sequence[Any]) -> tuple[list[Any], Any]:
     def read(var: Any) -> Any:
         return var.val if isinstance(var, Literal) else known[var]
 
-    equations = _live(jaxpr)
+    equations, needed = _live(jaxpr)
     is_step = any("trjax_step" in str(equation.source_info.name_stack) for equation in equations)
     fixed, varying = _STEP * is_step, []
     for equation in equations:
-        results, counts = _apply(equation, [read(var) for var in equation.invars])
+        results, counts = _apply(equation, [read(var) for var in equation.invars], needed)
         known |= zip(equation.outvars, results, strict=True)
         if isinstance(counts, np.ndarray):
             fixed = fixed + counts
@@ -66,16 +66,17 @@ def _run(closed: Any, inputs: Sequence[Any]) -> tuple[list[Any], Any]:
     return [read(var) for var in jaxpr.outvars], sum(varying, fixed)
 
 
-def _live(jaxpr: Any) -> list[Any]:
+def _live(jaxpr: Any) -> tuple[list[Any], set[Any]]:
+    """The equations and the variables that the results depend on."""
     needed, kept = {var for var in jaxpr.outvars if not isinstance(var, Literal)}, []
     for equation in reversed(jaxpr.eqns):
         if not needed.isdisjoint(equation.outvars):
             needed.update(var for var in equation.invars if not isinstance(var, Literal))
             kept.append(equation)
-    return kept[::-1]
+    return kept[::-1], needed
 
 
-def _apply(equation: Any, inputs: list[Any]) -> tuple[Sequence[Any], Any]:
+def _apply(equation: Any, inputs: list[Any], needed: set[Any]) -> tuple[Sequence[Any], Any]:
     name, params = equation.primitive.name, equation.params
     if name in _CALLS:
         (inner,) = [value for value in params.values() if hasattr(value, "eqns")]
@@ -90,10 +91,10 @@ def _apply(equation: Any, inputs: list[Any]) -> tuple[Sequence[Any], Any]:
         return _CONTROL[name](params, inputs)
     results = equation.primitive.bind(*inputs, **params)
     results = results if equation.primitive.multiple_results else [results]
-    return results, _cost(equation, inputs)
+    return results, _cost(equation, inputs, needed)
 
 
-def _cost(equation: Any, inputs: list[Any]) -> np.ndarray:
+def _cost(equation: Any, inputs: list[Any], needed: set[Any]) -> np.ndarray:
     name, params = equation.primitive.name, equation.params
     if "kernel" in params:  # trjax wraps LAPACK in some versions of jaxlib.
         routine = params["kernel"]
@@ -104,9 +105,9 @@ def _cost(equation: Any, inputs: list[Any]) -> np.ndarray:
         return costs[0]
     if name in _LIBRARY:
         *batch, rows, columns = np.shape(inputs[0])
-        alone = (
-            math.prod(batch) - 1 if _is_lane_by_lane(name, math.prod(batch), rows, columns) else 0
-        )
+        forms_q = name == "qr" and equation.outvars[0] in needed
+        is_alone = forms_q or _is_lane_by_lane(name, math.prod(batch), rows, columns)
+        alone = is_alone * (math.prod(batch) - 1)
         return _KERNEL + alone * (_TURN + _KERNEL)
     is_racing = name == "scatter-add" and not params["unique_indices"]
     return _KERNEL * name.startswith(_UNFUSED) + _SCATTER * is_racing
@@ -116,7 +117,7 @@ def _is_lane_by_lane(name: str, lanes: int, rows: int, columns: int) -> bool:
     """As in jaxlib's calls of cuSOLVER and cuBLAS."""
     if name in ("qr", "geqrf", "lu"):
         return max(rows, columns) // lanes > 128
-    return name == "tridiagonal" or (name in ("eigh", "svd") and max(rows, columns) > 32)
+    return name == "tridiagonal" or (name == "svd" and max(rows, columns) > 32)
 
 
 def _cond(params: Any, inputs: list[Any]) -> tuple[Sequence[Any], Any]:

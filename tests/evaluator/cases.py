@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from trjax._linalg import lapack
+from trjax._linalg.fusion import cpu_barrier
 
 REALS, SIGNED, INTEGERS = "fd", "bil", "bilBIL"
 CASES = {}
@@ -79,6 +80,7 @@ entrywise("sqrt rsqrt exp exp2 expm1 log log1p logistic", REALS, exact=False)
 entrywise("sin cos tan asin acos atan asinh sinh cosh tanh", REALS, exact=False)
 entrywise("atan2 pow nextafter", REALS, 2, exact=False)
 entrywise("stop_gradient optimization_barrier", "d", copy=jnp.copy, device_put=jax.device_put)
+entrywise("", "d", trjax_cpu_barrier=cpu_barrier)
 add("one_minus_square", jax.vmap(jax.grad(jnp.arcsin)), ("d", (99,)), exact=False)
 add("add_any", jax.grad(lambda x: jnp.sin(x) * x), spoilt("d"), exact=False)
 add("pow", lax.pow, spoilt("f", 9), indices("i", 9), exact=False)

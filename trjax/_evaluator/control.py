@@ -32,7 +32,7 @@ _call("custom_vjp_call", "call_jaxpr", "fwd_jaxpr_thunk num_consts bwd out_trees
 _call("custom_vmap_call", "call", "rule in_tree out_tree")
 
 
-rule("copy stop_gradient", **_FREE)(lambda site: lambda x: x)
+rule("copy stop_gradient trjax_cpu_barrier", **_FREE)(lambda site: lambda x: x)
 rule("optimization_barrier", **_FREE)(lambda site: lambda *xs: xs)
 
 

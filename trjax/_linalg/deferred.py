@@ -1,7 +1,7 @@
 """A call that is traced only when it is lowered.
 
 JAX traces the branches for every platform, and lowers one. A branch that takes seconds to prepare
-can wait in here, and then costs the other platforms nothing. It has no derivative.
+can wait in here, and then costs the other platforms nothing. A derivative traces it at once.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from . import varying
 
@@ -36,8 +36,13 @@ def _batched(operands: Any, axes: Any, *, function: Any, shape: tuple[int, ...])
     return _DEFERRED.bind(*operands, function=batched, shape=(lanes, *shape)), 0
 
 
+def _jvp(operands: Any, tangents: Any, *, function: Any, shape: tuple[int, ...]) -> Any:
+    return jax.jvp(function, tuple(operands), tuple(map(ad.instantiate_zeros, tangents)))
+
+
 _DEFERRED = Primitive("trjax_deferred")
 _DEFERRED.def_impl(_run)
 _DEFERRED.def_abstract_eval(_type)
 mlir.register_lowering(_DEFERRED, mlir.lower_fun(_run, multiple_results=False))
 batching.primitive_batchers[_DEFERRED] = _batched
+ad.primitive_jvps[_DEFERRED] = _jvp

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import loops
+from .fusion import cpu_barrier
 
 Vector = Any
 Scalar = Array | float
@@ -92,7 +93,7 @@ def _folded(x: Array, reduce: Callable[..., Array]) -> Array:
         return x
     rows = jnp.pad(x.ravel(), (0, -x.size % _FUSED)).reshape(-1, _FUSED)
     # Without the barrier, XLA would merge the two halves again.
-    return lax.optimization_barrier(reduce(rows, axis=0))
+    return cpu_barrier(reduce(rows, axis=0))
 
 
 def contract(x: Array, y: Array, axes: int, *, is_last: bool = True) -> Array:

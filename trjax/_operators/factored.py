@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import dense, lapack, tree
+from .._linalg import dense, tree
+from .._linalg.dense.batched import upper_factor
 from .._linalg.tree import Vector
 from .base import AbstractOperator
 
@@ -37,7 +38,7 @@ class Factored(AbstractOperator):
         return Factored(factor, self.residual, self.is_triangular)
 
     def triangle(self) -> Array:
-        return self.factor if self.is_triangular else lapack.qr(self.factor, mode="r")
+        return self.factor if self.is_triangular else upper_factor(self.factor)
 
     def restricted(self, free: Vector, filler: tree.Scalar) -> "Factored":
         return Factored(jnp.where(tree.flatten(free)[None, :], self.factor, 0))

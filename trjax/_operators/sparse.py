@@ -9,7 +9,7 @@ from jax import Array
 
 from .._linalg import tree
 from .._linalg.cholesky.analysis import analyse
-from .._linalg.sparse.indexing import add_at, take
+from .._linalg.sparse.indexing import add_in_order, take
 from .._linalg.sparse.pattern import Entries
 from .._linalg.tree import Vector
 from .base import AbstractOperator
@@ -42,13 +42,13 @@ class Sparse(AbstractOperator):
         return dataclasses.replace(self, whole=self.whole.scaled(factors), entries=entries)
 
     def plus_diagonal(self, diagonal: Vector) -> "Sparse":
-        entries = add_at(self.entries, self.pattern.diagonal, tree.flatten(diagonal))
+        entries = add_in_order(self.entries, self.pattern.diagonal, tree.flatten(diagonal))
         return dataclasses.replace(self, whole=self.whole.plus_diagonal(diagonal), entries=entries)
 
     def restricted(self, free: Vector, filler: tree.Scalar) -> "Sparse":
         kept = jnp.where(jnp.logical_and(*self._on_both_sides(free)), self.entries, 0)
         fill = jnp.where(tree.flatten(free), 0, filler).astype(kept.dtype)
-        entries = add_at(kept, self.pattern.diagonal, fill)
+        entries = add_in_order(kept, self.pattern.diagonal, fill)
         return dataclasses.replace(self, whole=self.whole.restricted(free, filler), entries=entries)
 
     def rough_inverse(self, shift: Array) -> Callable[[Vector], Vector] | None:
@@ -59,7 +59,9 @@ class Sparse(AbstractOperator):
         """The centres and radii of Gershgorin's discs."""
         rows, columns, size = self.pattern.rows, self.pattern.columns, self.pattern.size
         sizes = jnp.where(rows == columns, 0, jnp.abs(self.entries))
-        radii = add_at(add_at(jnp.zeros(size, sizes.dtype), rows, sizes), columns, sizes)
+        radii = add_in_order(
+            add_in_order(jnp.zeros(size, sizes.dtype), rows, sizes), columns, sizes
+        )
         return take(self.entries, self.pattern.diagonal), radii
 
     def _on_both_sides(self, v: Vector) -> tuple[Array, Array]:

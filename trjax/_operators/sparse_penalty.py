@@ -19,7 +19,7 @@ from .._linalg.cholesky.analysis import Analysis, Factor, analyse
 from .._linalg.control import count
 from .._linalg.precision import ROUGH, ROUNDING
 from .._linalg.sparse.condensed import Condensed, Weights
-from .._linalg.sparse.indexing import add_at, take
+from .._linalg.sparse.indexing import add_in_order, take
 from .._linalg.sparse.pattern import Entries
 from .._linalg.sparse.rectangular import Rectangular
 from .._linalg.tree import Vector
@@ -71,19 +71,19 @@ class SparsePenalised(AbstractOperator):
     def bend(self, v: Array) -> Array:
         """Bv."""
         rows, columns = self.structure.lower.rows, self.structure.lower.columns
-        image = add_at(jnp.zeros_like(v), rows, self.entries * take(v, columns))
-        return add_at(image, columns, self.entries * self.structure.is_below * take(v, rows))
+        image = add_in_order(jnp.zeros_like(v), rows, self.entries * take(v, columns))
+        return add_in_order(image, columns, self.entries * self.structure.is_below * take(v, rows))
 
     def push(self, v: Array) -> Array:
         """Jv."""
         pattern = self.structure.jacobian
         terms = self.slopes * take(v, pattern.columns)
-        return add_at(jnp.zeros_like(self.residual), pattern.rows, terms)
+        return add_in_order(jnp.zeros_like(self.residual), pattern.rows, terms)
 
     def pull(self, r: Array) -> Array:
         """Jᵀr."""
         pattern, size = self.structure.jacobian, self.structure.lower.size
-        return add_at(
+        return add_in_order(
             jnp.zeros(size, r.dtype), pattern.columns, self.slopes * take(r, pattern.rows)
         )
 

@@ -49,6 +49,7 @@ MOVES: dict[str, Callable[..., Any]] = {
         ("copy", "copy_p", "name", "pvary", "reshard", "sharding_constraint", "stop_gradient"),
         lambda x, **_: x,
     ),
+    "trjax_cpu_barrier": lambda x: x,
     **dict.fromkeys(("device_put", "optimization_barrier"), lambda *xs, **_: list(xs)),
 }
 

@@ -13,7 +13,7 @@ from jax import Array
 from jax.core import Tracer
 
 from ..._linalg import dense, tree
-from ..._linalg.sparse.indexing import add_at, take
+from ..._linalg.sparse.indexing import add_in_order, take
 from ..._linalg.sparse.pattern import Entries, pattern_of, positions_in
 from ..._linalg.sparse.products import product_with
 from ..._linalg.tree import Vector
@@ -98,7 +98,7 @@ class Positions:
         high, low = np.maximum(rows, columns).astype(np.int64), np.minimum(rows, columns)
         slots, shares = np.searchsorted(keys, high * self.size + low), np.where(high == low, 1, 0.5)
         terms = take(data, self._stored) * shares.astype(data.dtype)
-        return add_at(jnp.zeros(len(keys), data.dtype), slots, terms)
+        return add_in_order(jnp.zeros(len(keys), data.dtype), slots, terms)
 
     def as_operator(self, data: Array, like: Vector, *, may_factor: bool = True) -> Sparse:
         (rows, columns), values = self.coordinates[:, self._stored], take(data, self._stored)

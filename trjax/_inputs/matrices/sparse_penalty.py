@@ -11,7 +11,7 @@ import scipy.sparse
 from ..._defaults.sizes import DENSE_NEWTON_SIZE
 from ..._defaults.sparse import MAX_PAIRS
 from ..._linalg.sparse.graphs import graph_of
-from ..._linalg.sparse.indexing import add_at, take
+from ..._linalg.sparse.indexing import add_in_order, take
 from ..._linalg.sparse.pattern import positions_in
 from ..._linalg.sparse.rectangular import Rectangular
 from ..._linalg.tree import Vector
@@ -51,7 +51,7 @@ class PenaltyPositions:
         data = take(penalty.jacobian.data.astype(layout.dtype), stored)
         return SparsePenalised(
             self.hessian.entries(penalty.hessian.data.astype(layout.dtype)),
-            add_at(jnp.zeros(len(pattern.rows), layout.dtype), slots, data),
+            add_in_order(jnp.zeros(len(pattern.rows), layout.dtype), slots, data),
             as_scalar(penalty.mu, layout.dtype, "mu"),
             as_residual(penalty.residual, self.rows, layout),
             self.structure,

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..control import by_platform
+from ..fusion import cpu_barrier
 from ..sparse.graphs import Graph, ceil_divide, group_rows, membership, ranges, row_numbers
 from ..sparse.indexing import add_at, set_at, take
 from ..sparse.pattern import Entries, pattern_of
@@ -76,11 +77,10 @@ class Schur(AbstractAnalysis):
         tables, entries = self.tables, jnp.pad(entries, (0, 1))
         root = _root(take(entries, tables.diagonal_blocks), take(diagonal, tables.leaves))
         # Without the barriers, XLA would repeat each gather for every entry that it feeds.
-        blocks, roots = lax.optimization_barrier(
-            (take(entries, tables.link_blocks), take(root.T, tables.link_leaf))
-        )
+        blocks = cpu_barrier(take(entries, tables.link_blocks))
+        roots = cpu_barrier(take(root.T, tables.link_leaf))
         rows = _forward(roots.T[..., None], list(blocks.swapaxes(0, 1)))
-        links = lax.optimization_barrier(jnp.pad(jnp.stack(rows, axis=1), ((0, 1), (0, 0), (0, 0))))
+        links = cpu_barrier(jnp.pad(jnp.stack(rows, axis=1), ((0, 1), (0, 0), (0, 0))))
 
         def sum_runs(pairs: tuple[Array, Array]) -> Array:
             left, right = (take(links, s).reshape(len(s), -1, links.shape[2]) for s in pairs)
@@ -112,13 +112,13 @@ class SchurFactor(NamedTuple):
     def solve(self, rhs: Array) -> Array:
         tables, (_, width, hub_width) = self.tables, self.links.shape
         first = jnp.stack(_forward(self.root, list(take(rhs, tables.leaves))), axis=1)
-        own = lax.optimization_barrier(take(first, tables.link_leaf))
+        own = cpu_barrier(take(first, tables.link_leaf))
         terms = _total([self.links[:, k] * own[:, k, None] for k in range(width)])
         pushes = add_at(jnp.zeros(tables.hubs.shape, rhs.dtype), tables.link_hub, terms)
         reduced = add_at(jnp.pad(take(rhs, tables.others), (0, 1)), tables.hubs, -pushes)
         others = self.complement.solve(reduced[:-1])
-        hubs = lax.optimization_barrier(take(jnp.pad(others, (0, 1)), tables.hubs))
-        own = lax.optimization_barrier(take(hubs, tables.link_hub))
+        hubs = cpu_barrier(take(jnp.pad(others, (0, 1)), tables.hubs))
+        own = cpu_barrier(take(hubs, tables.link_hub))
         terms = _total([self.links[:, :, k] * own[:, k, None] for k in range(hub_width)])
         second = add_at(first, tables.link_leaf, -terms)
         # Lᵀ is lower triangular too, once both of its axes are reversed.
@@ -139,7 +139,7 @@ def _root(blocks: Array, diagonal: Array) -> Array:
         column = jnp.where(index == k, column + diagonal, column)
         column = _total([column, *(-known * known[k, None] for known in columns)])
         columns.append(jnp.where(index >= k, column * lax.rsqrt(column[k, None]), 0))
-    return lax.optimization_barrier(jnp.stack(columns, axis=1))
+    return cpu_barrier(jnp.stack(columns, axis=1))
 
 
 def _forward(root: Array, rhs: list[Array]) -> list[Array]:

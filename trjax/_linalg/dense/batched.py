@@ -82,6 +82,22 @@ def _by_blocks(matrices: Array) -> Array:
     return _by_library(matrices)
 
 
+def orthonormal_factor(matrix: Array) -> Array:
+    """The thin Q in A = QR, for a few columns. cuSOLVER never forms it for a whole batch."""
+    return by_platform(matrix, cpu=lambda matrix: lapack.qr(matrix)[0], accelerator=_by_reflections)
+
+
+def _by_reflections(matrix: Array) -> Array:
+    index, rest = jnp.arange(len(matrix)), matrix
+    product = jnp.eye(len(matrix), dtype=matrix.dtype)
+    for k in range(matrix.shape[1]):
+        below, _ = tree.normalize(jnp.where(index >= k, rest[:, k], 0))
+        v, _ = tree.normalize(below + (index == k) * jnp.copysign(1, below[k]))
+        rest -= 2 * jnp.outer(v, kernels.matvec(rest.T, v))
+        product -= 2 * jnp.outer(kernels.matvec(product, v), v)
+    return product[:, : matrix.shape[1]]
+
+
 def _by_qr(columns: Array, z: Array) -> Array:
     return upper_factor(jnp.concatenate([columns, z[None, :]]).T)[:-1]
 

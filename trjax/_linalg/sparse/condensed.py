@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..fusion import cpu_barrier
 from .graphs import ranges, starts_of
-from .indexing import add_at, set_at, take
+from .indexing import add_in_order, set_at, take
 from .pattern import Entries, pattern_of
 from .rectangular import Rectangular
 
@@ -62,10 +63,10 @@ class Condensed:
         roots = take(jnp.sqrt(weights.direct), self._origins) * self._roots.astype(hessian.dtype)
         values = jnp.append(jacobian, jnp.array([1, -1], jacobian.dtype))
         values = take(values, self._sources.astype(np.int32)) * roots
-        values = lax.optimization_barrier(values)  # Or XLA gathers anew for each pair.
+        values = cpu_barrier(values)  # Or XLA gathers anew for each pair.
         pairs = take(values, self._first) * take(values, self._second)
         terms = jnp.concatenate([hessian, pairs, take(values, self._border)])
-        return add_at(jnp.zeros(len(self.pattern.keys), terms.dtype), self._targets, terms)
+        return add_in_order(jnp.zeros(len(self.pattern.keys), terms.dtype), self._targets, terms)
 
     def diagonal(self, own: Array, weights: Weights) -> Array:
         """What to add to that of `entries`, given W's `own`."""

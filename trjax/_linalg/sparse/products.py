@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .indexing import add_at, take
+from .indexing import add_in_order, take
 
 _MAX_LAYERS = 32
 _FULL = 0.25
@@ -48,7 +48,9 @@ def product_with(
             factors = [take(v, layer) for layer in partners]
         terms = map(operator.mul, weights, factors)
         total = functools.reduce(operator.add, terms, jnp.zeros_like(v))
-        return add_at(total, rows[rest], others * take(v, columns[rest])) if len(rest) else total
+        return (
+            add_in_order(total, rows[rest], others * take(v, columns[rest])) if len(rest) else total
+        )
 
     return product
 

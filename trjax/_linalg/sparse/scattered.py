@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .. import dense, loops
 from ..control import by_platform
+from .indexing import add_in_order
 from .pattern import Entries
 
 _NONNEGATIVE = {"allow_negative_indices": False}
@@ -102,7 +103,7 @@ class SparseMatrix(eqx.Module):
         rows, columns = self.pattern.rows, self.pattern.columns
         squares = jnp.where(rows == columns, 0, self.values / unit) ** 2
         totals = jnp.zeros(self.pattern.size, squares.dtype)
-        return jnp.sqrt(totals.at[rows].add(squares).at[columns].add(squares))
+        return jnp.sqrt(add_in_order(add_in_order(totals, rows, squares), columns, squares))
 
     def factorizer(self, scales: Array) -> Callable[[Array], tuple[SparseFactor, Array]]:
         """Factors S·H·S with a given diagonal in place of its own, and drops all fill."""

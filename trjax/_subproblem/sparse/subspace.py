@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import dense, lapack, tree
+from ..._linalg import dense, tree
 from ..._linalg.control import count, when
+from ..._linalg.dense.batched import orthonormal_factor
 from ..._linalg.dense.eigen import decompose
 from ..._linalg.secular.decisions import Tolerances
 from ..._linalg.secular.spectral import solve_diagonal
@@ -66,7 +67,7 @@ class Subspace(NamedTuple):
 
     def _compressed(self) -> "Subspace":
         """Keeping the last two steps makes the iteration converge as conjugate gradients do."""
-        rotation = jnp.pad(lapack.qr(self.kept.T)[0], ((0, 0), (0, 1)))
+        rotation = jnp.pad(orthonormal_factor(self.kept.T), ((0, 0), (0, 1)))
         return self._replace(
             basis=dense.matmul(rotation.T, self.basis),
             images=dense.matmul(rotation.T, self.images),

@@ -13,7 +13,7 @@ from ...._linalg import dense, tree
 from ...._linalg.cholesky.analysis import Analysis, Factor
 from ...._linalg.dense import batched
 from ...._linalg.sparse.condensed import Condensed, Weights
-from ...._linalg.sparse.indexing import add_at, take
+from ...._linalg.sparse.indexing import add_in_order, take
 from ...._linalg.sparse.pattern import Entries, shape_of
 from ...._linalg.sparse.rectangular import Rectangular
 from ...._operators.base import matrix_of
@@ -54,7 +54,7 @@ class SparseMatrix(NamedTuple):
 
     def mv(self, v: Array) -> Array:
         terms = self.values * take(v, self.columns)
-        return add_at(jnp.zeros(self.shape[0], v.dtype), self.rows, terms)
+        return add_in_order(jnp.zeros(self.shape[0], v.dtype), self.rows, terms)
 
     def rmv(self, v: Array) -> Array:
         return self.transposed().mv(v)
@@ -70,7 +70,7 @@ class SparseMatrix(NamedTuple):
         return peaks.max(jnp.abs(self.values), mode="promise_in_bounds")
 
     def row_sums(self) -> Array:
-        return add_at(jnp.zeros(self.shape[0], self.values.dtype), self.rows, self.values)
+        return add_in_order(jnp.zeros(self.shape[0], self.values.dtype), self.rows, self.values)
 
 
 Matrix = DenseMatrix | SparseMatrix

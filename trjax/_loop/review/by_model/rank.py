@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._linalg import lapack, loops, tree
+from ...._linalg import loops, tree
 from ...._linalg.control import count
+from ...._linalg.dense.batched import upper_factor
 from ...._linalg.precision import COARSE, FINE
 from ...._linalg.programs import can_trace
 from ...._linalg.tree import Vector
@@ -91,7 +92,7 @@ def _pull_of_data(site: Site) -> Pull | None:
     def pull(x: Vector) -> tuple[Array, Array]:
         # With no more changes than variables, they would often be nearly dependent by chance.
         rows, values = lax.map(lambda seed: change(x, seed), count(jnp.arange(2 * tree.size(x))))
-        return lapack.qr(rows, mode="r"), values[0]
+        return upper_factor(rows), values[0]
 
     def is_data(array: Any) -> bool:
         # A shorter array, such as a circle's centre, may be what defines a symmetry.
