@@ -165,3 +165,27 @@ def test_spellings(x0, bounds, answer):
 def test_misuse(options, words):
     with pytest.raises(ValueError, match=words):
         minimize(rosenbrock, np.zeros(2), **options)
+
+
+def test_a_barrier_that_leaves_a_finite_box_has_not_shown_it_unbounded():
+    def solve(upper):
+        method = trjax.ModifiedBarrier(mu=10.0)
+        return minimize(lambda x: -jnp.sum(x**4), np.full(2, 0.5), bounds=(0, upper), method=method)
+
+    sol = solve(1.0)
+    assert sol.success and (sol.x == 1).all()
+    assert solve(np.array([1, np.inf])).status == trjax.Status.UNBOUNDED
+
+
+def test_the_barrier_wastes_no_steps_on_multipliers_that_are_still_changing():
+    """Elastic torsion on a grid. With a fixed reduction in each round it takes over 190."""
+
+    def energy(u):
+        wide = jnp.pad(u, 1)
+        slopes = jnp.sum(jnp.diff(wide, axis=0) ** 2) + jnp.sum(jnp.diff(wide, axis=1) ** 2)
+        return slopes / 2 - 10 * jnp.sum(u) / 41**2
+
+    edge = np.minimum(np.arange(1, 41), np.arange(40, 0, -1)) / 41
+    limit, method = np.minimum.outer(edge, edge), trjax.ModifiedBarrier(trjax.LBFGS(3))
+    sol = minimize(energy, 0 * limit, bounds=(-limit, limit), method=method, gtol=1e-5)
+    assert sol.success and sol.stats.value_evals < 150

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._linalg import tree
 from ..._linalg.control import count
-from ..._linalg.precision import HALF, ROUNDING, TIGHT
+from ..._linalg.precision import HALF, ROUGH, ROUNDING, TIGHT
 from ..._linalg.tree import Vector
 from ..._loop.driver import Stage, drive
 from ..._loop.parts.stopping import GradientReduction
@@ -80,7 +80,10 @@ class MultiplierStages(NamedTuple):
         is_lost = ran_off | has_strayed | jnp.isnan(errors.residual)
         is_paused = ((run.status == int(Status.MAX_STEPS)) | (run.status == RUNNING)) & ~is_lost
         schedule = self.penalties.following(old, estimates, error, is_lost, self.wanted_rate)
+        # A barrier that is too weak lets x run off outside its bounds, which shows nothing.
+        outside = tree.max_abs(tree.subtract(run.point.x, found.point.x))
         is_unbounded = ran_off & (errors.violation <= eps**HALF)
+        is_unbounded &= ~(outside > eps**ROUGH * tree.max_abs(run.point.x))
         is_better = (~is_lost & ~(errors.score > old_score)) | is_unbounded
         is_spent = _is_exact(old, eps) & _is_exact(schedule, eps) & ~(error < _CLOSER * old.error)
 

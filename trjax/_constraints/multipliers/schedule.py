@@ -19,6 +19,7 @@ from ..optimality import Units
 from .estimates import units_at
 from .merit import BoundBarrier, Merit, SecantWithBarrier, Weights, WithBoundBarrier
 from .methods import AbstractMultiplierMethod
+from .stopping import RelativeError
 
 _ROUNDING = 10
 """An error of this many rounding units can't be lowered."""
@@ -80,6 +81,9 @@ class Penalties(NamedTuple):
             objective = WithBoundBarrier(objective, self._barrier(schedule))
             if not plan.method.is_second_order:
                 plan = plan._replace(method=SecantWithBarrier(plan.method, objective))
+                if not constraints.size and affine is None:
+                    stopping = RelativeError(**vars(plan.stopping), objective=objective)
+                    plan = plan._replace(stopping=stopping)
         objective = objective if affine is None else OnAffineSet(objective, affine)
         return dataclasses.replace(method, objective=objective, plan=plan)
 
