@@ -30,6 +30,9 @@ class PenaltyExact(AbstractExactSolver):
     - Unless `as_published`, Newton's update serves on both sides of the root, and for dense parts
       the first multiplier and eigenvector come from one eigendecomposition with the 1/μ terms
       capped. That usually leaves a single factorisation.
+    - With `as_published`, the dense start (3.15) takes the least eigenvalue of B on the null space
+      of J, with its sign. That is the limit of the eigenvalue which the formula stands in for, and
+      it saves about one factorisation where H is definite and B is not.
     - With `as_published`, Algorithm 3.10 works on the Cholesky factor. It runs at each multiplier,
       and one inverse iteration follows on the better of its vector and the last. A step that is
       negligible beside the radius counts as g = 0 once H is known to be indefinite.

@@ -9,7 +9,7 @@ from benchmarks.harness.markdown import mark, table
 from benchmarks.papers.coleman_hempel import paper, reference, runs
 
 _STARTS = {
-    True: "the least eigenvalue of B, as in the paper",
+    True: "the least eigenvalue of B on its null space",
     False: "a whole eigendecomposition, which costs far more than the paper's start",
 }
 

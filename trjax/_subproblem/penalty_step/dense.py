@@ -165,11 +165,13 @@ def _first_estimate(
 def _published_estimate(
     rotated: Rotated, grad: Array, radius: Array, soft_norm: Array
 ) -> tuple[Array, Array]:
-    """(3.15), which needs only the triangle of J and the least eigenvalue of B."""
+    """(3.15), with the limit of H's least eigenvalue as μ → 0: that of B on J's null space."""
     pivots = jnp.max(jnp.abs(rotated.jacobian), axis=0)
     is_stiff = jnp.pad(pivots > 0, (0, len(grad) - len(pivots)))
     softest = jnp.min(jnp.where(pivots > 0, pivots, jnp.inf)) ** 2
     room = 1 - (tree.norm(is_stiff * grad) / softest / radius) ** 2
     shift = tree.norm(~is_stiff * grad) / radius * lax.rsqrt(room)
-    shift += jnp.abs(lapack.eigvalsh(rotated.soft)[0]) + 10 * tree.eps(grad) * soft_norm
+    free = dense.scale_both_sides(rotated.soft, ~is_stiff)
+    least = lapack.eigvalsh(dense.add_diagonal(free, is_stiff * soft_norm))[0]
+    shift += -least + 10 * tree.eps(grad) * soft_norm
     return jnp.where(room > 0, shift, tree.norm(grad) / radius), tree.scrambled_like(grad)
