@@ -18,6 +18,10 @@ class Row(NamedTuple):
     grad_norm: float
     value: float
 
+    def is_met(self, grad_norm: float, value: float) -> bool:
+        # The Gaussian row prints the true minimum rounded down, which no unrounded value can match.
+        return grad_norm <= self.grad_norm and float(f"{value:.4e}") <= self.value
+
 
 TABLE_2 = (
     Row(1, 3, 4, 8, 2.7405e-9, 1.1279e-8),

@@ -1,6 +1,7 @@
 """The solves behind one row of the report."""
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 
 import trjax
-from benchmarks.papers.yang import paper
+from benchmarks.papers.yang import paper, printed
 from benchmarks.papers.yang.problems import PROBLEMS
 
 MAX_STEPS = 2000
@@ -26,8 +27,10 @@ class Run(NamedTuple):
 class Runs(NamedTuple):
     on_values: Run | None
     """L-MBFGS with no more evaluations than the paper took of f."""
-    on_gradients: Run | None
-    """The same for its gradients."""
+    first_met: int | None
+    """The fewest of those evaluations after which it is as good as the paper's end, if any."""
+    as_printed: int
+    """The settings with which the printed method is that good within the paper's iterations."""
     modified: list[Run]
     plain: list[Run]
     """These two go from each start to the paper's gradient norm in this row."""
@@ -46,13 +49,15 @@ def measure(row: paper.Row) -> Runs:
         grad_norm = float(np.linalg.norm(sol.grad))
         return Run(int(sol.stats.value_evals), grad_norm, float(sol.value), bool(sol.success))
 
-    budgets = [
-        None if budget is None else solve(trjax.LMBFGS, 1, 0.0, budget - 1)
-        for budget in (row.evaluations, row.gradients)
-    ]
+    cut_short = [solve(trjax.LMBFGS, 1, 0.0, steps) for steps in range(row.evaluations or 0)]
+    met = [run.evaluations for run in cut_short if row.is_met(run.grad_norm, run.value)]
+    evaluate, as_printed = jax.jit(jax.value_and_grad(fun)), 0
+    for setting in printed.SETTINGS:
+        path = printed.iterates(lambda x: jax.device_get(evaluate(x)), start(row.n), *setting)
+        as_printed += any(row.is_met(*end) for end in itertools.islice(path, row.gradients or 0))
     factors = [1, *np.random.default_rng(0).uniform(1 - SPREAD, 1 + SPREAD, STARTS - 1)]
     races = [
         [solve(method, factor, row.grad_norm, MAX_STEPS) for factor in factors]
         for method in (trjax.LMBFGS, trjax.LBFGS)
     ]
-    return Runs(*budgets, *races)
+    return Runs(cut_short[-1] if cut_short else None, min(met, default=None), as_printed, *races)
