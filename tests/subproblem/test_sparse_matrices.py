@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from jax.experimental import sparse
 
@@ -126,3 +127,19 @@ def test_a_product_adds_repeated_entries(spread):
     expected = scipy.sparse.coo_array((values, (rows, columns)), (size, size)) @ v
     found = product_with(jnp.asarray(values), rows, columns, size)(jnp.asarray(v))
     np.testing.assert_allclose(found, expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("margin", [0.1, -0.1])
+def test_scaled_discs_certify_a_step_only_where_it_is_global(margin):
+    """Two chains that don't touch, of which the gradient sees one. Neither is dominant."""
+    rng, half = np.random.default_rng(0), 1500
+    diagonal, beside = rng.normal(size=half), rng.choice([-1.0, 1], half - 1)
+    chain = scipy.sparse.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1])
+    multiplier = 0.3 - scipy.linalg.eigvalsh_tridiagonal(diagonal, beside)[0]
+    unseen = chain + (margin - 0.3) * scipy.sparse.eye_array(half)
+    matrix = scipy.sparse.block_diag([chain, unseen], format="csr")
+    p = np.pad(rng.normal(size=half), (0, half))
+    step = solve_subproblem(matrix, -matrix @ p - multiplier * p, np.linalg.norm(p))
+    assert step.success and step.multiplier == pytest.approx(multiplier + max(-margin, 0))
+    # A factorisation would count as one more iteration, and take at least one more product.
+    assert (step.stats.hvp_evals == 2 * step.stats.iterations + 1) == (margin > 0)

@@ -25,8 +25,10 @@ _ALWAYS_DIRECT = 100
 """A fit whose factor costs fewer products than this starts with direct steps."""
 _EXACT_BY_FACTORS = 500
 """The same for one exact subproblem, whose Krylov solution and certificate take thousands."""
-_BRIEF_LANCZOS = (30, 150)
-"""Before that it gets as many Lanczos steps as one factorisation is worth, within these limits."""
+_FEWEST_LANCZOS = 30
+"""Before that, it gets the Lanczos steps that a factorisation is worth, and at least these."""
+_BOUNDARY_FACTORS = 4
+"""The factorisations that a step on the boundary usually takes, where one inside takes one."""
 
 
 def _iteration_nanoseconds(size: int, entries: int) -> float:
@@ -88,5 +90,5 @@ def for_subproblem(pattern: Entries, asked: MoreSorensen | None) -> AbstractSolv
         exact = SparseMoreSorensen(asked or MoreSorensen(), SparseCholesky(analysis))
     if asked is not None or pattern.size < sizes.LANCZOS_FIRST_SIZE:
         return exact
-    fewest, most = _BRIEF_LANCZOS
-    return LanczosFirst(int(min(max(cost, fewest), most)), exact or GLTR())
+    steps = int(min(max(cost, _FEWEST_LANCZOS), _EXACT_BY_FACTORS))
+    return LanczosFirst(steps, _BOUNDARY_FACTORS * steps, exact or GLTR())

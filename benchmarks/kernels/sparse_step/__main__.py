@@ -1,4 +1,4 @@
-"""Time one large sparse subproblem against GALAHAD's `trs` and `gltr`, and print a report."""
+"""Time one large sparse subproblem against GALAHAD's `trs`, `gltr` and `trek`."""
 
 import contextlib
 import sys
@@ -11,7 +11,7 @@ from benchmarks.kernels.sparse_step import problems, solvers
 from benchmarks.kernels.sparse_step.solvers import Result
 
 _ROUNDS, _PEER_SECONDS, _VALUE_TOLERANCE = 3, 10.0, 1e-8
-_PEERS = {"trs": solvers.with_trs, "gltr": solvers.with_gltr}
+_PEERS = {"trs": solvers.with_trs, "gltr": solvers.with_gltr, "trek": solvers.with_trek}
 _METHOD = (
     f"The best of {_ROUNDS} interleaved rounds. A peer is left out after {_PEER_SECONDS:g} s, "
     f"or if its value is more than {_VALUE_TOLERANCE:g} (relative) above the lowest. Above 1, the "
@@ -24,7 +24,7 @@ def main() -> None:
     graphs = list(problems.GRAPHS)
     parser.add_argument("--graphs", nargs="+", default=graphs, choices=graphs)
     options = parser.parse_args()
-    header = ["Graph", "Case", "Compile", "trjax", "Solved", *_PEERS, "Ratio to the better"]
+    header = ["Graph", "Case", "Compile", "trjax", "Solved", *_PEERS, "Ratio to the best"]
     with (
         command.reporting("Sparse subproblems", options.cpu, ["galahad-optrove"]) as worker,
         Worker() as peer_worker,

@@ -13,6 +13,8 @@ from benchmarks.harness.timing import Compiled, best_of, compile_ahead, timed
 from benchmarks.kernels.sparse_step import problems
 
 _START, _PRODUCT, _RESET = 1, 3, 5
+_RESIDUAL = np.finfo(float).eps ** 0.75
+"""Beside the gradient. It is where trjax's Lanczos steps stop."""
 
 
 class Result(NamedTuple):
@@ -58,6 +60,22 @@ def with_trs(graph: str, case: str) -> Result:
         trs.terminate()
 
 
+def with_trek(graph: str, case: str) -> Result:
+    """The extended Krylov method, which factors once. Its analysis is left out too."""
+    trek, problem = galahad_setup.load("trek"), problems.make(graph, case)
+    lower, size = scipy.sparse.tril(problem.hessian).tocoo(), len(problem.grad)
+    options = trek.initialize() | {"stop_residual": _RESIDUAL * np.linalg.norm(problem.grad)}
+    trek.load(size, "coordinate", lower.nnz, *lower.coords, None, options)
+    call = (size, lower.nnz, lower.data, problem.grad, problem.radius)
+    try:
+        step, seconds = timed(lambda: trek.solve_problem(*call))
+        inform = trek.information()
+        seconds -= inform["sls_inform"]["time"]["clock_analyse"]
+        return Result(problem.value(step), seconds, inform["status"] == 0)
+    finally:
+        trek.terminate()
+
+
 def with_gltr(graph: str, case: str) -> Result:
     """Its products are SciPy's. The Python interface loses the step, so its own value is taken."""
     gltr, problem = galahad_setup.load("gltr"), problems.make(graph, case)
@@ -73,7 +91,7 @@ def with_gltr(graph: str, case: str) -> Result:
                 residual = problem.grad.copy()
         return status
 
-    gltr.load_options(gltr.initialize())
+    gltr.load_options(gltr.initialize() | {"stop_relative": _RESIDUAL})
     try:
         status, seconds = timed(solve)
         return Result(gltr.information()["obj"], seconds, status == 0)

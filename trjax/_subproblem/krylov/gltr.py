@@ -9,10 +9,10 @@ from ..._linalg import loops, tree
 from ..._linalg.control import count
 from ..._linalg.krylov.lanczos import MAX_STORED_SIZE, Process
 from ..._linalg.krylov.shifted import Shifted
-from ..._linalg.krylov.spaces import Element
+from ..._linalg.krylov.spaces import Element, Space
 from ..._linalg.precision import HALF, ROUGH, TIGHT
 from ..._linalg.tree import Vector
-from ..base import Candidate, check_options, choose_rtol, outcome
+from ..base import Candidate, Subproblem, check_options, choose_rtol, outcome
 from ..certificate.certified import certified
 from ..steps import lowered, verified
 from .base import AbstractKrylovSolver, KrylovWork
@@ -73,30 +73,45 @@ class GLTR(AbstractKrylovSolver):
 
         if forcing is None:
             found, hard_case = _solve_globally(work, radius, rtol, max_steps)
-        else:
-            start, slope = space.normalize(space.lift(grad))
-            zero = jnp.zeros_like(slope)
-            problem = KrylovProblem(start, slope, zero, zero, rtol, rtol)
-            found = solve_on_krylov_space(
-                Process(lambda v: hessian.mv(space.primal(v)), space), problem, radius, max_steps
-            )
-            hard_case = jnp.zeros((), bool)
-
-        step = Candidate(
-            p=found.p,
-            value=jnp.zeros_like(radius),
-            length=radius,
-            multiplier=found.multiplier,
-            on_boundary=found.on_boundary,
-            hard_case=hard_case,
-            status=outcome(found.matrix_norm, found.converged),
-            iterations=found.iterations,
-            products=found.products,
-        )
-        step = verified(step, work.problem, radius, rtol, found.matrix_norm, space)
-        if forcing is None:
+            step = as_step(found, work.problem, space, radius, rtol)._replace(hard_case=hard_case)
             step = certified(self, step, Shifted(hessian.mv, space), grad, radius, self.rtol)
+        else:
+            found = run_from_gradient(work.problem, space, radius, rtol, max_steps)
+            step = as_step(found, work.problem, space, radius, rtol)
         return lowered(step, space), None
+
+
+def run_from_gradient(
+    problem: Subproblem,
+    space: Space,
+    radius: Array,
+    rtol: tree.Scalar,
+    max_steps: int,
+    interior_steps: int | None = None,
+) -> KrylovSolution:
+    """The first run alone."""
+    start, slope = space.normalize(space.lift(problem.grad))
+    zero = jnp.zeros_like(slope)
+    process = Process(lambda v: problem.hessian.mv(space.primal(v)), space)
+    posed = KrylovProblem(start, slope, zero, zero, rtol, rtol)
+    return solve_on_krylov_space(process, posed, radius, max_steps, interior_steps)
+
+
+def as_step(
+    found: KrylovSolution, problem: Subproblem, space: Space, radius: Array, rtol: tree.Scalar
+) -> Candidate:
+    step = Candidate(
+        p=found.p,
+        value=jnp.zeros_like(radius),
+        length=radius,
+        multiplier=found.multiplier,
+        on_boundary=found.on_boundary,
+        hard_case=jnp.zeros((), bool),
+        status=outcome(found.matrix_norm, found.converged),
+        iterations=found.iterations,
+        products=found.products,
+    )
+    return verified(step, problem, radius, rtol, found.matrix_norm, space)
 
 
 def _solve_globally(

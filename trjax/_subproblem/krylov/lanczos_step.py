@@ -62,8 +62,13 @@ class _Growth(NamedTuple):
 
 
 def solve_on_krylov_space(
-    process: Process, problem: KrylovProblem, radius: Array, max_steps: int
+    process: Process,
+    problem: KrylovProblem,
+    radius: Array,
+    max_steps: int,
+    interior_steps: int | None = None,
 ) -> KrylovSolution:
+    """`interior_steps` is a further limit, for as long as the step stays inside the region."""
     zero, no = jnp.zeros_like(problem.slope), jnp.zeros((), bool)
     # Row 0 of T is the extra coordinate, so Lanczos vector k has row k + 1.
     rows = jnp.zeros(max_steps + 2, zero.dtype)
@@ -106,9 +111,15 @@ def solve_on_krylov_space(
         due = (lanczos.steps >= growth.next_check) | (lanczos.coupling <= noise * matrix_norm)
         return when(due & ~interior.active, solve_reduced, growth)
 
+    def goes_on(growth: _Growth) -> Array:
+        limit = max_steps
+        if interior_steps is not None:
+            limit = jnp.where(growth.interior.active, interior_steps, max_steps)
+        return ~growth.converged & (growth.lanczos.steps < limit) & jnp.isfinite(growth.matrix_norm)
+
     nothing = tree.zeros_like(problem.start)
     last = loops.while_loop(
-        lambda g: ~g.converged & (g.lanczos.steps < max_steps) & jnp.isfinite(g.matrix_norm),
+        goes_on,
         grow,
         _Growth(
             lanczos=process.start(problem.start),

@@ -19,6 +19,7 @@ from ..certificate.bound import value_tolerance
 from ..certificate.certified import certified
 from ..dense.more_sorensen import MoreSorensen
 from ..steps import from_secular, verified
+from .discs import is_certain
 from .preconditioner import SparseCholesky
 
 _ROUNDING = 32
@@ -93,8 +94,8 @@ class SparseMoreSorensen(AbstractExactSolver):
     ) -> Array:
         """Whether rounding in the factors can't have mattered to the value.
 
-        Either it is small even over the whole region, or H + λI stays definite without it, and then
-        that factor bounds what the residual could still gain.
+        Either it is small even over the whole region, or the discs show the step to be right, or
+        H + λI stays definite without it, and then that factor bounds what is left to gain.
         """
         hessian, grad, _ = problem
         eps, tolerance = tree.eps(grad), value_tolerance(grad, self.options.rtol)
@@ -114,4 +115,5 @@ class SparseMoreSorensen(AbstractExactSolver):
                 gap <= tolerance * (-step.value / length / unit) / length
             )
 
-        return when(~is_slight, has_margin, is_slight)
+        is_clear = is_slight | is_certain(step, problem, radius, None)
+        return when(~is_clear, has_margin, is_clear)
