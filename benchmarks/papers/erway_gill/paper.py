@@ -57,6 +57,12 @@ _TABLES_6_AND_7 = {
 }
 # fmt: on
 
+OTHER_ENDS = ("BROYDN7D", "CHAINWOO", "NONCVXU2", "NONCVXUN", "SBRYBND")
+"""They have many minimisers, and IP-SSM here ends near another one than in the paper."""
+OTHER_SIZES = ("CRAGGLVY", "DQRTIC", "EDENSCH", "QUARTC", "VARDIM")
+OTHER_SIZES += ("SCURLY10", "SCURLY20", "SCURLY30")
+"""Here their values at the end are of another size altogether."""
+
 COMPARISONS = {
     "none": Comparison("No preconditioner", 0.23, 52, _TABLES_1_AND_2),
     "diagonal": Comparison("Diagonal", 0.49, 53, _TABLES_4_AND_5),

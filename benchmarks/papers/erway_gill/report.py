@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from statistics import geometric_mean
 
 from benchmarks.harness.markdown import mark, table
-from benchmarks.papers.erway_gill.paper import COMPARISONS, Comparison
+from benchmarks.papers.erway_gill.paper import COMPARISONS, OTHER_ENDS, OTHER_SIZES, Comparison
 from benchmarks.papers.erway_gill.records import SOLVERS, Record
 
 # Steihaug's, then IP-SSM's.
@@ -73,6 +73,13 @@ def _totals(comparison: Comparison, pairs: Sequence[_Pair]) -> dict[str, str]:
             "Paper, same problems: saved": f"{_saving(theirs):.1%}",
             "Paper, same problems: geometric mean": f"{_mean_ratio(theirs):.2f}",
         }
+    alike = [
+        (b.evaluations, own)
+        for (_, b), (_, own) in zip(both, printed, strict=True)
+        if own and b.problem not in OTHER_ENDS + OTHER_SIZES
+    ]
+    if alike:
+        totals["IP-SSM's evaluations to the paper's minimisers: here / there"] = _sums(alike)
     return totals
 
 
