@@ -156,7 +156,14 @@ def _while(params: Any, inputs: list[Any]) -> tuple[Sequence[Any], Any]:
 
 
 def _scan(params: Any, inputs: list[Any]) -> tuple[Sequence[Any], Any]:
-    first, carried = params["num_consts"], params["num_carry"]
+    body = params["jaxpr"]
+    # The parameters that say which operand is which vary with JAX's version.
+    shapes = jax.eval_shape(lambda: lax.scan_p.bind(*inputs, **params))
+    whole, carried = (
+        sum(np.ndim(outer) == inner.ndim for outer, inner in zip(*side, strict=True))
+        for side in ((inputs, body.in_avals), (shapes, body.out_avals))
+    )
+    first = whole - carried
 
     def turn(state: Any, row: list[Any]) -> Any:
         results, counts = _run(params["jaxpr"], inputs[:first] + state[0] + row)
