@@ -189,3 +189,25 @@ def test_the_barrier_wastes_no_steps_on_multipliers_that_are_still_changing():
     limit, method = np.minimum.outer(edge, edge), trjax.ModifiedBarrier(trjax.LBFGS(3))
     sol = minimize(energy, 0 * limit, bounds=(-limit, limit), method=method, gtol=1e-5)
     assert sol.success and sol.stats.value_evals < 150
+
+
+def test_a_large_start_does_not_put_a_small_variable_on_its_bound():
+    """Substrate inhibition in moles. The first steps land on 0, where the model is NaN."""
+    doses = np.geomspace(1e-6, 1e-2, 25, dtype="float32")
+
+    def rate(p):
+        return p[2] * doses / (p[1] + doses + doses**2 / p[0])
+
+    truth = np.array([2e-3, 5e-5, 2e-9], "float32")
+    errors = 0.03 * rate(truth) + np.float32(1e-11)
+    data = rate(truth) + errors * np.random.default_rng(0).standard_normal(25, "float32")
+
+    def fit(start):
+        return trjax.least_squares(
+            lambda p: (rate(p) - data) / errors, start, bounds=(0, None), loss="huber", loss_scale=2
+        )
+
+    best = fit(truth).value
+    for start in (0.1, 0.3, 1, 2):
+        sol = fit(np.full(3, start, "float32"))
+        assert not sol.success or sol.value <= 1.001 * best

@@ -30,7 +30,7 @@ _MESSAGES = {
     ),
     Reason.INVALID_INPUT: (
         "The objective at the solution isn't the solution's `value`. Give `profile` the function, "
-        "`args`, `loss` and `mask` that the solve had."
+        "`args`, `loss`, `loss_scale` and `mask` that the solve had."
     ),
 }
 

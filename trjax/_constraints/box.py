@@ -89,7 +89,10 @@ class Box(Sides, Domain):
         if caution is None:
             return self
         eps = objective.eps
-        margins = objective.rescale(tree.full_like(x, eps ** (2 * FINE) * extent))
+        size, share = tree.max_abs(objective.in_model_units(x)), eps ** (2 * FINE)
+        # The start may have been far too large, so it sets the scale only if all of x has gone.
+        size = jnp.where(size <= share * extent, extent, size)
+        margins = objective.rescale(tree.full_like(x, share * size))
 
         def drawn_in(bound: Array, x: Array, margin: Array, caution: Array) -> Array:
             is_close = jnp.abs(x - bound) <= margin + 10 * eps * jnp.abs(x)
